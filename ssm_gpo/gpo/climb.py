@@ -1,0 +1,193 @@
+"""Trust-region ascent from one point to within a fraction of a nat of a local maximum.
+
+Each round measures the function at both ends of every axis of a frame, fits a local Gaussian
+process to the recent points, and tries its maximiser and the point of greatest expected
+improvement. The frame is then reshaped to the fitted curvature.
+"""
+
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+
+from ssm_gpo.gpo.geometry import trust_region_step, within_reach
+from ssm_gpo.gpo.local_surrogate import LocalSurrogate
+from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.surrogate import Array
+
+NEGLIGIBLE_GAIN = 0.25
+QUIET_ENOUGH = 0.7
+"""Noise at which a climb may end: its bias, half the variance, cannot then hide a summit."""
+STEEP = 40.0
+"""An axis is too long to be modelled if the function falls by this many times the depth."""
+
+
+class Climb:
+    """The state of one ascent. The function falls by about `depth` at the ends of `frame`."""
+
+    def __init__(self, setting: Setting, start: Summit) -> None:
+        self.setting = setting
+        self.point, self.height, self.frame = start.point, start.height, start.frame.copy()
+        self.effort, self.variance = start.effort, start.noise**2
+        self.depth, self.radius, self.gain = 1.0, 3.0, np.inf
+        self.rounds = self.calm_rounds = 0
+        size = setting.n_dims
+        self.recent: deque[tuple[Array, float]] = deque(maxlen=size * (size + 7) + 8)
+
+    @property
+    def noise(self) -> float:
+        return float(np.sqrt(self.variance))
+
+    def summit(self) -> Summit:
+        frame = self.frame / np.sqrt(2 * self.depth)
+        return Summit(self.point, self.height, frame, self.effort, self.noise)
+
+    def run(self, abandon: Callable[["Climb"], bool]) -> bool:
+        """Climb until nothing more is gained; false if `abandon` said to stop before that."""
+        while self.calm_rounds < 2 and self.rounds < 40 + 4 * self.setting.n_dims:
+            self._round()
+            if abandon(self):
+                return False
+        return True
+
+    def _evaluate(self, points: Array) -> Array:
+        values = self.setting.ledger.evaluate(points, self.effort)
+        self.recent.extend(zip(points, values, strict=True))
+        return values
+
+    def _round(self) -> None:
+        ends = self._measure_axes()
+        before = self.height
+        surrogate = self._fit(ends)
+        information = self.depth * surrogate.information()
+        expected = self._advance(surrogate, ends)
+        self.gain = max(self.height - before, 0.0)
+        self.rounds += 1
+        # Noise alone promises a gain of about this much, and delivers some of it by luck.
+        illusion = self.setting.n_dims * self.variance / (4 * self.depth)
+        promised = min(expected - illusion, 4 * self.gain + 2 * self.noise)
+        calm = max(promised, self.gain - 2 * self.noise) < NEGLIGIBLE_GAIN
+        self.calm_rounds = self.calm_rounds + 1 if calm else 0
+        if self.noise > max(QUIET_ENOUGH, self.gain / 6) and self._raise_effort():
+            self.calm_rounds = min(self.calm_rounds, 1)
+        self._reshape(information)
+
+    def _raise_effort(self) -> bool:
+        effort = self.setting.effort.scaled(self.effort, 4 if self.noise > 1.2 else 2)
+        if effort <= self.effort:
+            return False
+        self.variance *= self.effort / effort
+        if self.variance > 1:
+            self.recent.clear()  # their bias differs too much from that of the values to come
+        self.effort, self.height = effort, float("nan")
+        self.height = self._remeasure(self.setting.ledger.evaluate(self.point[None], effort))
+        return True
+
+    def _remeasure(self, values: Array) -> float:
+        finite = values[np.isfinite(values)]
+        return float(finite.mean()) if len(finite) else self.floor
+
+    def _measure_axes(self) -> Array:
+        """Values at both ends of each axis, as two rows; axes that end on a cliff are cut."""
+        repeats = 0 if self.setting.effort.exact else 1 if self.noise < self.depth / 6 else 2
+        offsets = np.vstack([self.frame.T, -self.frame.T, np.zeros((repeats, len(self.frame)))])
+        values = self._evaluate(self.point + offsets)
+        ends = values[: 2 * len(self.frame)].reshape(2, -1)
+        if repeats:
+            self._update_noise(values[-repeats:])
+        self.floor = self.height
+        if self.rounds == 0:
+            self.depth = max(self._least_depth(), (ends.max() - self.height) / 2)
+        for _ in range(8):
+            drops = np.minimum(self.height - ends.mean(axis=0), 1e300) / self.depth
+            steep = np.flatnonzero(drops > STEEP)
+            if not len(steep):
+                break
+            # A wall says nothing of the curvature, so the cut is limited.
+            cuts = np.where(drops[steep] < 1e200, np.maximum(np.sqrt(4 / drops[steep]), 0.03), 0.3)
+            self.frame[:, steep] *= cuts
+            offsets = np.vstack([self.frame.T[steep], -self.frame.T[steep]])
+            ends[:, steep] = self._evaluate(self.point + offsets).reshape(2, -1)
+            if np.isinf(ends[:, steep]).any() and _ >= 1:
+                break
+        return ends
+
+    def _update_noise(self, repeats: Array) -> None:
+        finite = repeats[np.isfinite(repeats)]
+        variance = float(np.var([self.height, *finite], ddof=1)) if len(finite) else 0.0
+        if len(finite) < len(repeats):
+            variance = max(variance, 9.0)
+        # After a long step the noise may be of another order, so the old figure counts for less.
+        memory = 0.0 if self.rounds == 0 else 0.15 if self.gain > 10 + 3 * self.noise else 0.6
+        self.variance = memory * self.variance + (1 - memory) * variance
+        if len(finite):
+            self.height = float(finite.mean())  # the old height was chosen for being high
+
+    def _least_depth(self) -> float:
+        return max(0.5 if self.setting.effort.exact else 1.0, 3 * self.noise)
+
+    def _fit(self, ends: Array) -> LocalSurrogate:
+        """The surrogate in frame coordinates, with values in depths above the present height."""
+        points = np.array([self.point, *(point for point, _ in self.recent)])
+        values = np.array([self.height, *(value for _, value in self.recent)])
+        local = np.linalg.solve(self.frame, (points - self.point).T).T
+        values = (values - self.height) / self.depth
+        squares = (local**2).sum(axis=1)
+        failed = np.isinf(values)
+        keep = (squares < 150) & (~failed | (squares < 1.01))
+        local, squares, values = local[keep], squares[keep], np.where(failed, -4.0, values)[keep]
+        values = np.maximum(values, -1e4)
+        # Far below the top a likelihood is both noisier and less like a parabola.
+        noise = self.variance / self.depth**2 * (1 + 0.3 * np.abs(values)) + 1e-6
+        noise += (0.03 * values) ** 2 + 1e-6 * squares**4 + 4.0 * failed[keep]
+        drops = (self.height - np.where(np.isinf(ends), self.height - 4 * self.depth, ends)).sum(0)
+        return LocalSurrogate(
+            local,
+            values,
+            noise,
+            curvature=np.clip(drops / self.depth, -2.0, 2 * STEEP),
+            variances=np.array([10.0, 100.0, 0.5, 0.003]),
+            roughness=0.003,
+        )
+
+    def _advance(self, surrogate: LocalSurrogate, ends: Array) -> float:
+        """Move to the best point on offer; return the gain that the surrogate promised."""
+        reach = self.setting.reach(self.point, warped=2.0, free=4.0)
+        region = self.radius * within_reach(self.radius * self.frame, reach)
+        gradient, information = surrogate.gradient(), surrogate.information()
+        # The small ridge keeps the point from drifting along directions that do not matter.
+        ridge = (0.002 + 0.3 * self.noise / self.depth) * np.eye(len(gradient))
+        step = region @ trust_region_step(
+            region @ gradient, region @ (information + ridge) @ region
+        )
+        expected = self.depth * (gradient @ step - step @ information @ step / 2)
+        length = float(np.linalg.norm(step))
+        box = region / self.radius * max(length / 3, 0.3) / np.sqrt(len(step))
+        steps = np.array([step, self.setting.optimizer.ask_within(surrogate, step * 0.75, box)])
+        values = self._evaluate(self.point + steps @ self.frame.T)
+        achieved = values.max() - self.height
+        if achieved < 0.1 * expected - 2 * self.noise and expected > NEGLIGIBLE_GAIN:
+            shorter = np.outer([0.45, 0.2], step)
+            steps = np.vstack([steps, shorter])
+            values = np.append(values, self._evaluate(self.point + shorter @ self.frame.T))
+            self.radius = max(length / 2, 1.0)
+        elif achieved > 0.5 * expected:
+            self.radius = min(max(self.radius, 2 * length), 12.0)
+        # An end of an axis has to be clearly higher: the surrogate has weighed its value already.
+        steps = np.vstack([steps, np.eye(len(step)), -np.eye(len(step))])
+        scores = np.append(values, ends.ravel() - 2 * self.noise)
+        scores[0] += self.noise
+        best = int(scores.argmax())
+        if scores[best] > self.height - self.noise:
+            self.point = self.point + self.frame @ steps[best]
+            self.height = float(np.append(values, ends)[best])
+        self.floor = self.height
+        return float(expected)
+
+    def _reshape(self, information: Array) -> None:
+        depth = max(self._least_depth(), min(self.gain / 8, 4 * self.depth), self.depth / 16)
+        curvatures, axes = np.linalg.eigh(information)
+        curvatures = np.maximum(np.abs(curvatures), self.noise + 1e-12)
+        frame = self.frame @ axes * np.clip(np.sqrt(2 * depth / curvatures), 0.1, 3.0)
+        self.frame = frame @ within_reach(frame, self.setting.reach(self.point, warped=1, free=1))
+        self.depth = depth

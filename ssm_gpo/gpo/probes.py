@@ -1,0 +1,109 @@
+"""Scans along single coordinates, which tell a summit from a plateau or an edge.
+
+A log or logit stretches the neighbourhood of a bound into an endless plain, on which a local
+method sees no slope. So no flat coordinate is believed until it has been tried far from there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssm_gpo.gpo.explore import foothold
+from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.surrogate import Array
+
+BEYOND = 5.0
+"""A warped coordinate this far past both the point and the region stands for the edge."""
+REPEATS = 4
+
+
+def slack(setting: Setting, summit: Summit) -> NDArray[np.bool_]:
+    """Coordinates over which the function changes little near `summit`, the others held fixed."""
+    lengths = 1 / np.linalg.norm(np.linalg.inv(summit.frame), axis=0)
+    return lengths > setting.reach(summit.point, warped=0.55, free=0.3)
+
+
+def between(setting: Setting, start: Summit, end: Summit, fractions: list[float]) -> Array:
+    """Values on the straight line from one summit to another, at the effort of the first."""
+    points = start.point + np.outer(fractions, end.point - start.point)
+    return setting.ledger.evaluate(points, start.effort)
+
+
+def _along(point: Array, index: int, positions: Array) -> Array:
+    points = np.tile(point, (len(positions), 1))
+    points[:, index] = positions
+    return points
+
+
+def scan(setting: Setting, summit: Summit, suspects: NDArray[np.bool_]) -> Summit | None:
+    """A foothold clearly higher than `summit` along one of the suspect coordinates, if any."""
+    margin = 0.05 + 2.5 * summit.noise
+    best, best_value = None, summit.height + margin
+    for index in np.flatnonzero(suspects):
+        line = _scan_warped if setting.region.warped[index] else _scan_free
+        points, values = line(setting, summit, int(index))
+        if values.max() > best_value:
+            best, best_value = points[values.argmax()], float(values.max())
+    return None if best is None else foothold(setting, best, best_value, summit.effort)
+
+
+def _scan_warped(setting: Setting, summit: Summit, index: int) -> tuple[Array, Array]:
+    here, region = summit.point[index], setting.region
+    low, high = min(here, region.lower[index]), max(here, region.upper[index])
+    positions = np.linspace(low - 2, high + 2, int(np.clip((high - low + 4) / 1.5, 5, 14)))
+    points = _along(summit.point, index, positions)
+    values = setting.ledger.evaluate(points, summit.effort)
+    # If the function is level right across, the scale that matters may be far outside the region.
+    if np.ptp(np.maximum(values, summit.height - 100)) < 0.5 + 5 * summit.noise:
+        steps = np.arange(4.0, 25.0, 2.5)
+        further = _along(summit.point, index, np.concatenate([low - steps, high + steps]))
+        points = np.vstack([points, further])
+        values = np.append(values, setting.ledger.evaluate(further, summit.effort))
+    return points, values
+
+
+def _scan_free(setting: Setting, summit: Summit, index: int) -> tuple[Array, Array]:
+    """Stride out both ways until the function changes, and remember that as the scale."""
+    points, values = np.empty((0, setting.n_dims)), np.empty(0)
+    for length in setting.scales[index] * 8.0 ** np.arange(13):
+        pair = _along(summit.point, index, summit.point[index] + np.array([-length, length]))
+        found = setting.ledger.evaluate(pair, summit.effort)
+        points, values = np.vstack([points, pair]), np.append(values, found)
+        if np.abs(found - summit.height).max() > 1 + 4 * summit.noise:
+            setting.scales[index] = length
+            break
+    return points, values
+
+
+def find_edges(
+    setting: Setting, summit: Summit, suspects: NDArray[np.bool_]
+) -> tuple[Summit, NDArray[np.int64], NDArray[np.bool_]]:
+    """Find the suspects for which an edge is as high as `summit`, and move them to it.
+
+    Returns the summit, each coordinate's edge (-1 lower, 1 upper, 0 none), and the coordinates
+    for which both edges are as high.
+    """
+    region, repeats = setting.region, REPEATS if summit.noise else 1
+    edges, level = np.zeros(setting.n_dims, int), np.zeros(setting.n_dims, bool)
+    tolerance = 0.02 + 3 * summit.noise / np.sqrt(repeats)
+    point = summit.point.copy()
+    for index in np.flatnonzero(suspects & region.warped):
+        ends = np.array(
+            [
+                min(point[index], region.lower[index]) - BEYOND,
+                max(point[index], region.upper[index]) + BEYOND,
+            ]
+        )
+        points = _along(summit.point, int(index), np.repeat(ends, repeats))
+        heights = setting.ledger.evaluate(points, summit.effort).reshape(2, -1).mean(axis=1)
+        as_high = heights > summit.height - tolerance
+        level[index] = as_high.all()
+        if as_high.sum() == 1:
+            edges[index], point[index] = (-1, ends[0]) if as_high[0] else (1, ends[1])
+    if edges.any():
+        # Edges that are each as high need not be so together.
+        height = setting.ledger.evaluate(np.tile(point, (repeats, 1)), summit.effort).mean()
+        if height > summit.height - tolerance * (2 / 3 if summit.noise else 0):
+            summit = replace(summit, point=point)
+    return summit, edges, level

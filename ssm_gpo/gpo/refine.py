@@ -1,0 +1,226 @@
+"""The last stage: locate the maximum and measure its curvature to a stated precision.
+
+Rounds of symmetric designs around the estimate feed a Taylor-series surrogate. After each, the
+surrogate's own posterior says how far estimate and curvature may be off, and the effort and the
+spread of the next design are chosen to close the gap.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssm_gpo.gpo.geometry import random_rotation, trust_region_step, within_reach
+from ssm_gpo.gpo.local_surrogate import LocalSurrogate, Sample, TaylorModel
+from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.surrogate import Array
+
+REGRET_PER_DIMENSION = 0.003
+CURVATURE_ERROR = 0.11
+"""Relative error aimed for in each variance; that of a standard error is half as much."""
+LOOSE = 0.12
+"""Curvature, in frame units, below which a direction counts as undetermined."""
+MAX_ROUNDS = 14
+
+
+@dataclass(frozen=True)
+class Peak:
+    """A refined summit.
+
+    `covariance` inverts the curvature over the directions that have one; `undetermined` marks
+    the coordinates that move along the others. `error_covariance` is the Monte Carlo error of the
+    point, `regret` the height it is expected to cost, and `curvature_error` the relative error
+    of each coordinate's variance.
+    """
+
+    summit: Summit
+    covariance: Array
+    error_covariance: Array
+    undetermined: NDArray[np.bool_]
+    regret: float
+    curvature_error: Array
+    settled: bool
+    at_cliff: bool
+
+
+class Refinement:
+    """The state of the last stage.
+
+    `tolerance` multiplies the errors aimed for. `on_ridge` marks coordinates already known to be
+    undetermined, on whose precision no effort is spent.
+    """
+
+    def __init__(
+        self,
+        setting: Setting,
+        start: Summit,
+        tolerance: float = 1.0,
+        on_ridge: NDArray[np.bool_] | None = None,
+    ) -> None:
+        self.setting, self.tolerance = setting, tolerance
+        self.on_ridge = np.zeros(setting.n_dims, bool) if on_ridge is None else on_ridge
+        self.point, self.height = start.point, start.height
+        self.frame = start.frame @ within_reach(start.frame, self._reach())
+        exact = setting.effort.exact
+        self.effort = start.effort
+        if not exact:
+            wanted = (start.noise / (0.25 * tolerance)) ** 2
+            self.effort = setting.effort.scaled(start.effort, np.clip(wanted, 0.5, 4))
+        self.reference_effort = self.effort
+        noise = 0.0 if exact else max(start.noise * np.sqrt(start.effort / self.effort), 1e-3)
+        self.model = TaylorModel(setting.n_dims, noise)
+        self.spread = 0.1 if exact else float(np.clip(2.5 * np.sqrt(noise), 0.45, 0.9))
+        self.points = np.empty((0, setting.n_dims))
+        self.values, self.efforts = np.empty(0), np.empty(0)
+
+    @property
+    def noise(self) -> float:
+        return self.model.noise(np.log(self.effort / self.reference_effort))
+
+    def summit(self) -> Summit:
+        return Summit(self.point, self.height, self.frame, self.effort, self.noise)
+
+    def _reach(self) -> Array:
+        return self.setting.reach(self.point, warped=1.0, free=30.0)
+
+    def run(self, on_round: Callable[[Peak], bool], max_rounds: int = MAX_ROUNDS) -> Peak:
+        """Refine until precise enough, out of means, or `on_round` returns true."""
+        stalled = 0
+        for _ in range(max_rounds):
+            failures = self._sample()
+            moved = self._recentre()
+            peak, shortfall, noise_share = self._assess(moved, failures)
+            if on_round(peak) or (peak.settled and shortfall <= 1):
+                break
+            stalled += not self._plan(peak, shortfall, noise_share, failures)
+            if stalled >= 5:
+                break
+        return peak
+
+    def _sample(self) -> float:
+        """Evaluate opposite pairs on two shells, and the centre; return the share that failed."""
+        size, rng = self.setting.n_dims, self.setting.rng
+        exact = self.setting.effort.exact
+        n_rotations = int(np.ceil((size + 1) / 2 * (1.1 if exact else 1.3) + (0 if exact else 1)))
+        directions = np.vstack([random_rotation(size, rng) for _ in range(n_rotations)])
+        radii = np.resize([1.0, 0.5], len(directions)) * self.spread * np.sqrt(size)
+        offsets = directions * radii[:, None]
+        centre = np.zeros((1 if exact else 2 + 2 * (size // 2), size))
+        points = self.point + np.vstack([centre, offsets, -offsets]) @ self.frame.T
+        values = self.setting.ledger.evaluate(points, self.effort)
+        finite = np.isfinite(values)
+        # A fixed window keeps the cost of a round from growing with the number of rounds.
+        window = max(2 * len(points), 240)
+        self.points = np.vstack([self.points, points[finite]])[-window:]
+        self.values = np.append(self.values, values[finite])[-window:]
+        self.efforts = np.append(self.efforts, np.full(finite.sum(), self.effort))[-window:]
+        if finite[: len(centre)].any():
+            self.height = float(values[: len(centre)][finite[: len(centre)]].mean())
+        return 1 - float(finite.mean())
+
+    def _local_sample(self) -> Sample:
+        local = np.linalg.solve(self.frame, (self.points - self.point).T).T
+        size, drops = self.setting.n_dims, self.height - self.values
+        near = (local**2).sum(axis=1) < size * (3 * self.spread + 0.5) ** 2
+        near &= drops < 10 + 5 * size * self.spread**2 + 5 * self.noise
+        if not near.any():
+            return Sample(np.zeros((1, size)), np.zeros(1), np.zeros(1))
+        return Sample(local[near], -drops[near], np.log(self.efforts[near] / self.reference_effort))
+
+    def _recentre(self) -> float:
+        """Move to the surrogate's maximum and reshape the frame; return how much changed."""
+        size = self.setting.n_dims
+        self.surrogate = self.model.fit(self._local_sample())
+        allowance = radius = max(self.spread, 0.5) * np.sqrt(size) * 1.2
+        stretch = self._reshape()
+        for _ in range(3):
+            step = self._step(self.surrogate, allowance)
+            self.height += float(self.surrogate.predict(step[None])[0])
+            self.point = self.point + self.frame @ step
+            self.surrogate = self.model.condition(self._local_sample())
+            allowance -= float(np.linalg.norm(step))
+            if np.linalg.norm(step) < 0.03 * self.spread or allowance < 0.05 * radius:
+                break
+        return max((radius - allowance) / (0.6 * radius), stretch / 2)
+
+    def _step(self, surrogate: LocalSurrogate, radius: float) -> Array:
+        curvatures, axes = np.linalg.eigh(surrogate.information())
+        slopes = axes.T @ surrogate.gradient()
+        errors = np.sqrt(np.abs(np.diag(axes.T @ surrogate.gradient_covariance() @ axes)))
+        # Along a direction with no curvature, only a slope that is surely there is followed.
+        idle = (curvatures < LOOSE) & (np.abs(slopes) < np.maximum(2 * errors, 0.004))
+        slopes[idle] = 0.0
+        curvatures = np.maximum(curvatures, np.clip(2 * errors, 0.01, 0.3))
+        step = radius * axes @ trust_region_step(radius * slopes, radius**2 * np.diag(curvatures))
+        trials = np.outer([1.0, 0.6, 0.3, 0.0], step)
+        return trials[surrogate.predict(trials).argmax()]
+
+    def _reshape(self) -> float:
+        """Rescale the frame to the curvature; return the largest factor of growth or shrinkage."""
+        curvatures, axes = np.linalg.eigh(self.surrogate.information())
+        # Along a bent ridge there is no curvature, yet a straight axis soon runs off it.
+        length = 1.3 * self.spread
+        ends = self.surrogate.predict(length * np.vstack([axes.T, -axes.T, 0 * axes[:1]]))
+        secants = (2 * ends[-1] - ends[:-1].reshape(2, -1).sum(axis=0)) / length**2
+        errors = np.sqrt(self.surrogate.curvature_error(axes)[0])
+        steepness = np.max([curvatures, secants, np.minimum(errors, 1.0)], axis=0)
+        change = axes / np.sqrt(np.clip(steepness, 1 / 16, 25))
+        change = change @ within_reach(self.frame @ change, self._reach())
+        self.frame = self.frame @ change
+        self.model.change_frame(change)
+        self.surrogate = self.model.fit(self._local_sample(), iterations=3)
+        return float(np.exp(np.abs(np.log(np.linalg.svd(change, compute_uv=False))).max()))
+
+    def _assess(self, moved: float, failures: float) -> tuple[Peak, float, float]:
+        """The peak as now known, its error variance over the target, and noise's share in that."""
+        surrogate, size = self.surrogate, self.setting.n_dims
+        curvatures, axes = np.linalg.eigh(surrogate.information())
+        errors = np.sqrt(surrogate.curvature_error(axes)[0])
+        loose = curvatures < np.maximum(LOOSE, np.minimum(2 * errors, 0.4))
+        inverse = (axes[:, ~loose] / curvatures[~loose]) @ axes[:, ~loose].T
+        covariance = self.frame @ inverse @ self.frame.T
+        variances = np.diag(covariance)
+        undetermined = ((self.frame @ axes[:, loose]) ** 2).sum(axis=1) / LOOSE > 2 * variances
+        undetermined |= self.on_ridge
+
+        gradient_covariance = surrogate.gradient_covariance()
+        regret = float(np.sum(inverse * gradient_covariance)) / 2
+        # A coordinate's variance is e'H⁻¹e, so its error is that of the curvature along H⁻¹e.
+        directions = inverse @ self.frame.T / np.sqrt(np.where(undetermined, np.inf, variances))
+        total, from_noise = surrogate.curvature_error(np.hstack([directions, axes[:, loose]]))
+        shortfalls = (
+            total / np.append(np.full(size, CURVATURE_ERROR), np.full(loose.sum(), LOOSE / 2)) ** 2
+        )
+        if self.on_ridge.any():
+            shortfalls[size:], moved = 0.0, moved / 2
+        worst = int(shortfalls.argmax())
+        shortfall = max(shortfalls[worst], regret / (REGRET_PER_DIMENSION * size))
+        spread_of_point = self.frame @ inverse
+        peak = Peak(
+            summit=self.summit(),
+            covariance=covariance,
+            error_covariance=spread_of_point @ gradient_covariance @ spread_of_point.T,
+            undetermined=undetermined,
+            regret=regret,
+            curvature_error=np.sqrt(total[:size]),
+            settled=moved <= 1,
+            at_cliff=failures > 0.15,
+        )
+        return peak, shortfall / self.tolerance**2, from_noise[worst] / (total[worst] + 1e-300)
+
+    def _plan(self, peak: Peak, shortfall: float, noise_share: float, failures: float) -> bool:
+        """Choose the next round's spread and effort; false if nothing can be improved."""
+        if failures > 0.15 or (noise_share < 0.5 and peak.settled):
+            self.spread *= 0.7
+        if self.setting.effort.exact:
+            return True
+        if not peak.settled and self.noise < 0.3 * self.spread**2 and not failures:
+            return True
+        wanted = np.clip(1.2 * (shortfall - 1), 1, 8 if peak.settled else 2)
+        effort = self.setting.effort.scaled(self.effort, max(wanted, 2 if failures else 1))
+        stuck = effort == self.effort == self.setting.effort.most
+        if stuck and noise_share > 0.8 and not failures:
+            self.spread = min(1.25 * self.spread, 2.0)
+        self.effort = effort
+        return not stuck

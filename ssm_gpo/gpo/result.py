@@ -1,0 +1,88 @@
+"""What a search returns."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ssm_gpo.gpo.ledger import Evaluations, Ledger
+from ssm_gpo.gpo.surrogate import Array
+
+Status = Literal[
+    "converged", "unconfirmed", "unsettled", "cliff", "budget", "interrupted", "no finite value"
+]
+
+
+@dataclass(frozen=True)
+class Rival:
+    """Another maximum about as high as the estimate, and the coordinates in which it differs."""
+
+    point: Array
+    height: float
+    differs: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class SearchResult:
+    """The outcome of a search, in its own coordinates.
+
+    Attributes
+    ----------
+    status
+        "unconfirmed" if only one of many climbs got this high, "unsettled" if the estimate was
+        still moving when the rounds ran out, "cliff" if the function is -inf right beside it,
+        "budget" if `max_evals` was reached.
+    point, height
+        The estimate and the surrogate's value there.
+    covariance
+        Inverse of minus the Hessian, over the directions that have curvature; NaN if the search
+        did not get that far. It means nothing for the coordinates in `undetermined`.
+    error_covariance
+        Monte Carlo error of `point`.
+    frame
+        Always finite and of full rank: its columns are about one standard error long, or as long
+        as is sensible where there is none. `frame @ frame.T` suits a warm start or a proposal.
+    edges
+        For each coordinate, -1 or 1 if the maximum is at its lower or upper edge, else 0.
+    undetermined
+        The coordinates that are at an edge or move along a flat direction.
+    effort, noise
+        The last effort used, and the standard deviation of a value at `point` with it.
+    regret, curvature_error
+        The height that Monte Carlo error is expected to cost, and the relative error of each
+        diagonal entry of `covariance`.
+    """
+
+    status: Status
+    point: Array
+    height: float
+    evaluations: Evaluations
+    covariance: Array
+    error_covariance: Array
+    frame: Array
+    edges: NDArray[np.int64]
+    undetermined: NDArray[np.bool_]
+    curvature_error: Array
+    effort: int
+    noise: float = np.nan
+    regret: float = np.nan
+    rivals: list[Rival] = field(default_factory=list)
+
+
+def bare_result(status: Status, ledger: Ledger, frame: Array, effort: int) -> SearchResult:
+    """The running estimate, with nothing known of its errors."""
+    size = len(frame)
+    return SearchResult(
+        status=status,
+        point=ledger.estimate,
+        height=ledger.height,
+        evaluations=ledger.evaluations(),
+        covariance=np.full((size, size), np.nan),
+        error_covariance=np.full((size, size), np.nan),
+        frame=frame,
+        edges=np.zeros(size, int),
+        undetermined=np.zeros(size, bool),
+        curvature_error=np.full(size, np.nan),
+        effort=ledger.rounds[-1].effort if ledger.rounds else effort,
+    )
