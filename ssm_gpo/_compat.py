@@ -1,0 +1,32 @@
+"""Everything that differs between PyMC 5 (ArviZ 0.23) and PyMC 6 (ArviZ 1)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import pymc as pm
+import xarray as xr
+
+from ssm_gpo._types import Trace
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+# PyMC 5 rejects NegativeBinomial(mu=0), a point mass at zero that epidemic models reach all the
+# time. Its formula is right there, so the check with this message is read as mu >= 0.
+TOO_STRICT_CHECK = "mu > 0, alpha > 0"
+
+
+def make_trace(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Trace:
+    """The container that `pm.sample` returns in the installed PyMC."""
+    if PYMC_6:
+        return xr.DataTree.from_dict({"/": xr.Dataset(attrs=dict(attrs)), **groups})
+    return az.InferenceData(attrs=dict(attrs), **groups)
+
+
+def trace_groups(trace: object) -> dict[str, xr.Dataset] | None:
+    """The groups of a trace of either kind, or None if this is not a trace."""
+    if isinstance(trace, xr.DataTree):
+        return {name: child.to_dataset() for name, child in trace.children.items()}
+    if not PYMC_6 and isinstance(trace, az.InferenceData):
+        return {name: trace[name] for name in trace.groups()}
+    return None

@@ -1,0 +1,59 @@
+"""The package's warning class, and helpers that word messages the same way everywhere."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class SSMWarning(UserWarning):
+    """A result was returned, but there is a reason not to trust all of it."""
+
+
+class NotApplicableError(ValueError):
+    """A filter or a backend cannot serve this model. The message names the obstacle."""
+
+
+def warn(message: str) -> None:
+    """Issue an `SSMWarning` that points at the first caller outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("ssm_gpo.", "contextlib")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SSMWarning, stacklevel=level)
+
+
+def quoted(names: Iterable[object]) -> str:
+    return ", ".join(repr(name) for name in names) or "none"
+
+
+def suggestion(name: object, candidates: Iterable[object]) -> str:
+    """A sentence that offers the nearest candidate, or nothing if none is near."""
+
+    def plain(text: object) -> str:
+        return str(text).strip("\ufeff \t\r\n\xa0").casefold().replace(" ", "_")
+
+    by_plain = {plain(candidate): candidate for candidate in candidates}
+    nearest = difflib.get_close_matches(plain(name), by_plain, n=1, cutoff=0.6)
+    return f" Did you mean {by_plain[nearest[0]]!r}?" if nearest else ""
+
+
+def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if value not in choices:
+        raise ValueError(
+            f"{option}={value!r} is not known; use one of {quoted(choices)}."
+            + suggestion(value, choices)
+        )
+
+
+def check_count(option: str, value: object, minimum: int = 1) -> int:
+    """Return `value` as an int. Whole floats such as 1e4 are accepted."""
+    try:
+        count = int(value)  # type: ignore[call-overload]
+    except (TypeError, ValueError, OverflowError):
+        count = None
+    if isinstance(value, bool) or count is None or count != value or count < minimum:
+        raise ValueError(f"{option} must be a whole number of at least {minimum}, not {value!r}.")
+    return count

@@ -1,0 +1,1 @@
+"""From traced PyTensor graphs to samplers and densities over particles."""

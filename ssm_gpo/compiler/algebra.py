@@ -1,0 +1,150 @@
+"""Array operations written with the graph's primitives, so that every backend has them."""
+
+import functools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ssm_gpo._types import Shape
+from ssm_gpo.compiler.graph import Node, apply, as_bool, as_float, constant, gather, make
+
+_IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
+# A pivot this small, relative to its diagonal element, is rounding error.
+_SINGULAR = 1e-13
+
+
+def where(condition: Any, if_true: Any, if_false: Any) -> Node:
+    return apply("where", condition, if_true, if_false)
+
+
+def reshape(node: Node, shape: Shape) -> Node:
+    return gather([node], node.positions.reshape(shape))
+
+
+def broadcast(node: Node, shape: Shape) -> Node:
+    return gather([node], np.broadcast_to(node.positions, shape))
+
+
+def transpose(node: Node) -> Node:
+    return gather([node], np.swapaxes(node.positions, -1, -2))
+
+
+def diagonal(node: Node) -> Node:
+    return gather([node], np.diagonal(node.positions, axis1=-2, axis2=-1))
+
+
+def concatenate(nodes: Sequence[Node], axis: int = -1) -> Node:
+    offsets = np.cumsum([0, *(node.size for node in nodes)])
+    parts = [node.positions + offset for node, offset in zip(nodes, offsets, strict=False)]
+    return gather(nodes, np.concatenate(parts, axis))
+
+
+def stack(nodes: Sequence[Node]) -> Node:
+    """Along a new last axis."""
+    shape = np.broadcast_shapes(*(node.shape for node in nodes))
+    return concatenate([broadcast(node, shape)[..., None] for node in nodes])
+
+
+def flatten(nodes: Sequence[Node]) -> Node:
+    return gather(nodes, np.arange(sum(node.size for node in nodes)))
+
+
+def unflatten(vector: Node, shapes: Iterable[Shape]) -> list[Node]:
+    parts, start = [], 0
+    for shape in shapes:
+        size = int(np.prod(shape))
+        parts.append(reshape(vector[start : start + size], shape))
+        start += size
+    return parts
+
+
+def take(source: Node, positions: Node) -> Node:
+    """Elements of the flattened source. The positions must be in range."""
+    return make("take", [as_float(flatten([source])), positions], None, positions.shape)
+
+
+def reduce(name: str, node: Node, axes: Sequence[int] | None = (-1,)) -> Node:
+    """Combine elements with the elementwise operation `name`; over every axis if None."""
+    is_logical = name in ("and", "or")
+    node = as_bool(node) if is_logical else as_float(node)
+    axes = range(node.ndim) if axes is None else axes
+    moved = np.moveaxis(node.positions, list(axes), list(range(-len(axes), 0)))
+    shape = moved.shape[: node.ndim - len(axes)]
+    if node.size == 0:
+        return constant(np.full(shape, _IDENTITIES[name]))
+    node = gather([node], moved.reshape(*shape, -1))
+    if node.shape[-1] == 1 or (node.op == "gather" and is_logical and node.shape[-1] <= 8):
+        # Conditions that were only stacked to be combined can each be hoisted on their own.
+        parts = [node[..., i] for i in range(node.shape[-1])]
+        return functools.reduce(functools.partial(apply, name), parts)
+    return make("reduce", [node], name, shape, is_logical)
+
+
+def all_of(conditions: Iterable[Node]) -> Node:
+    scalars = sorted({reduce("and", c, None): None for c in conditions}, key=lambda c: c.level)
+    return functools.reduce(functools.partial(apply, "and"), scalars, constant(True))
+
+
+def accumulate(name: str, node: Node) -> Node:
+    """A running sum or product along the last axis."""
+    totals = [as_float(node[..., 0])]
+    for i in range(1, node.shape[-1]):
+        totals.append(apply(name, totals[-1], node[..., i]))
+    return stack(totals)
+
+
+def logsumexp(node: Node) -> Node:
+    peak = reduce("max", node)
+    shift = where(apply("isinf", peak), 0.0, peak)
+    # As log1p, so that simplification does not take this for the unstable form again.
+    return shift + apply("log1p", reduce("add", apply("exp", node - shift[..., None])) - 1.0)
+
+
+def matmul(left: Node, right: Node) -> Node:
+    if left.shape[-1] != right.shape[-2]:
+        raise ValueError(f"Matrices of shapes {left.shape} and {right.shape} cannot be multiplied.")
+    batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    shape = (*batch, left.shape[-2], right.shape[-1])
+    if left.shape[-1] == 0:
+        return constant(np.zeros(shape))
+    if left.shape[-1] == 1:
+        return left * right
+    return make("matmul", [as_float(left), as_float(right)], None, shape)
+
+
+def matvec(matrix: Node, vector: Node) -> Node:
+    return matmul(matrix, vector[..., None])[..., 0]
+
+
+def cholesky(matrix: Node) -> Node:
+    """The lower factor. A singular direction gives a zero column, and a negative one NaN."""
+    size, scales = matrix.shape[-1], diagonal(matrix)
+    remainder, columns = matrix, []
+    for j in range(size):
+        column, pivot = remainder[..., :, 0], remainder[..., :1, 0]
+        negligible = _SINGULAR * scales[..., j : j + 1]
+        is_rounding = reduce("and", column * column <= negligible * scales[..., j:])[..., None]
+        is_singular = (apply("abs", pivot) <= negligible) & is_rounding
+        root = apply("sqrt", where(pivot > 0.0, pivot, np.nan))
+        column = where(is_singular, 0.0, column / root)
+        columns.append(concatenate([constant(np.zeros((*matrix.shape[:-2], j))), column]))
+        remainder = remainder[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
+    return stack(columns)
+
+
+def solve_lower(lower: Node, right: Node) -> Node:
+    """X such that lower @ X = right, for matrices."""
+    size = lower.shape[-1]
+    if lower.level < right.level:
+        # The inverse is hoisted, and one product remains.
+        return matmul(_substitute_forward(lower, constant(np.eye(size))), right)
+    return _substitute_forward(lower, right)
+
+
+def _substitute_forward(lower: Node, right: Node) -> Node:
+    rows = []
+    for j in range(lower.shape[-1]):
+        rows.append(right[..., 0, :] / lower[..., j, j, None])
+        right = right[..., 1:, :] - lower[..., j + 1 :, j, None] * rows[-1][..., None, :]
+    return transpose(stack(rows))

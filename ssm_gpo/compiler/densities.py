@@ -1,0 +1,99 @@
+"""Log-densities of traced random variables, from PyMC's own `logp`."""
+
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.basic import conditional_logp
+
+from ssm_gpo._types import Tensor
+from ssm_gpo.compiler.algebra import reduce, where
+from ssm_gpo.compiler.graph import Node, constant, noise_of
+from ssm_gpo.compiler.lowering import Lowering
+from ssm_gpo.spec.graphs import given, replace
+from ssm_gpo.spec.observations import ELLIPTICAL
+
+
+def symbolise(values: Mapping[Tensor, Node], lowering: Lowering) -> dict[Tensor, Tensor]:
+    """A symbol for the value of each random variable, which `lowering` knows from now on."""
+    symbols = {v: pt.tensor(dtype=v.dtype, shape=node.shape) for v, node in values.items()}
+    for variable, node in values.items():
+        lowering.bind(symbols[variable], node)
+    return symbols
+
+
+def log_density(variable: Tensor, symbols: Mapping[Tensor, Tensor], lowering: Lowering) -> Node:
+    """Of one random variable at its symbol, given the others'. One term for each batch element."""
+    name = variable.name or variable.owner.op.name
+    try:
+        logp = pm.logp(given(variable, symbols), symbols[variable], warn_rvs=False)
+    except NotImplementedError as error:
+        raise NotImplementedError(f"PyMC has no logp for {name!r}") from error
+    density = lowering.log_density(logp)
+    known = noise_of(lowering.value(symbol) for symbol in symbols.values())
+    if set(noise_of([density])) - set(known):
+        raise NotImplementedError(f"the arguments of {name!r} include unnamed noise")
+    return density
+
+
+def total(densities: list[Node]) -> Node:
+    return sum((reduce("add", density, None) for density in densities), constant(0.0))
+
+
+def observed_density(
+    variable: Tensor, symbols: Mapping[Tensor, Tensor], present: Node, lowering: Lowering
+) -> Node:
+    """As `log_density`, with the elements that are not present integrated out."""
+    if present.equals(True):
+        return log_density(variable, symbols, lowering)
+    if type(variable.owner.op).__name__ in ELLIPTICAL:
+        return _marginal_density(given(variable, symbols), symbols[variable], present, lowering)
+    density = log_density(variable, symbols, lowering)
+    return where(reduce("or", present, range(density.ndim, present.ndim)), density, 0.0)
+
+
+def _marginal_density(variable: Tensor, value: Tensor, present: Node, lowering: Lowering) -> Node:
+    """A missing element becomes an independent one at its mean, whose known share is taken off."""
+    mask = pt.tensor(dtype="bool", shape=present.shape)
+    lowering.bind(mask, present)
+    *nu, mean, scale = variable.owner.op.dist_params(variable.owner)
+    size, count = present.shape[-1], mask.sum(axis=-1)
+    scale = pt.switch(mask[..., :, None] & mask[..., None, :], scale, np.eye(size))
+    residual = pt.switch(mask, value - mean, 0.0)
+    normal = pm.MvNormal.dist(np.zeros(size), cov=scale)
+    logp = pm.logp(normal, residual) + (size - count) * np.log(2 * np.pi) / 2
+    if nu:
+        peak = pm.logp(normal, pt.zeros_like(residual))
+        distance = 2 * (peak - pm.logp(normal, residual))
+        half = nu[0] / 2
+        logp = (
+            peak
+            + size * np.log(2 * np.pi) / 2
+            + pt.gammaln(half + count / 2)
+            - pt.gammaln(half)
+            - count / 2 * pt.log(nu[0] * np.pi)
+            - (half + count / 2) * pt.log1p(distance / nu[0])
+        )
+    return where(reduce("or", present), lowering.log_density(logp), 0.0)
+
+
+def joint_density(
+    outputs: Mapping[str, Tensor], values: Mapping[str, Node], lowering: Lowering
+) -> Node | None:
+    """Of several named results at `values`, or None if PyMC cannot derive one."""
+    at = {outputs[name]: node for name, node in values.items()}
+    if len(at) < len(values) or any(output.owner is None for output in at):
+        return None
+    symbols = symbolise(at, lowering)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            logps = conditional_logp(symbols, warn_rvs=False)
+        density = total(
+            [lowering.log_density(logp) for logp in replace(list(logps.values()), symbols)]
+        )
+    except (NotImplementedError, RuntimeError, TypeError, ValueError):
+        return None
+    return None if noise_of([density]) else density

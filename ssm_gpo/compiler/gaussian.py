@@ -1,0 +1,106 @@
+"""What the graph proves about Gaussian structure, and what follows from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_gpo._errors import NotApplicableError
+from ssm_gpo.compiler import algebra as la
+from ssm_gpo.compiler.affine import affine_form
+from ssm_gpo.compiler.graph import Node, apply, constant, depends_on, noise_of, substitute
+from ssm_gpo.compiler.program import Program, Sampler
+from ssm_gpo.compiler.simplify import simplify
+
+
+@dataclass(frozen=True)
+class LinearGaussian:
+    """A draw is Normal(offset + matrix @ states, covariance), where `valid` holds."""
+
+    offset: Node
+    matrix: Node
+    covariance: Node
+    valid: Node
+
+    def nodes(self) -> list[Node]:
+        return [self.offset, self.matrix, self.covariance, self.valid]
+
+
+def linear_gaussian(program: Program) -> list[LinearGaussian]:
+    """The initial, transition and observation laws, if the whole model is linear Gaussian."""
+    _require_normal_observations(program)
+    states, forms = list(program.states.values()), []
+    for role in ("initial", "transition", "observation"):
+        sampler: Sampler = getattr(program, role)
+        vector = la.flatten(list(sampler.values.values()))
+        noise = _normal_noise(role, vector)
+        offset, (matrix, loading) = affine_form(vector, states, noise, subject=role)
+        _require_fixed_validity(role, sampler.valid, states + noise)
+        forms.append(LinearGaussian(offset, matrix, _gram(loading), sampler.valid))
+    return forms
+
+
+def fully_adapted(program: Program) -> tuple[Node, Sampler]:
+    """log p(y | previous states), and a draw of the states given both (Pitt and Shephard 1999).
+
+    With the transition's standard normal noise z, y = mean + G z + an independent error, and z
+    given y is normal. Conditioning z instead of the states needs no transition density, so
+    states that are lags or sums of others are covered.
+    """
+    _require_normal_observations(program)
+    transition = program.transition
+    moved = la.flatten(list(transition.values.values()))
+    noise = _normal_noise("transition", moved)
+    if not noise:
+        raise NotApplicableError("transition has no noise")
+    observation = program.observation.substituted(program.after(transition.values))
+    vector = la.flatten(list(observation.values.values()))
+    errors = [node for node in _normal_noise("observation", vector) if node not in noise]
+    mean, (gain, loading) = affine_form(vector, noise, errors, subject="observation")
+    valid = transition.valid & observation.valid
+    _require_fixed_validity("transition or observation", valid, noise + errors)
+
+    # A missing element is replaced by a zero residual of unit variance that z does not reach.
+    present = la.flatten([program.present[name] for name in observation.values])
+    observed = la.flatten([program.columns[name] for name in observation.values])
+    residual = la.where(present, observed - mean, 0.0)
+    gain = la.where(present[:, None], gain, 0.0)
+    error = la.where(present[:, None] & present[None, :], _gram(loading), np.eye(vector.size))
+
+    root = la.cholesky(_gram(gain) + error)
+    whitened = la.solve_lower(root, residual[:, None])[:, 0]
+    log_weight = (
+        -0.5 * la.reduce("add", whitened * whitened)
+        - la.reduce("add", apply("log", la.diagonal(root)))
+        - 0.5 * np.log(2 * np.pi) * la.reduce("add", present)
+    )
+    # Andrews' (1968) square root of the posterior covariance, which cannot lose definiteness.
+    projection = la.transpose(la.solve_lower(root, gain))
+    shrinkage = la.matmul(projection, la.solve_lower(root + la.cholesky(error), gain))
+    spread = constant(np.eye(gain.shape[1])) - shrinkage
+    posterior = la.matvec(projection, whitened) + la.matvec(spread, la.flatten(noise))
+    parts = la.unflatten(posterior, [node.shape for node in noise])
+    states = substitute(list(transition.values.values()), dict(zip(noise, parts, strict=True)))
+    sampler = Sampler(dict(zip(transition.values, states, strict=True)), constant(True))
+    return la.where(valid, log_weight, -np.inf), sampler
+
+
+def _gram(matrix: Node) -> Node:
+    return la.matmul(matrix, la.transpose(matrix))
+
+
+def _require_normal_observations(program: Program) -> None:
+    if not program.has_normal_observations:
+        raise NotApplicableError("observation is not Normal or MvNormal")
+
+
+def _normal_noise(role: str, vector: Node) -> list[Node]:
+    noise = noise_of([vector])
+    if any(node.op != "draw" or node.attribute.distribution != "normal" for node in noise):
+        raise NotApplicableError(f"{role} has noise that is not Gaussian")
+    return noise
+
+
+def _require_fixed_validity(role: str, valid: Node, variables: Sequence[Node]) -> None:
+    if depends_on(simplify([valid]), variables):
+        raise NotApplicableError(f"the arguments of {role} are valid for some states only")

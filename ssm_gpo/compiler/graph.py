@@ -1,0 +1,243 @@
+"""The compiler's own graph: a handful of primitives on float64 and boolean arrays.
+
+A node describes the value for one particle. Its `level` says how often the value changes, which
+is all that a backend needs to hoist work out of its loops. Integers are floats, exact up to 2^53.
+
+Besides the elementwise operations there are:
+
+- `constant` and `input`;
+- `gather`: fixed positions out of the flattened inputs, which covers every kind of reshaping;
+- `take`: computed positions out of a vector;
+- `reduce` over the last axis, and `matmul` over the last two;
+- `draw`: one of the primitive distributions;
+- `call`: a Python function, for whatever has no primitive.
+"""
+
+import threading
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from ssm_gpo._types import Array, Shape
+from ssm_gpo.compiler.elementwise import FUNCTIONS, LOGICAL, PREDICATES
+from ssm_gpo.compiler.primitives import implementation
+
+
+class Level(IntEnum):
+    CONSTANT = 0
+    PARAMETER = 1
+    ROW = 2
+    PARTICLE = 3
+
+
+def _operator(name: str, *, reflected: bool = False) -> Callable[["Node", Any], "Node"]:
+    return lambda a, b: apply(name, b, a) if reflected else apply(name, a, b)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    op: str
+    inputs: tuple["Node", ...]
+    attribute: Any
+    shape: Shape
+    is_bool: bool
+    level: Level
+
+    __array_ufunc__ = None
+    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
+    __lt__, __le__, __gt__, __ge__ = map(_operator, ("lt", "le", "gt", "ge"))
+    __and__, __or__ = _operator("and"), _operator("or")
+
+    def __neg__(self) -> "Node":
+        return apply("neg", self)
+
+    def __invert__(self) -> "Node":
+        return apply("not", self)
+
+    def __getitem__(self, key: Any) -> "Node":
+        return gather([self], self.positions[key])
+
+    def __repr__(self) -> str:
+        return f"<{self.op} {self.shape} {self.level.name.lower()}>"
+
+    @property
+    def size(self) -> int:
+        return int(np.prod(self.shape))
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(self.size).reshape(self.shape)
+
+    @property
+    def is_batched(self) -> bool:
+        return self.level == Level.PARTICLE
+
+    def equals(self, value: float) -> bool:
+        """Whether every element is known to be `value`."""
+        return self.op == "constant" and bool(np.all(self.attribute == value))
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """Equal only to itself, so that two draws with the same arguments stay two."""
+
+    distribution: str
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """`function(generator, n, *arrays)`; `n` is None, or the leading length of every array."""
+
+    name: str
+    function: Callable[..., Array]
+    is_random: bool = False
+
+
+_INTERNED: WeakValueDictionary[Hashable, Node] = WeakValueDictionary()
+_INTERN_LOCK = threading.Lock()
+
+
+def make(
+    op: str, inputs: Sequence[Node], attribute: Any, shape: Shape, is_bool: bool = False
+) -> Node:
+    """Equal expressions are one node, and constant ones are evaluated here."""
+    level = max((node.level for node in inputs), default=Level.CONSTANT)
+    if op == "draw" or (op == "call" and attribute.is_random):
+        level = Level.PARTICLE
+    node = Node(op, tuple(inputs), attribute, tuple(shape), is_bool, level)
+    if level == Level.CONSTANT and op != "constant":
+        with np.errstate(all="ignore"):
+            values = [parent.attribute for parent in inputs]
+            context = (None, None) if op == "call" else ()
+            return constant(np.broadcast_to(implementation(node)(*context, *values), shape))
+    detail = attribute.tobytes() if isinstance(attribute, np.ndarray) else attribute
+    with _INTERN_LOCK:
+        return _INTERNED.setdefault((op, *map(id, inputs), detail, node.shape, is_bool), node)
+
+
+def constant(value: Any) -> Node:
+    if isinstance(value, Node):
+        return value
+    array = np.asarray(value)
+    array = np.array(array, dtype=bool if array.dtype == bool else float, order="C")
+    return make("constant", (), array, array.shape, array.dtype == bool)
+
+
+def placeholder(shape: Shape, level: Level) -> Node:
+    return Node("input", (), None, tuple(shape), False, level)
+
+
+def as_float(node: Node) -> Node:
+    return make("float", [node], None, node.shape) if node.is_bool else node
+
+
+def as_bool(node: Node) -> Node:
+    return node if node.is_bool else apply("ne", node, 0.0)
+
+
+def apply(name: str, *arguments: Any) -> Node:
+    """An elementwise operation, with NumPy's broadcasting."""
+    inputs = [constant(argument) for argument in arguments]
+    shape = np.broadcast_shapes(*(node.shape for node in inputs))
+    if name == "where":
+        is_bool = inputs[1].is_bool and inputs[2].is_bool
+        inputs = [as_bool(inputs[0]), *(n if is_bool else as_float(n) for n in inputs[1:])]
+    else:
+        is_bool = name in LOGICAL or name in PREDICATES
+        inputs = [as_bool(node) if name in LOGICAL else as_float(node) for node in inputs]
+    return make(name, inputs, None, shape, is_bool)
+
+
+def gather(sources: Sequence[Node], positions: Any) -> Node:
+    """The elements at `positions` of all the sources, flattened and joined."""
+    positions = np.asarray(positions, dtype=np.int64)
+    is_bool = all(source.is_bool for source in sources)
+    if positions.size == 0:
+        return constant(np.zeros(positions.shape, dtype=bool if is_bool else float))
+    kept: dict[Node, int] = {}
+    compact, start = np.empty_like(positions), 0
+    for source in sources:
+        inside = (positions >= start) & (positions < start + source.size)
+        if inside.any():
+            is_nested = source.op == "gather"
+            local = positions[inside] - start
+            local = source.attribute.ravel()[local] if is_nested else local
+            compact[inside] = _renumber(source.inputs if is_nested else [source], local, kept)
+        start += source.size
+    inputs = list(kept)
+    if len(inputs) == 1 and np.array_equal(compact, inputs[0].positions):
+        return inputs[0]
+    if not all(node.is_bool for node in inputs):
+        inputs = [as_float(node) for node in inputs]
+    return make("gather", inputs, compact, compact.shape, inputs[0].is_bool)
+
+
+def _renumber(sources: Sequence[Node], positions: Array, kept: dict[Node, int]) -> Array:
+    """Positions among the sources that are used at all, which `kept` gathers with their offsets."""
+    result, start = np.empty_like(positions), 0
+    for source in sources:
+        inside = (positions >= start) & (positions < start + source.size)
+        if inside.any():
+            offset = kept.setdefault(source, sum(node.size for node in kept))
+            result[inside] = positions[inside] - start + offset
+        start += source.size
+    return result
+
+
+def toposort(outputs: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
+    """Every node that the outputs need, inputs first. Nothing behind a `stop` node is visited."""
+    order: dict[Node, None] = {}
+    pending = list(outputs)[::-1]
+    while pending:
+        node = pending[-1]
+        is_leaf = node in order or (stop is not None and stop(node))
+        missing = [] if is_leaf else [parent for parent in node.inputs if parent not in order]
+        if missing:
+            pending.extend(reversed(missing))
+        else:
+            order[pending.pop()] = None
+    return list(order)
+
+
+def rebuild(node: Node, inputs: Sequence[Node]) -> Node:
+    if all(new is old for new, old in zip(inputs, node.inputs, strict=True)):
+        return node
+    if node.op == "gather":
+        return gather(inputs, node.attribute)
+    if node.op in FUNCTIONS and node.op != "float":
+        return apply(node.op, *inputs)
+    if not node.is_bool:
+        inputs = inputs if node.op == "float" else [as_float(parent) for parent in inputs]
+    return make(node.op, inputs, node.attribute, node.shape, node.is_bool)
+
+
+def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    copies = dict(replacements)
+    for node in toposort(outputs, stop=replacements.__contains__):
+        if node not in copies:
+            copies[node] = rebuild(node, [copies[parent] for parent in node.inputs])
+    return [copies[node] for node in outputs]
+
+
+def depends_on(outputs: Iterable[Node], sources: Iterable[Node]) -> bool:
+    return not set(sources).isdisjoint(toposort(outputs))
+
+
+def noise_of(outputs: Iterable[Node]) -> list[Node]:
+    """The nodes that consume random numbers."""
+    return [
+        node
+        for node in toposort(outputs)
+        if node.op == "draw" or (node.op == "call" and node.attribute.is_random)
+    ]

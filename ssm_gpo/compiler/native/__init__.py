@@ -1,0 +1,1 @@
+"""Machine code for a scheme, through the LLVM that comes with Numba."""

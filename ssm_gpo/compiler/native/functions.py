@@ -1,0 +1,245 @@
+"""Elementwise functions on lanes. libm has no vector forms, so the common ones are written here."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.polynomial import Chebyshev, chebyshev
+from scipy import special
+
+from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, Lanes, lane_by_lane, routine
+
+# Adding this rounds a float to a whole number, and leaves that number in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+# ln 2 in two parts. The first is short, so its product with an exponent is exact.
+_LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4
+_EXPM1_SERIES = [1 / math.factorial(k + 1) for k in range(13)]
+_STIRLING_SERIES = [special.bernoulli(2 * k)[-1] / (2 * k * (2 * k - 1)) for k in range(1, 8)]
+# The normal quantile is a smooth function of w = -log(4u(1 - u)) below this, and of sqrt(w) above.
+_CENTRAL_LIMIT, _TAIL_LIMIT = 6.25, 6.1**2
+
+
+def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
+    """Lowest power first. Even and odd powers are two chains, which halves the latency."""
+
+    def horner(part: Sequence[float]) -> Lanes:
+        result = x.function.constant(part[-1])
+        for coefficient in part[-2::-1]:
+            result = result.intrinsic("fmuladd", square, coefficient)
+        return result
+
+    square = x * x
+    return horner(coefficients[1::2]).intrinsic("fmuladd", x, horner(coefficients[::2]))
+
+
+def maximum(a: Lanes, b: Lanes | float) -> Lanes:
+    return ((a > b) | a.unequal(a)).select(a, b)
+
+
+def minimum(a: Lanes, b: Lanes | float) -> Lanes:
+    return ((a < b) | a.unequal(a)).select(a, b)
+
+
+def _power_of_two(k: Lanes) -> Lanes:
+    return ((k + (_ROUNDER + 1023)).reinterpret() << 52).reinterpret()
+
+
+@routine(inline=True)
+def exp(x: Lanes) -> Lanes:
+    x = (x < -746.0).select(-746.0, (x > 710.0).select(710.0, x))
+    k = x.intrinsic("fmuladd", 1 / math.log(2), _ROUNDER) - _ROUNDER
+    r = k.intrinsic("fmuladd", -_LN2_LOW, k.intrinsic("fmuladd", -_LN2_HIGH, x))
+    # In two halves, so that overflow and gradual underflow happen by themselves.
+    half = k.intrinsic("fmuladd", 0.5, _ROUNDER) - _ROUNDER
+    return polynomial(r, [1.0, *_EXPM1_SERIES[:-1]]) * _power_of_two(half) * _power_of_two(k - half)
+
+
+def log_of_normal(x: Lanes) -> Lanes:
+    """The logarithm of a positive, finite float that is not subnormal."""
+    one, root_half = (int(np.float64(value).view(np.int64)) for value in (1.0, 0.5**0.5))
+    biased = (x.reinterpret() + (one - root_half)) >> 52
+    mantissa = (x.reinterpret() + one - (biased << 52)).reinterpret()
+    k = (biased + int(np.float64(_ROUNDER).view(np.int64))).reinterpret() - (_ROUNDER + 1023)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    return k.intrinsic(
+        "fmuladd", math.log(2), s * polynomial(s * s, [2 / k for k in range(1, 21, 2)])
+    )
+
+
+@routine(inline=True)
+def log(x: Lanes) -> Lanes:
+    is_subnormal = x < np.finfo(float).tiny
+    value = log_of_normal(is_subnormal.select(x * 2.0**54, x))
+    value = is_subnormal.select(value - 54 * math.log(2), value)
+    value = (x < np.inf).select(value, x)
+    return (x > 0.0).select(value, x.equal(0.0).select(-np.inf, np.nan))
+
+
+@routine(inline=True)
+def log1p(x: Lanes) -> Lanes:
+    u = x + 1.0
+    return log(u) + ((u > 0.0) & (u < np.inf)).select((x - (u - 1.0)) / u, 0.0)
+
+
+@routine(inline=True)
+def expm1(x: Lanes) -> Lanes:
+    return (abs(x) < 0.35).select(x * polynomial(x, _EXPM1_SERIES), exp(x) - 1.0)
+
+
+def is_whole(x: Lanes) -> Lanes:
+    return x.equal(x.intrinsic("floor"))
+
+
+@routine(inline=False)
+def power(x: Lanes, y: Lanes) -> Lanes:
+    size = (y.equal(0.0) | abs(x).equal(1.0)).select(1.0, exp(y * log(abs(x))))
+    size = (is_whole(x) & is_whole(y) & (y > 0.0)).select(size.intrinsic("rint"), size)
+    fractional = x.equal(-np.inf).select(size, np.nan)
+    return (x < 0.0).select(
+        is_whole(y).select(is_whole(y * 0.5).select(size, -size), fractional), size
+    )
+
+
+@routine(inline=False)
+def gammaln(x: Lanes) -> Lanes:
+    """Stirling's series, after a shift to where it has converged."""
+    is_small = x < 8.0
+    product = functools.reduce(operator.mul, [x + float(k) for k in range(1, 8)], x)
+    y = is_small.select(x + 8.0, x)
+    series = polynomial(1.0 / (y * y), _STIRLING_SERIES) / y + (math.log(2 * math.pi) - 1) / 2
+    value = (y - 0.5) * (log(y) - 1.0) + series - log(is_small.select(product, 1.0))
+    result = x.function.variable((x <= 0.0).select(np.inf, value))
+    is_reflected = (x < 0.0) & ~is_whole(x)
+    with x.function.if_any(is_reflected):
+        result.set(_libm("lgamma")(x), where=is_reflected)
+    return result.get()
+
+
+@routine(inline=False)
+def erfcx(x: Lanes) -> Lanes:
+    series = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(8)]
+    asymptote = polynomial(0.5 / (x * x), series) / (x * math.sqrt(math.pi))
+    return (x > 25.0).select(asymptote, exp(x * x) * _libm("erfc")(x))
+
+
+@functools.cache
+def _quantile_series(is_tail: bool) -> tuple[list[float], float, float]:
+    """Interpolate SciPy's quantile over u - 1/2, in the variables of Giles (2011)."""
+
+    def ratio(variable: np.ndarray) -> np.ndarray:
+        w = variable**2 if is_tail else variable
+        distance = np.sqrt(-np.expm1(-w)) / 2
+        return -special.ndtri(np.exp(-w) / (2 + 4 * distance)) / distance
+
+    low, high = np.sqrt([_CENTRAL_LIMIT, _TAIL_LIMIT]) if is_tail else (0.0, _CENTRAL_LIMIT)
+    series = Chebyshev.interpolate(ratio, 25 if is_tail else 19, domain=[low, high])
+    return list(chebyshev.cheb2poly(series.coef)), 2 / (high - low), -(high + low) / (high - low)
+
+
+@routine(inline=True)
+def ndtri(u: Lanes) -> Lanes:
+    """The normal quantile, for u between 2^-53 and 1 - 2^-53 as the generator gives it."""
+
+    def ratio(variable: Lanes, is_tail: bool) -> Lanes:
+        coefficients, scale, shift = _quantile_series(is_tail)
+        return polynomial(variable.intrinsic("fmuladd", scale, shift), coefficients)
+
+    w = -log_of_normal(4.0 * u * (1.0 - u))
+    result = u.function.variable(ratio(w, False))
+    with u.function.if_any(w > _CENTRAL_LIMIT):
+        result.set(ratio(w.intrinsic("sqrt"), True), where=w > _CENTRAL_LIMIT)
+    return (u - 0.5) * result.get()
+
+
+def _libm(name: str) -> Callable[..., Lanes]:
+    def call(*arguments: Lanes) -> Lanes:
+        function = arguments[0].function
+        function.declare(
+            name, "double", ["double"] * len(arguments), "nounwind willreturn memory(none)"
+        )
+
+        def one(*scalars: str) -> str:
+            return function.scalar(
+                f"call double @{name}({', '.join(f'double {x}' for x in scalars)})"
+            )
+
+        return lane_by_lane(one, *arguments)
+
+    return call
+
+
+def _modulo(a: Lanes, b: Lanes) -> Lanes:
+    rest = a.remainder(b)
+    return (rest.unequal(0.0) & ((rest < 0.0) ^ (b < 0.0))).select(rest + b, rest)
+
+
+def _floor_divide(a: Lanes, b: Lanes) -> Lanes:
+    return b.equal(0.0).select(a / b, ((a - _modulo(a, b)) / b).intrinsic("rint"))
+
+
+def _bitwise(combine: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    def call(*arguments: Lanes) -> Lanes:
+        # `freeze` makes a NaN, in a particle that is already discarded, some integer.
+        integers = (
+            x.function.lanes(f"freeze {x.convert('fptosi', INTEGERS)}", INTEGERS) for x in arguments
+        )
+        return combine(*integers).convert("sitofp", FLOATS)
+
+    return call
+
+
+_LOGICAL = {"and": operator.and_, "or": operator.or_, "xor": operator.xor, "not": operator.invert}
+_LIBM = (
+    "erf",
+    "erfc",
+    "sin",
+    "cos",
+    "tan",
+    "tanh",
+    "sinh",
+    "cosh",
+    "asin",
+    "acos",
+    "atan",
+    "atan2",
+)
+
+FUNCTIONS: dict[str, Callable[..., Lanes]] = {
+    **{
+        name: getattr(operator, name)
+        for name in ("add", "sub", "mul", "neg", "abs", "lt", "le", "gt", "ge")
+    },
+    **{
+        name: operator.methodcaller("intrinsic", name)
+        for name in ("sqrt", "floor", "ceil", "trunc", "rint")
+    },
+    **{name: _libm(name) for name in _LIBM},
+    **_LOGICAL,
+    **{f"bitwise_{name}": _bitwise(combine) for name, combine in _LOGICAL.items()},
+    "div": operator.truediv,
+    "eq": Lanes.equal,
+    "ne": Lanes.unequal,
+    "where": Lanes.select,
+    "float": lambda mask: mask.select(1.0, 0.0),
+    "isnan": lambda x: x.unequal(x),
+    "isinf": lambda x: abs(x).equal(np.inf),
+    "square": lambda x: x * x,
+    "sign": lambda x: (x > 0.0).select(1.0, (x < 0.0).select(-1.0, x)),
+    "max": maximum,
+    "min": minimum,
+    "mod": _modulo,
+    "floordiv": _floor_divide,
+    "pow": power,
+    "exp": exp,
+    "expm1": expm1,
+    "log": log,
+    "log1p": log1p,
+    "log1mexp": lambda x: (x < -math.log(2)).select(log1p(-exp(x)), log(-expm1(x))),
+    "sigmoid": lambda x: 1.0 / (1.0 + exp(-x)),
+    "softplus": lambda x: maximum(x, 0.0) + log1p(exp(-abs(x))),
+    "gammaln": gammaln,
+    "erfcx": erfcx,
+    "ndtri": ndtri,
+}

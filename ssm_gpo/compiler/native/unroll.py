@@ -1,0 +1,120 @@
+"""Write a graph as code on lanes, with every small array unrolled into its elements."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ssm_gpo._errors import NotApplicableError
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.graph import Level, Node, toposort
+from ssm_gpo.compiler.native.draws import SAMPLERS
+from ssm_gpo.compiler.native.functions import FUNCTIONS
+from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, MASK, Function, Lanes, lane_by_lane
+
+# Compile time grows faster than the code does, and NumPy is at home with large arrays.
+MAX_OPERATIONS = 6000
+# A table up to this long is searched by comparisons, which beats loading lane by lane.
+_SHORT_TABLE = 8
+
+
+def is_hoisted(node: Node) -> bool:
+    """Whether NumPy computes this once for each parameter value, outside the kernel."""
+    return node.level <= Level.PARAMETER
+
+
+def check_supported(outputs: list[Node]) -> None:
+    count = 0
+    for node in toposort(outputs, stop=is_hoisted):
+        if node.op == "call" and not is_hoisted(node):
+            raise NotApplicableError(f"the kernel has no code for {node.attribute.name}")
+        if node.op != "gather" and not is_hoisted(node):
+            repeats = node.inputs[0].shape[-1] if node.op in ("matmul", "reduce") else 1
+            count += node.size * repeats
+    if count > MAX_OPERATIONS:
+        raise NotApplicableError(
+            f"a step has {count:,} scalar operations, and the kernel's limit is {MAX_OPERATIONS:,}"
+        )
+
+
+def elements(shape: tuple[int, ...], element: Callable[[int], Lanes]) -> Array:
+    array = np.empty(int(np.prod(shape)), dtype=object)
+    array[:] = [element(i) for i in range(array.size)]
+    return array.reshape(shape)
+
+
+class Unroller:
+    """`offsets` grows with the place, among the constants, of each hoisted node that is used."""
+
+    def __init__(self, function: Function, constants: str, offsets: dict[Node, int]) -> None:
+        self.values: dict[Node, Array] = {}
+        self._function, self._constants, self._offsets = function, constants, offsets
+
+    def write(self, outputs: list[Node], up_to: Level) -> None:
+        """Write the code for what the outputs need, as far as a level."""
+        for node in toposort(outputs, stop=lambda node: is_hoisted(node) or node in self.values):
+            if node.level <= up_to and node not in self.values and not is_hoisted(node):
+                self.values[node] = self._compute(node)
+
+    def get(self, node: Node) -> Array:
+        if node in self.values:
+            return self.values[node]
+        # Loaded where it is used, which costs nothing and keeps the registers free.
+        return elements(node.shape, functools.partial(self._hoisted_element, node))
+
+    def _offset(self, node: Node) -> int:
+        return self._offsets.setdefault(node, sum(other.size for other in self._offsets))
+
+    def _hoisted_element(self, node: Node, position: int) -> Lanes:
+        function = self._function
+        if node.op == "constant":
+            return function.constant(
+                node.attribute.flat[position], MASK if node.is_bool else FLOATS
+            )
+        offset = self._offset(node) + position
+        value = function.splat(function.load_scalar("double", self._constants, offset))
+        return value > 0.0 if node.is_bool else value
+
+    def _compute(self, node: Node) -> Array:
+        if node.op == "take":
+            return _map(
+                functools.partial(self._take, node.inputs[0]), node, [self.get(node.inputs[1])]
+            )
+        inputs = [self.get(parent) for parent in node.inputs]
+        if node.op == "gather":
+            pool = np.concatenate([value.ravel() for value in inputs])
+            return pool[node.attribute.ravel()].reshape(node.shape)
+        if node.op == "reduce":
+            return _reduce(FUNCTIONS[node.attribute], inputs[0])
+        if node.op == "matmul":
+            left, right = (
+                inputs[0][..., :, None, :],
+                np.swapaxes(inputs[1], -1, -2)[..., None, :, :],
+            )
+            return _reduce(FUNCTIONS["add"], left * right)
+        if node.op == "draw":
+            sampler = SAMPLERS[node.attribute.distribution]
+            return _map(functools.partial(sampler, self._function), node, inputs)
+        return _map(FUNCTIONS[node.op], node, inputs)
+
+    def _take(self, table: Node, position: Lanes) -> Lanes:
+        function = self._function
+        if is_hoisted(table) and table.size > _SHORT_TABLE:
+            start = function.address(self._constants, self._offset(table))
+            load = functools.partial(function.load_scalar, "double", start)
+            return lane_by_lane(load, position.convert("fptosi", INTEGERS))
+        result, *rest = self.get(table)
+        for i, entry in enumerate(rest, start=1):
+            result = position.equal(float(i)).select(entry, result)
+        return result
+
+
+def _map(function: Callable[..., Lanes], node: Node, inputs: list[Array]) -> Array:
+    flat = [np.broadcast_to(value, node.shape).ravel() for value in inputs]
+    return elements(node.shape, lambda i: function(*(value[i] for value in flat)))
+
+
+def _reduce(combine: Callable[[Any, Any], Lanes], value: Array) -> Array:
+    rows = value.reshape(-1, value.shape[-1])
+    return elements(value.shape[:-1], lambda i: functools.reduce(combine, rows[i]))

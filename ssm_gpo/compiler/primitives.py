@@ -1,0 +1,134 @@
+"""What each primitive of the graph means, as a NumPy function.
+
+A batched value has the particles on an extra leading axis. The others do not, and broadcast.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ssm_gpo._types import Array, Shape
+from ssm_gpo.compiler.elementwise import FUNCTIONS
+
+Function = Callable[..., Any]
+
+# The arguments are valid: the graph has replaced those of particles that are to be discarded.
+SAMPLERS: dict[str, Function] = {
+    "normal": lambda rng, size: rng.standard_normal(size),
+    "uniform": lambda rng, size: rng.random(size),
+    "gamma": lambda rng, size, shape: rng.standard_gamma(shape, size),
+    "poisson": lambda rng, size, mean: rng.poisson(mean, size).astype(float),
+    "binomial": lambda rng, size, n, p: rng.binomial(n.astype(np.int64), p, size).astype(float),
+}
+
+
+def implementation(node: Any) -> Function:
+    """A function of the inputs' values. For `draw` and `call`, a generator and n come first."""
+    if node.op in FUNCTIONS:
+        return _aligned(FUNCTIONS[node.op], node, leading=0)
+    return _BUILDERS[node.op](node)
+
+
+def needs_alignment(node: Any) -> bool:
+    """Whether a batched input has too few axes to broadcast against the others."""
+    return any(parent.is_batched and parent.ndim < node.ndim for parent in node.inputs)
+
+
+def _aligned(function: Function, node: Any, leading: int) -> Function:
+    if not needs_alignment(node):
+        return function
+    keys = [
+        (slice(None), *[None] * (node.ndim - parent.ndim)) if parent.is_batched else ()
+        for parent in node.inputs
+    ]
+
+    def aligned(*arguments: Any) -> Array:
+        values = (value[key] for value, key in zip(arguments[leading:], keys, strict=True))
+        return function(*arguments[:leading], *values)
+
+    return aligned
+
+
+def _gather(node: Any) -> Function:
+    positions, parents = node.attribute, node.inputs
+    if len(parents) == 1 and np.array_equal(positions.ravel(), np.arange(parents[0].size)):
+        shape = (-1, *node.shape) if node.is_batched else node.shape
+        return lambda value: value.reshape(shape)
+    if not node.is_batched:
+        return lambda *values: np.concatenate([value.ravel() for value in values])[positions]
+    if len(parents) == 1:
+        key = int(positions) if positions.ndim == 0 else positions
+        return lambda value: value.reshape(len(value), -1)[:, key]
+    first_batched = next(i for i, parent in enumerate(parents) if parent.is_batched)
+    edges = np.cumsum([0, *(parent.size for parent in parents)]).tolist()
+    is_join = np.array_equal(positions.ravel(), np.arange(edges[-1]))
+
+    def gather(*values: Array) -> Array:
+        pool = np.empty((len(values[first_batched]), edges[-1]), bool if node.is_bool else float)
+        for value, start, stop in zip(values, edges, edges[1:], strict=False):
+            pool[:, start:stop] = value.reshape(-1, stop - start)
+        return pool.reshape(-1, *node.shape) if is_join else pool[:, positions]
+
+    return gather
+
+
+def _take(node: Any) -> Function:
+    table, positions = node.inputs
+    if not table.is_batched:
+        return lambda values, where: values[where.astype(np.intp)]
+    if not positions.is_batched:
+        return lambda values, where: values[:, where.astype(np.intp)]
+    rows = (-1, *[1] * positions.ndim)
+    return lambda values, where: values[np.arange(len(values)).reshape(rows), where.astype(np.intp)]
+
+
+def _reduce(node: Any) -> Function:
+    ufunc, length = FUNCTIONS[node.attribute], node.inputs[0].shape[-1]
+    if not node.is_batched or length > 8:
+        return partial(ufunc.reduce, axis=-1)
+
+    # NumPy reduces a short last axis several times more slowly than this.
+    def reduce(value: Array) -> Array:
+        result = value[..., 0]
+        for i in range(1, length):
+            result = ufunc(result, value[..., i])
+        return result
+
+    return reduce
+
+
+def _matmul(node: Any) -> Function:
+    left, right = node.inputs
+    if node.ndim == 2 and not left.is_batched and right.is_batched and right.shape[-1] == 1:
+        return lambda a, b: (b[..., 0] @ a.T)[..., None]
+    return _aligned(np.matmul, node, leading=0)
+
+
+def _draw(node: Any) -> Function:
+    sampler, shape = SAMPLERS[node.attribute.distribution], node.shape
+    return _aligned(lambda rng, n, *values: sampler(rng, (n, *shape), *values), node, leading=2)
+
+
+def _call(node: Any) -> Function:
+    function = node.attribute.function
+    if not node.is_batched:
+        return lambda rng, n, *values: function(rng, None, *values)
+    shapes = [parent.shape for parent in node.inputs]
+    return lambda rng, n, *values: function(rng, n, *map(partial(spread, n), values, shapes))
+
+
+def spread(n: int, value: Array, shape: Shape) -> Array:
+    """A value for each of `n` particles, whether or not it differs between them."""
+    return np.broadcast_to(value, (n, *shape))
+
+
+_BUILDERS = {
+    "gather": _gather,
+    "take": _take,
+    "reduce": _reduce,
+    "matmul": _matmul,
+    "draw": _draw,
+    "call": _call,
+}

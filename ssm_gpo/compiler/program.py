@@ -1,0 +1,79 @@
+"""A compiled series: its samplers and densities, as graphs over one particle."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.graph import Node, substitute
+from ssm_gpo.spec.timeline import Timeline
+
+# The value of every input that is not a state: parameters, `pm.Data` and columns.
+Values = Mapping[Node, Array]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Named draws, and whether the arguments that they were drawn with were valid."""
+
+    values: dict[str, Node]
+    valid: Node
+
+    def substituted(self, replacements: Mapping[Node, Node]) -> "Sampler":
+        valid, *values = substitute([self.valid, *self.values.values()], replacements)
+        return Sampler(dict(zip(self.values, values, strict=True)), valid)
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """The user's proposal: new states, and log f - log q at the draws."""
+
+    sampler: Sampler
+    log_ratio: Node
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    name: str
+    timeline: Timeline
+    accumulators: tuple[str, ...]
+    # The inputs of the graphs. `next_states` occurs in the transition density alone.
+    states: dict[str, Node]
+    next_states: dict[str, Node]
+    columns: dict[str, Node]
+    t: Node
+    dt: Node
+
+    initial: Sampler
+    transition: Sampler
+    observation: Sampler
+    # Of the whole row, with missing values left out. It is -inf where an argument is invalid.
+    observation_density: Node
+    # For each observed variable, which elements of the row are there.
+    present: dict[str, Node]
+    # Whether every observed variable is PyMC's Normal or MvNormal.
+    has_normal_observations: bool
+    proposal: Proposal | None
+    derive_transition_density: Callable[[], Node | None]
+    # What has been made from this program, such as filters. It is freed with the program.
+    built: dict[Hashable, Any] = field(default_factory=dict)
+
+    @cached_property
+    def transition_density(self) -> Node | None:
+        """Of `next_states` given `states`, for one (sub-)step. None if there is no density."""
+        return self.derive_transition_density()
+
+    @property
+    def arguments(self) -> list[Node]:
+        """What changes from one step to the next, in the order that filters pass it."""
+        return [self.t, self.dt, *self.states.values()]
+
+    @property
+    def dimension(self) -> int:
+        """The number of scalars that a particle carries from one row to the next."""
+        return sum(x.size for name, x in self.states.items() if name not in self.accumulators)
+
+    def after(self, states: Mapping[str, Node]) -> dict[Node, Node]:
+        """The substitution that evaluates a graph at other states."""
+        return {node: states[name] for name, node in self.states.items()}

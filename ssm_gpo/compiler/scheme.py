@@ -1,0 +1,133 @@
+"""A particle filter's model-specific steps. Both backends run the same scheme."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_gpo._errors import NotApplicableError
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.algebra import all_of, unflatten, where
+from ssm_gpo.compiler.gaussian import fully_adapted
+from ssm_gpo.compiler.graph import (
+    Level,
+    Node,
+    apply,
+    constant,
+    noise_of,
+    placeholder,
+    substitute,
+)
+from ssm_gpo.compiler.program import Program, Sampler
+from ssm_gpo.compiler.simplify import carries_nan, simplify, split_by_level
+
+# How a row ends: with the usual step, with the transition's own in place of a proposal that needs
+# a missing value, or, at t0, with no transition.
+STEP, BLIND_STEP, NO_STEP = 0, 1, 2
+MAX_QUASI_STATES = 4
+MAX_QUASI_NOISE = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """New states for every particle, and what is added to its log-weight."""
+
+    states: tuple[Node, ...]
+    log_weight: Node
+    # The same for all particles, so it goes straight into the log-likelihood.
+    shared_log_weight: Node
+    # An input: this particle's quasi-random point, which is empty unless the scheme is quasi.
+    uniforms: Node
+
+    def outputs(self) -> list[Node]:
+        return [*self.states, self.log_weight, self.shared_log_weight]
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """Each row runs `sub_step` for all its transitions but the last, then `endings[kinds[row]]`.
+
+    A `lookahead` weights the particles, and they are resampled, just before a STEP ending.
+    """
+
+    program: Program
+    is_quasi: bool
+    initial: Stage
+    sub_step: Stage | None
+    lookahead: Stage | None
+    endings: dict[int, Stage]
+    kinds: Array
+
+    def stages(self) -> list[Stage | None]:
+        endings = (self.endings.get(kind) for kind in (STEP, BLIND_STEP, NO_STEP))
+        return [self.initial, self.sub_step, self.lookahead, *endings]
+
+
+def build_scheme(program: Program, is_complete: Array, *, guided: bool, quasi: bool) -> Scheme:
+    """`is_complete` tells for each row whether nothing is missing from it."""
+    if quasi:
+        check_quasi(program)
+    timeline, density = program.timeline, program.observation_density
+    is_regular = np.all(timeline.lengths == timeline.lengths[0])
+    fixed = {program.dt: constant(timeline.lengths[0])} if is_regular else {}
+    stay = Sampler(program.states, constant(True))
+
+    def stage(sampler: Sampler, log_weight: Node | float = 0.0, *, quasi: bool = quasi) -> Stage:
+        return _stage(program, sampler, constant(log_weight), fixed, quasi)
+
+    def observed_after(sampler: Sampler) -> Node:
+        return substitute([density], program.after(sampler.values))[0]
+
+    kinds = np.where(timeline.counts > 0, STEP, NO_STEP).astype(np.int8)
+    endings, lookahead = {}, None
+    if guided and program.proposal:
+        sampler, log_ratio = program.proposal.sampler, program.proposal.log_ratio
+        endings[STEP] = stage(sampler, observed_after(sampler) + log_ratio)
+        kinds[(kinds == STEP) & ~is_complete] = BLIND_STEP
+    elif guided:
+        predictive, sampler = fully_adapted(program)
+        lookahead, endings[STEP] = stage(stay, predictive), stage(sampler)
+    if not guided or np.any(kinds == BLIND_STEP):
+        plain = stage(program.transition, observed_after(program.transition))
+        endings[BLIND_STEP if guided else STEP] = plain
+    if np.any(kinds == NO_STEP):
+        endings[NO_STEP] = stage(stay, density)
+    sub_step = stage(program.transition, quasi=False) if timeline.has_sub_steps else None
+    return Scheme(program, quasi, stage(program.initial), sub_step, lookahead, endings, kinds)
+
+
+def invertible_noise(outputs: list[Node]) -> list[Node]:
+    """The draws that are a function of one uniform number each."""
+    draws = (node for node in noise_of(outputs) if node.op == "draw")
+    return [node for node in draws if node.attribute.distribution in ("normal", "uniform")]
+
+
+def check_quasi(program: Program) -> None:
+    count = sum(node.size for node in invertible_noise(list(program.transition.values.values())))
+    if program.dimension > MAX_QUASI_STATES:
+        raise NotApplicableError(
+            f"the state has {program.dimension} dimensions, and the limit is {MAX_QUASI_STATES}"
+        )
+    if not 0 < count <= MAX_QUASI_NOISE:
+        raise NotApplicableError(
+            f"transition has {count} draws with an inverse CDF, and needs 1 to {MAX_QUASI_NOISE}"
+        )
+
+
+def _stage(
+    program: Program, sampler: Sampler, log_weight: Node, fixed: Mapping[Node, Node], quasi: bool
+) -> Stage:
+    outputs = [sampler.valid, log_weight, *(sampler.values[name] for name in program.states)]
+    noise = invertible_noise(outputs) if quasi else []
+    uniforms = placeholder((sum(node.size for node in noise),), Level.PARTICLE)
+    replacements = dict(fixed)
+    for node, part in zip(noise, unflatten(uniforms, [n.shape for n in noise]), strict=True):
+        replacements[node] = (
+            apply("ndtri", part) if node.attribute.distribution == "normal" else part
+        )
+    valid, log_weight, *states = simplify(substitute(outputs, replacements))
+    # A NaN state must cost its particle the weight even if the observation ignores it.
+    unchecked = [x for x in states if x.op != "input" and not carries_nan(log_weight, x)]
+    valid = all_of([valid, *(apply("eq", x, x) for x in unchecked)])
+    varying, shared = split_by_level(simplify([where(valid, log_weight, -np.inf)])[0])
+    return Stage(tuple(states), varying, shared, uniforms)

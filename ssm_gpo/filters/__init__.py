@@ -1,0 +1,1 @@
+"""Filters, which see a compiled program and arrays, and nothing of PyMC."""

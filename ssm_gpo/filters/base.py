@@ -1,0 +1,27 @@
+"""What every filter takes and gives."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from ssm_gpo.compiler.program import Values
+
+RESAMPLERS = ("systematic", "stratified", "multinomial", "residual")
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """Resample by `method` when the effective sample size is below `threshold` of the particles."""
+
+    method: str = "systematic"
+    threshold: float = 0.5
+
+
+class Run(NamedTuple):
+    loglik: float
+    # The smallest effective sample size, and its row. If loglik is -inf, the row where it failed.
+    min_ess: float
+    worst_row: int
+
+
+class Filter(Protocol):
+    def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run: ...

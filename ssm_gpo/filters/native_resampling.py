@@ -1,0 +1,105 @@
+"""Sorting and resampling for the native filter, compiled by Numba. Nothing here allocates.
+
+Arrays are bare pointers, so the code needs none of Numba's runtime and can be stored as it is.
+"""
+
+import math
+
+import numpy as np
+
+from ssm_gpo.compiler.native.draws import INCREMENT, MIXERS
+from ssm_gpo.compiler.native.library import Pointer, compiled
+from ssm_gpo.compiler.native.stages import RANDOM
+
+# As in base.RESAMPLERS.
+SYSTEMATIC, STRATIFIED, MULTINOMIAL, RESIDUAL = range(4)
+# So many particles are enough to tell where the cloud is, and how wide.
+_SAMPLE = 64
+
+
+@compiled
+def uniform(frame: Pointer) -> float:
+    """The next number of the stream that the stages draw from."""
+    z = frame[RANDOM] = frame[RANDOM] + np.uint64(INCREMENT)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(MIXERS[0])
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(MIXERS[1])
+    return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@compiled
+def add_axis(values: Pointer, n: int, bits: int, cells: Pointer) -> None:
+    """Append one coordinate to each particle's cell, on a grid that is finest where most are."""
+    stride, count, centre, spread = max(n // _SAMPLE, 1), 0, 0.0, 0.0
+    for i in range(0, n, stride):
+        if abs(values[i]) < 1e300:
+            count, centre = count + 1, centre + values[i]
+    centre /= count
+    for i in range(0, n, stride):
+        if abs(values[i]) < 1e300:
+            spread += abs(values[i] - centre)
+    spread, half = 1.5 * spread / count + 1e-300, 0.5 * (1 << bits) - 1e-6
+    for i in range(n):
+        distance = values[i] - centre
+        place = half + half * distance / (spread + abs(distance))
+        cells[i] = cells[i] << bits | np.int32(place if place > 0 else 0.0)
+
+
+@compiled
+def sort_by_cell(
+    cells: Pointer, n: int, n_cells: int, ranks: Pointer, starts: Pointer, order: Pointer
+) -> None:
+    """A counting sort along the curve that `ranks` describes."""
+    for cell in range(n_cells):
+        starts[cell] = 0
+    for i in range(n):
+        cells[i] = rank = ranks[cells[i]]
+        starts[rank] += 1
+    position = 0
+    for cell in range(n_cells):
+        starts[cell], position = position, position + starts[cell]
+    for i in range(n):
+        place = starts[cells[i]]
+        starts[cells[i]] = place + 1
+        order[place] = i
+
+
+@compiled
+def systematic(
+    weights: Pointer, total: float, order: Pointer, n: int, shift: float, ancestors: Pointer
+) -> None:
+    """Without a branch: each particle marks its first copy, and the gaps are filled after."""
+    for i in range(n + 1):
+        ancestors[i] = 0
+    scale, edge, limit = n / total, shift, float(n)
+    for i in range(n):
+        ancestors[np.uint32(np.int64(edge if edge < limit else limit))] = i
+        edge += weights[order[i]] * scale
+    latest = np.uint32(0)
+    for i in range(n):
+        latest = max(latest, ancestors[i])
+        ancestors[i] = order[latest]
+
+
+@compiled
+def scattered(
+    method: int, weights: Pointer, total: float, n: int, frame: Pointer, ancestors: Pointer
+) -> None:
+    """The other methods: increasing uniforms, merged with the running sum of the weights."""
+    done = 0
+    if method == RESIDUAL:
+        for i in range(n):
+            weights[i] *= n / total
+            while weights[i] >= 1.0 and done < n:
+                ancestors[done], done, weights[i] = i, done + 1, weights[i] - 1.0
+        total = float(n - done)
+    source, edge, u = 0, weights[0], 0.0
+    for i in range(done, n):
+        if method == STRATIFIED:
+            u = (i + uniform(frame)) / n
+        else:
+            # The least of the n - i uniforms that are left.
+            u += (1.0 - u) * (1.0 - math.exp(math.log(uniform(frame)) / (n - i)))
+        while edge <= u * total and source < n - 1:
+            source += 1
+            edge += weights[source]
+        ancestors[i] = source

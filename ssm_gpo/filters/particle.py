@@ -1,0 +1,162 @@
+"""The particle filter in NumPy: Algorithm 1 of Dahlin and Lindsten (2014), in log space.
+
+The scheme decides whether it is a bootstrap, a guided or a quasi-Monte Carlo filter.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm_gpo._random import generator as make_generator
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.numpy_code import NumpyFunction
+from ssm_gpo.compiler.program import Values
+from ssm_gpo.compiler.scheme import STEP, Scheme, Stage
+from ssm_gpo.filters.base import Resampling, Run
+from ssm_gpo.filters.quasi import particle_order, shifted_points
+from ssm_gpo.filters.resampling import METHODS, systematic
+
+
+class Step(NamedTuple):
+    """The particles after one row, before accumulators are reset."""
+
+    states: list[Array]
+    # They do not sum to one. If `loglik` is -inf they mean nothing, and this is the last step.
+    weights: Array
+    # Each particle's place in the step before, or None if it has not changed.
+    ancestors: Array | None
+    # log p(this row | earlier rows)
+    loglik: float
+    ess: float
+
+
+class Cloud:
+    """Weighted particles."""
+
+    def __init__(self, n: int, n_states: int) -> None:
+        self.n = n
+        self.states: list[Array] = [np.empty(0)] * n_states
+        self.ancestors: Array | None = None
+        self._ones, self._zeros = np.ones(n), np.zeros(n)
+        self._equalise()
+
+    def weigh(self, log_weights: Array) -> None:
+        self._log_weights = self._log_weights + log_weights
+
+    def normalise(self) -> float:
+        """The log of the factor by which the total weight has changed since the last call."""
+        log_weights = self._log_weights
+        peak = log_weights.max()
+        if not math.isfinite(peak):
+            log_weights = np.where(log_weights < np.inf, log_weights, -np.inf)
+            peak = log_weights.max()
+            if peak == -np.inf:
+                self.ess = 0.0
+                return -np.inf
+        self._log_weights = log_weights - peak
+        self.weights = weights = np.exp(self._log_weights)
+        previous, self._total = self._total, float(np.add.reduce(weights))
+        self.ess = self._total**2 / float(weights.dot(weights))
+        return float(peak) + math.log(self._total / previous)
+
+    def resample(self, ancestors: Array) -> None:
+        self.states = [state[ancestors] for state in self.states]
+        self.ancestors = ancestors if self.ancestors is None else self.ancestors[ancestors]
+        self._equalise()
+
+    def _equalise(self) -> None:
+        self._log_weights, self.weights = self._zeros, self._ones
+        self._total = self.ess = float(self.n)
+
+
+class ParticleFilter:
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme = scheme
+        program = scheme.program
+        self._functions = {
+            stage: NumpyFunction(
+                stage.outputs(), [stage.uniforms, *program.arguments], len(stage.states)
+            )
+            for stage in filter(None, scheme.stages())
+        }
+        self._is_reset = [name in program.accumulators for name in program.states]
+
+    def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
+        total, min_ess, worst_row = 0.0, np.inf, 0
+        with np.errstate(all="ignore"):
+            steps = self.steps(values, n_particles, make_generator(seed), resampling)
+            for row, step in enumerate(steps):
+                total += step.loglik
+                if step.ess < min_ess:
+                    min_ess, worst_row = step.ess, row
+        return Run(total, min_ess, worst_row)
+
+    def steps(
+        self, values: Values, n: int, generator: np.random.Generator, resampling: Resampling
+    ) -> Iterator[Step]:
+        """Consume this under `np.errstate(all="ignore")`: discarded particles may hold anything."""
+        scheme, timeline = self.scheme, self.scheme.program.timeline
+        cloud = Cloud(n, len(self._is_reset))
+        initial, sub_step, lookahead, *endings = (
+            self._bind(stage, values, cloud, generator) for stage in scheme.stages()
+        )
+        resample = self._resampler(cloud, generator, resampling)
+        loglik = initial(0, np.float64(timeline.start), timeline.lengths[0]) + cloud.normalise()
+        rows = zip(timeline.times, timeline.lengths, timeline.counts, scheme.kinds, strict=True)
+        for row, (t, dt, count, kind) in enumerate(rows):
+            looks_ahead, ess = scheme.lookahead is not None and kind == STEP, float(n)
+            if count > 1 or not looks_ahead:
+                resample()
+            for remaining in range(count - 1, 0, -1):
+                loglik += sub_step(row, t - remaining * dt, dt)
+            if looks_ahead:
+                loglik += lookahead(row, t, dt) + cloud.normalise()
+                ess = cloud.ess
+                resample()
+            loglik += endings[kind](row, t, dt) + cloud.normalise()
+            if not math.isfinite(loglik):
+                yield Step(cloud.states, cloud.weights, cloud.ancestors, -np.inf, 0.0)
+                return
+            yield Step(cloud.states, cloud.weights, cloud.ancestors, loglik, min(ess, cloud.ess))
+            loglik, cloud.ancestors = 0.0, None
+            if scheme.program.accumulators:
+                pairs = zip(cloud.states, self._is_reset, strict=True)
+                cloud.states = [np.zeros(state.shape) if reset else state for state, reset in pairs]
+
+    def _bind(
+        self, stage: Stage | None, values: Values, cloud: Cloud, generator: np.random.Generator
+    ) -> Callable[..., float]:
+        """A function that applies the stage to the cloud, and returns the shared log-weight."""
+        if stage is None:
+            return lambda *_: 0.0
+        function, n, dimension = self._functions[stage].bind(values), cloud.n, stage.uniforms.size
+        is_weighted = not stage.log_weight.equals(0)
+
+        def advance(row: int, t: float, dt: float) -> float:
+            uniforms = shifted_points(n, dimension, generator) if dimension else None
+            *cloud.states, log_weights, shared = function(
+                generator, n, row, uniforms, t, dt, *cloud.states
+            )
+            if is_weighted:
+                cloud.weigh(log_weights)
+            return float(shared)
+
+        return advance
+
+    def _resampler(
+        self, cloud: Cloud, generator: np.random.Generator, resampling: Resampling
+    ) -> Callable[[], None]:
+        method, least = METHODS[resampling.method], resampling.threshold * cloud.n
+
+        def when_degenerate() -> None:
+            if cloud.ess < least:
+                cloud.resample(method(cloud.weights, generator))
+
+        def in_order() -> None:
+            pairs = zip(cloud.states, self._is_reset, strict=True)
+            order = particle_order([state for state, reset in pairs if not reset], cloud.n)
+            cloud.resample(order[systematic(cloud.weights[order], generator)])
+
+        return in_order if self.scheme.is_quasi else when_degenerate

@@ -1,0 +1,156 @@
+"""Choose a filter and a backend for a program.
+
+The choice follows from the graph and the size of the job, never from a clock or from what is in
+the cache, so a seed always gives the same result.
+"""
+
+import threading
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ssm_gpo._errors import NotApplicableError, check_choice
+from ssm_gpo.compiler.graph import noise_of
+from ssm_gpo.compiler.program import Program, Values
+from ssm_gpo.compiler.scheme import Scheme, build_scheme, check_quasi, invertible_noise
+from ssm_gpo.filters.base import Filter
+from ssm_gpo.filters.kalman import KalmanFilter
+from ssm_gpo.filters.native import NativeFilter
+from ssm_gpo.filters.particle import ParticleFilter
+
+FILTER_TYPES = ("auto", "bootstrap", "guided", "sqmc", "kalman")
+BACKENDS = ("auto", "numpy", "numba")
+# A NumPy step costs as much as this many particles before it has moved any.
+_STEP_OVERHEAD = 1000
+# In particle-steps, about the time that compiling a kernel takes.
+_WORTH_COMPILING = 2e7
+# Above this dimension, sorting costs more than it saves: see benchmarks/filter_choice.py.
+_AUTO_QUASI_STATES = 3
+
+T = TypeVar("T")
+_LOCK = threading.RLock()
+
+
+@dataclass(frozen=True)
+class Choice:
+    filter: Filter
+    filter_type: str
+    backend: str
+    reason: str
+
+
+def choose(
+    program: Program, data: Values, filter_type: str, backend: str, *, n_particles: int, n_runs: int
+) -> Choice:
+    """`n_particles` and `n_runs` say roughly how much work is ahead."""
+    check_choice("filter_type", filter_type, FILTER_TYPES)
+    check_choice("backend", backend, BACKENDS)
+    filter_type, reason = _filter_type(program, data, filter_type)
+    per_step = _STEP_OVERHEAD + (0 if filter_type == "kalman" else n_particles)
+    is_large = n_runs * per_step * float(program.timeline.counts.sum()) >= _WORTH_COMPILING
+    if backend == "numba" or (backend == "auto" and is_large):
+        try:
+            return Choice(
+                build(program, data, filter_type, native=True), filter_type, "numba", reason
+            )
+        except NotApplicableError as obstacle:
+            if backend == "numba":
+                raise NotApplicableError(
+                    f"backend='numba' cannot run {program.name!r}: {obstacle}. Use backend='numpy'."
+                ) from None
+            reason += f"; in NumPy because {obstacle}"
+    return Choice(build(program, data, filter_type, native=False), filter_type, "numpy", reason)
+
+
+def build(program: Program, data: Values, filter_type: str, *, native: bool) -> Any:
+    def make() -> Filter:
+        if filter_type == "kalman":
+            return KalmanFilter(program, native=native)
+        scheme = _scheme(program, data, filter_type)
+        return NativeFilter(scheme) if native else ParticleFilter(scheme)
+
+    return _once(program, (filter_type, native), make)
+
+
+def particle_filter(program: Program, data: Values, filter_type: str) -> ParticleFilter:
+    """A filter that shows its particles. "auto" takes the best but Kalman's."""
+    check_choice("filter_type", filter_type, [name for name in FILTER_TYPES if name != "kalman"])
+    filter_type, _ = _filter_type(program, data, filter_type, allow_exact=False)
+    return build(program, data, filter_type, native=False)
+
+
+def _filter_type(
+    program: Program, data: Values, requested: str, *, allow_exact: bool = True
+) -> tuple[str, str]:
+    if requested != "auto":
+        try:
+            build(program, data, requested, native=False)
+        except NotApplicableError as obstacle:
+            remedy = "Write a proposal=, or use" if requested == "guided" else "Use"
+            raise NotApplicableError(
+                f"filter_type={requested!r} does not apply to {program.name!r}: {obstacle}. "
+                f"{remedy} filter_type='auto'."
+            ) from None
+        return requested, "as requested"
+    guide = (
+        "a proposal is given"
+        if program.proposal
+        else "the observation is Gaussian and linear in Gaussian noise"
+    )
+    reasons = {
+        "kalman": "the model is linear Gaussian",
+        "guided": guide,
+        "sqmc": "the state is small and its noise has an inverse CDF",
+    }
+    obstacles = []
+    for candidate in list(reasons)[0 if allow_exact else 1 :]:
+        try:
+            if candidate == "sqmc":
+                _check_quasi_pays(program)
+            build(program, data, candidate, native=False)
+            return candidate, reasons[candidate]
+        except NotApplicableError as obstacle:
+            obstacles.append(f"not {candidate}, as {obstacle}")
+    return "bootstrap", "; ".join(obstacles)
+
+
+def _check_quasi_pays(program: Program) -> None:
+    check_quasi(program)
+    moved = list(program.transition.values.values())
+    if program.timeline.has_sub_steps:
+        raise NotApplicableError("quasi-random points reach only the last sub-step")
+    if program.dimension > _AUTO_QUASI_STATES:
+        raise NotApplicableError(f"sorting does not pay in {program.dimension} dimensions")
+    if len(invertible_noise(moved)) < len(noise_of(moved)):
+        raise NotApplicableError("part of the transition's noise has no inverse CDF")
+
+
+def _scheme(program: Program, data: Values, filter_type: str) -> Scheme:
+    def make() -> Scheme:
+        quasi = filter_type == "sqmc"
+        if filter_type == "guided":
+            try:
+                _check_quasi_pays(program)
+                quasi = True
+            except NotApplicableError:
+                pass
+        gaps = [np.isnan(data[program.columns[name]]) for name in program.observation.values]
+        is_complete = ~np.any([gap.reshape(len(gap), -1).any(axis=1) for gap in gaps], axis=0)
+        return build_scheme(program, is_complete, guided=filter_type == "guided", quasi=quasi)
+
+    return _once(program, ("scheme", filter_type), make)
+
+
+def _once(program: Program, key: Hashable, make: Callable[[], T]) -> T:
+    """Build each thing once for a program, and remember too what does not apply."""
+    with _LOCK:
+        if key not in program.built:
+            try:
+                program.built[key] = make()
+            except NotApplicableError as obstacle:
+                program.built[key] = str(obstacle)
+        if isinstance(program.built[key], str):
+            raise NotApplicableError(program.built[key])
+        return program.built[key]

@@ -1,0 +1,1 @@
+"""What the user wrote: the three functions, the data and its times."""

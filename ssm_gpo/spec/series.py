@@ -1,0 +1,93 @@
+"""One traced series with its data, and how it is attached to a PyMC model."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+
+from ssm_gpo._types import Array, Tensor
+from ssm_gpo.spec.timeline import Timeline
+from ssm_gpo.spec.tracing import Traced
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The graphs depend on the placeholders below and on nothing else."""
+
+    name: str
+    initial: Traced
+    transition: Traced
+    observation: Traced
+    proposal: Traced | None
+    # Placeholders. `columns` has the covariates and the observed values.
+    states: dict[str, Tensor]
+    columns: dict[str, Tensor]
+    t: Tensor
+    dt: Tensor
+    # One for each variable of the enclosing model that the functions use.
+    outer: tuple[Tensor, ...]
+
+    observed: dict[str, Array]
+    covariates: dict[str, Array]
+    timeline: Timeline
+    accumulators: tuple[str, ...]
+    # For a vector state or column, its named dimensions after time, where the user gave any.
+    axes: dict[str, dict[str, pd.Index]]
+
+
+class UseSsmSample(Op):
+    """Stands in the model for a series' log-likelihood, which PyMC cannot compute.
+
+    As a Potential on the variables that the series uses, it survives `model.copy()`, `pm.do` and
+    pickling, and it stops any PyMC sampler that would otherwise return the prior. The class name
+    is what a JAX backend shows.
+    """
+
+    def __init__(self, series: Series) -> None:
+        self.series = series
+
+    def make_node(self, *outer: Tensor) -> Apply:
+        return Apply(self, list(outer), [pt.dscalar()])
+
+    def do_constant_folding(self, *_: Any) -> bool:
+        return False
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise RuntimeError(
+            f"PyMC cannot compute the likelihood of the StateSpace {self.series.name!r}. Use "
+            "ssm.sample() for MCMC, ssm.fit() for maximum likelihood, or ssm.to_pymc() for an "
+            "ordinary model with the latent path in it."
+        )
+
+    perform = connection_pattern = _refuse
+
+
+def attach(series: Series, outer: list[Tensor], model: pm.Model) -> None:
+    pm.Potential(series.name, UseSsmSample(series)(*outer), model=model)
+
+
+def attached(potential: Tensor) -> tuple[Series, list[Tensor]] | None:
+    """The series behind a Potential, with the model variables that its `outer` stands for."""
+    node = potential.owner
+    if node is not None and isinstance(node.op, UseSsmSample):
+        return node.op.series, list(node.inputs)
+    return None
+
+
+def find_series(model: pm.Model) -> list[tuple[Series, list[Tensor]]]:
+    found = [entry for potential in model.potentials if (entry := attached(potential))]
+    if not found:
+        raise ValueError("The model has no StateSpace. Call ssm.StateSpace(...) inside it first.")
+    return found
+
+
+def resolve_model(model: pm.Model | None) -> pm.Model:
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
+    if not isinstance(model, pm.Model):
+        raise TypeError("No PyMC model here. Call this inside `with pm.Model():`, or pass model=.")
+    return model

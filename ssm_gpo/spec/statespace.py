@@ -1,0 +1,229 @@
+"""`StateSpace`: trace the user's functions, align the data, and add both to the model."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.traversal import ancestors
+
+from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._types import Tensor
+from ssm_gpo.spec.columns import check_complete
+from ssm_gpo.spec.dynamics import check_proposal, check_state_names, trace_transition
+from ssm_gpo.spec.graphs import is_data
+from ssm_gpo.spec.names import check_names
+from ssm_gpo.spec.observations import check_observed, match_observation
+from ssm_gpo.spec.series import Series, attach, resolve_model
+from ssm_gpo.spec.symbols import Symbols, is_whole
+from ssm_gpo.spec.table import read_table
+from ssm_gpo.spec.time_axis import TimeAxis, read_time_axis
+from ssm_gpo.spec.timeline import Timeline, build_timeline, warn_of_long_start
+from ssm_gpo.spec.tracing import Traced, describe, trace
+
+
+class StateSpace:
+    """Add a latent Markov process and its observations to the enclosing PyMC model.
+
+    The functions are called here, on symbolic values, and not again. Their arguments are matched
+    by name: states, columns of `data`, `t` and `dt`.
+
+    Parameters
+    ----------
+    name : str
+        Name of the series. Several series in one model are independent and share parameters.
+    initial : callable
+        Gives the state x_0. Each random variable, `pm.Deterministic` and key of a returned dict
+        is a state.
+    transition : callable
+        Gives every state again, one step later. Its other random variables are noise.
+    observation : callable
+        Declares one random variable for each observed column, named as the column.
+    data : DataFrame, Series, xarray Dataset, dict of arrays or array
+        Observations and covariates. The index is the time, and NaN is a missing observation.
+    t0 : optional
+        The time of x_0. By default it is one gap before the first row.
+    dt : float or Timedelta, optional
+        Cut each gap into the fewest equal sub-steps that are no longer than this.
+    accumulators : iterable of str
+        States that are set to zero after each row, observed or missing.
+    proposal : callable, optional
+        For the guided filter: declares random variables of `transition` again, and may take the
+        observed columns as arguments.
+    model : pm.Model, optional
+        The enclosing model by default.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        initial: Callable[..., Any],
+        transition: Callable[..., Any],
+        observation: Callable[..., Any],
+        *,
+        data: Any,
+        t0: Any = None,
+        dt: Any = None,
+        accumulators: Iterable[str] = (),
+        proposal: Callable[..., Any] | None = None,
+        model: pm.Model | None = None,
+    ) -> None:
+        model = resolve_model(model)
+        root = model.root
+        if not isinstance(name, str):
+            raise TypeError("The first argument of StateSpace is its name, a string.")
+        table = read_table(data)
+        if table.index is not None and len(table.index) == 0:
+            raise ValueError("There is no observation at all: data has no rows.")
+        axis = None if table.index is None else read_time_axis(table.index)
+        symbols = Symbols(table, whole_times=dt is None and (axis is None or is_whole(axis.times)))
+
+        start = trace("initial", initial, symbols.arguments({}), root)
+        check_state_names(
+            describe("initial", initial), start, () if table.is_bare else table.columns
+        )
+        states, step = trace_transition(transition, start, symbols, root)
+        emission = trace("observation", observation, symbols.arguments(states), root)
+        emission = match_observation(describe("observation", observation), emission, symbols)
+        functions = {"initial": start, "transition": step, "observation": emission}
+        _check_observed_names(functions, states, symbols)
+        if proposal is not None:
+            arguments = symbols.arguments(states | {n: symbols.columns[n] for n in emission.random})
+            functions["proposal"] = trace("proposal", proposal, arguments, root)
+            check_proposal(describe("proposal", proposal), functions["proposal"], step)
+
+        outer = _outer_variables(functions.values(), root)
+        functions = {role: traced.replaced(outer) for role, traced in functions.items()}
+        used = set(ancestors(_outputs(functions.values())))
+        observed = {column: symbols.values[column] for column in emission.random}
+        covariates = {
+            column: symbols.values[column]
+            for column in sorted(symbols.columns)
+            if symbols.columns[column] in used and column not in observed
+        }
+        check_names([name, *states, *observed, *covariates])
+        axis = _aligned_axis(axis, observed | covariates)
+        timeline = build_timeline(axis, t0, dt) if axis.has_distances else _by_row(axis, t0, dt)
+        _check_time_arguments(symbols, used, axis, timeline)
+        check_observed(emission, observed, timeline.index)
+        for column, values in covariates.items():
+            check_complete(column, values, timeline.index)
+        if not all(np.isnan(values[0]).all() for values in observed.values()):
+            warn_of_long_start(timeline)
+
+        axes = (
+            table.axes if not table.is_bare else dict.fromkeys(observed, table.axes.get("values"))
+        )
+        self._series = Series(
+            name=name,
+            initial=functions["initial"],
+            transition=functions["transition"],
+            observation=functions["observation"],
+            proposal=functions.get("proposal"),
+            states=states,
+            columns={column: symbols.columns[column] for column in observed | covariates},
+            t=symbols.t,
+            dt=symbols.dt,
+            outer=tuple(outer.values()),
+            observed=observed,
+            covariates=covariates,
+            timeline=timeline,
+            accumulators=_checked_accumulators(accumulators, states),
+            axes={
+                key: value for key, value in (axes | emission.axes | start.axes).items() if value
+            },
+        )
+        attach(self._series, list(outer), model)
+
+    def __repr__(self) -> str:
+        series = self._series
+        return (
+            f"StateSpace({series.name!r}, states={list(series.states)}, "
+            f"observed={list(series.observed)}, rows={len(series.timeline)})"
+        )
+
+
+def _outputs(functions: Iterable[Traced]) -> list[Tensor]:
+    return [v for traced in functions for v in (*traced.named.values(), *traced.random.values())]
+
+
+def _outer_variables(functions: Iterable[Traced], model: pm.Model) -> dict[Tensor, Tensor]:
+    """A placeholder for each parameter, Deterministic and Data that the functions use."""
+    declared = set(model.named_vars.values())
+    reached = ancestors(_outputs(functions), blockers=declared)
+    return {
+        v: pt.tensor(v.name, dtype=v.dtype, shape=v.type.shape)
+        for v in reached
+        if v in declared or is_data(v)
+    }
+
+
+def _check_observed_names(
+    functions: dict[str, Traced], states: dict[str, Tensor], symbols: Symbols
+) -> None:
+    for name in functions["observation"].random:
+        if name in states:
+            raise ValueError(f"{name!r} is both a state and an observed variable. Rename one.")
+        for role, traced in functions.items():
+            if symbols.columns[name] in set(ancestors(_outputs([traced]))):
+                raise ValueError(
+                    f"{role} takes {name!r} as an argument, but that is the observation being "
+                    "modelled. For its previous value, add a column made with shift(1)."
+                )
+
+
+def _aligned_axis(axis: TimeAxis | None, columns: dict[str, Any]) -> TimeAxis:
+    first = next(iter(columns))
+    rows = len(columns[first]) if axis is None else len(axis.index)
+    for name, values in columns.items():
+        if len(values) != rows:
+            raise ValueError(
+                f"Column {name!r} has {len(values)} rows, but "
+                f"{repr(first) if axis is None else 'the index'} has {rows}. "
+                "Give every column one value for each time."
+            )
+    if rows == 0:
+        raise ValueError("There is no observation at all: data has no rows.")
+    return axis or read_time_axis(pd.RangeIndex(rows))
+
+
+def _by_row(axis: TimeAxis, t0: Any, dt: Any) -> Timeline:
+    if t0 is not None or dt is not None:
+        _refuse_labels(axis)
+    return build_timeline(axis, None, None)
+
+
+def _refuse_labels(axis: TimeAxis) -> None:
+    raise ValueError(
+        f"The model uses t, dt or t0, but labels such as {axis.index[0]!r} do not say how far "
+        "apart the rows are. Index the data by numbers, or by pd.to_datetime(..., format=...)."
+    )
+
+
+def _check_time_arguments(
+    symbols: Symbols, used: set[Tensor], axis: TimeAxis, timeline: Timeline
+) -> None:
+    for symbol, values in ((symbols.t, timeline.times), (symbols.dt, timeline.lengths)):
+        if symbol not in used:
+            continue
+        if not axis.has_distances:
+            _refuse_labels(axis)
+        column = symbols.table.columns.get(symbol.name)
+        if column is not None and not np.array_equal(column, values):
+            raise ValueError(
+                f"The argument {symbol.name!r} could mean the column of that name or the time "
+                "from the index, and they differ. Rename the column, or index the data by time."
+            )
+
+
+def _checked_accumulators(names: Iterable[str], states: dict[str, Tensor]) -> tuple[str, ...]:
+    names = (names,) if isinstance(names, str) else tuple(names)
+    for name in names:
+        if name not in states:
+            raise ValueError(
+                f"The accumulator {name!r} is not a state ({quoted(states)})."
+                + suggestion(name, states)
+            )
+    return names

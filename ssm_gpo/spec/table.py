@@ -1,0 +1,85 @@
+"""The containers that `data` may be, read as named columns along one index."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+TIME_NAMES = ("time", "t", "date")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns as they were given. Only those that the model uses are ever converted."""
+
+    columns: dict[Any, Any]
+    index: pd.Index | None = None
+    # A lone array or Series belongs to the one observed variable, whatever its name.
+    is_bare: bool = False
+    # Dimensions after time, with their labels, for columns that came from xarray.
+    axes: dict[str, dict[str, pd.Index]] = field(default_factory=dict)
+
+
+def read_table(data: Any) -> Table:
+    if isinstance(data, pd.DataFrame):
+        return Table({name: data[name] for name in data.columns}, data.index)
+    if isinstance(data, pd.Series):
+        return Table({data.name: data}, data.index, is_bare=True)
+    if isinstance(data, xr.DataArray):
+        table = _from_dataset(data.to_dataset(name="values"))
+        return Table({"values": table.columns["values"]}, table.index, True, table.axes)
+    if isinstance(data, xr.Dataset):
+        return _from_dataset(data)
+    if isinstance(data, Mapping):
+        return Table(dict(data), _shared_index(data))
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        return Table({column.name: column for column in data.get_columns()})
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return Table({name: data[name] for name in data.dtype.names})
+    if isinstance(data, list | tuple) or hasattr(data, "__array__"):
+        return Table({None: data}, is_bare=True)
+    raise TypeError(
+        "data must be a DataFrame, a Series, an xarray Dataset, a dict of arrays or an array, "
+        f"not {type(data).__name__}. To use a file, read it with pandas first."
+    )
+
+
+def _shared_index(columns: Mapping[Any, Any]) -> pd.Index | None:
+    indexes = {
+        name: read_table(column).index
+        for name, column in columns.items()
+        if isinstance(column, pd.Series | pd.DataFrame | xr.DataArray)
+    }
+    if not indexes:
+        return None
+    (first_name, first), *others = indexes.items()
+    for name, index in others:
+        if first is not None and not first.equals(index):
+            raise ValueError(
+                f"Columns {first_name!r} and {name!r} have different indexes, so their rows "
+                "cannot be matched. Align them first, for example with pd.concat(axis=1)."
+            )
+    return first
+
+
+def _from_dataset(dataset: xr.Dataset) -> Table:
+    leading = [variable.dims[0] for variable in dataset.data_vars.values() if variable.ndim]
+    dated = [dim for dim, index in dataset.indexes.items() if isinstance(index, pd.DatetimeIndex)]
+    candidates = [*TIME_NAMES, *dated, *set(leading)]
+    time = next((dim for dim in candidates if dim in dataset.sizes), None)
+    if time is None or (time not in (*TIME_NAMES, *dated) and len(set(leading)) > 1):
+        raise ValueError("It is not clear which dimension of data is time. Name it 'time'.")
+    along_time = {
+        str(name): variable.transpose(time, ...)
+        for name, variable in dataset.variables.items()
+        if time in variable.dims and name != time
+    }
+    axes = {
+        name: {str(dim): dataset.get_index(dim) for dim in variable.dims[1:]}
+        for name, variable in along_time.items()
+    }
+    columns = {name: variable.values for name, variable in along_time.items()}
+    return Table(columns, dataset.get_index(time), axes=axes)

@@ -1,0 +1,97 @@
+"""The transitions that come before each row."""
+
+import datetime
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssm_gpo._errors import warn
+from ssm_gpo._types import Array
+from ssm_gpo.spec.time_axis import DAY, TimeAxis, read_time_axis
+
+MAX_STEPS = 100_000_000
+# 1 / (1 / 49) is slightly above 49, and must not become 50 sub-steps.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Row `i`, at `times[i]`, follows `counts[i]` transitions of length `lengths[i]`."""
+
+    index: pd.Index
+    start: float
+    times: Array
+    counts: Array
+    lengths: Array
+    max_length: float | None
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def has_sub_steps(self) -> bool:
+        return bool(self.counts.max() > 1)
+
+    def step_times(self, row: int) -> Array:
+        """The times at which the transitions before `row` end."""
+        return self.times[row] - self.lengths[row] * np.arange(self.counts[row] - 1, -1, -1)
+
+    def continued(self, index: pd.Index) -> "Timeline":
+        """The timeline of later rows, which starts where this one ends."""
+        times = read_time_axis(self.index.append(index)).times[len(self) :]
+        return _cut(index, float(self.times[-1]), times, self.max_length)
+
+
+def build_timeline(axis: TimeAxis, t0: Any, dt: Any) -> Timeline:
+    times = axis.times
+    if t0 is None:
+        start = times[0] - (times[1] - times[0] if len(times) > 1 else 1.0)
+    else:
+        start = axis.locate(t0)
+    if start > times[0]:
+        raise ValueError(
+            f"t0={t0!r} is after the first row, at {axis.index[0]}. "
+            "Put t0 at or before it, or drop the earlier rows."
+        )
+    return _cut(axis.index, float(start), times, None if dt is None else _step_limit(axis, dt))
+
+
+def warn_of_long_start(timeline: Timeline) -> None:
+    first, later = timeline.times[0] - timeline.start, np.diff(timeline.times)
+    if later.size and first > 3 * later.max():
+        warn(
+            f"The first interval, from t0 to {timeline.index[0]}, is {first:g} long, and no other "
+            f"is longer than {later.max():g}. An accumulator covers all of it. If it is a "
+            "run-in, add a row of NaN one usual interval before the first observation."
+        )
+
+
+def _step_limit(axis: TimeAxis, dt: Any) -> float:
+    length = np.nan
+    if isinstance(dt, datetime.timedelta | np.timedelta64 | str):
+        if not axis.counts_days:
+            raise ValueError(f"dt={dt!r} needs an index of dates. Give a number in its units.")
+        length = pd.Timedelta(dt) / DAY
+    elif isinstance(dt, Real):
+        length = float(dt)
+        if axis.counts_days and len(axis.times) > 1 and np.diff(axis.times).min() != 1:
+            warn(f"dt={dt:g} is read as days, not rows. To be explicit, give a pd.Timedelta.")
+    if not 0 < length < np.inf:
+        raise ValueError(f"dt must be a positive length of time, not {dt!r}.")
+    return length
+
+
+def _cut(index: pd.Index, start: float, times: Array, max_length: float | None) -> Timeline:
+    gaps = np.diff(times, prepend=start)
+    counts = np.ceil(gaps / max_length * (1 - _ROUNDING)) if max_length else np.sign(gaps)
+    if counts.sum() > MAX_STEPS:
+        raise ValueError(
+            f"dt={max_length:g} cuts the series into {counts.sum():,.0f} sub-steps, and the limit "
+            f"is {MAX_STEPS:,}. Use a larger dt; it is in the units of the index."
+        )
+    lengths = gaps / np.maximum(counts, 1)
+    times = np.ascontiguousarray(times)
+    return Timeline(index, start, times, counts.astype(np.int64), lengths, max_length)

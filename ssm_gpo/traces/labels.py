@@ -1,0 +1,125 @@
+"""Arrays as xarray data with the model's dimensions and the data's own times."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from ssm_gpo._types import Array
+from ssm_gpo.spec.graphs import is_data, is_discrete
+from ssm_gpo.spec.names import is_storable
+from ssm_gpo.spec.series import Series, find_series
+
+SAMPLE_DIMS = ("chain", "draw")
+
+
+class Labels:
+    """With several series, each one's variables and time dimension are named "series::name"."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self._model = model.root
+        self.series = [series for series, _ in find_series(self._model)]
+
+    def variables(self, values: Mapping[str, Any], leading: Sequence[str] = ()) -> xr.Dataset:
+        """Variables of the model. Their arrays have the `leading` dimensions first."""
+        arrays = {}
+        for name, value in values.items():
+            value = np.asarray(value)
+            named = self._model.named_vars_to_dims.get(name, ())
+            named = named if len(named) == value.ndim - len(leading) else ()
+            axes = {dim: self._model.coords.get(dim) for dim in named}
+            arrays[name] = _array(name, value, dict.fromkeys(leading), axes)
+        return xr.Dataset(arrays)
+
+    def name(self, series: Series, name: str) -> str:
+        return name if len(self.series) == 1 else f"{series.name}::{name}"
+
+    def time_dim(self, series: Series) -> str:
+        taken = {*self._model.named_vars, *self._model.coords, *series.states, *series.columns}
+        options = (series.timeline.index.name, "time", "time_index", f"{series.name}_time")
+        dim = next(o for o in options if isinstance(o, str) and is_storable(o) and o not in taken)
+        return self.name(series, dim)
+
+    def over_time(
+        self,
+        series: Series,
+        values: Mapping[str, Array],
+        leading: Sequence[str] = (),
+        index: pd.Index | None = None,
+    ) -> xr.Dataset:
+        """States, columns or diagnostics, with `leading` dimensions and then time first."""
+        times = series.timeline.index if index is None else index
+        first = {**dict.fromkeys(leading), self.time_dim(series): times}
+        arrays = {}
+        for name, value in values.items():
+            key = self.name(series, name)
+            axes = series.axes.get(name, {})
+            axes = {
+                self.name(series, d) if d not in self._model.coords else d: axes[d] for d in axes
+            }
+            arrays[key] = _array(key, value, first, axes)
+        return xr.Dataset(arrays)
+
+    def data_groups(self) -> dict[str, xr.Dataset]:
+        """`observed_data`, and `constant_data` where there are covariates or `pm.Data`."""
+        model = self._model
+        observed = {
+            v.name: model.rvs_to_values[v].eval(mode="FAST_COMPILE") for v in model.observed_RVs
+        }
+        constant = {name: v.get_value() for name, v in model.named_vars.items() if is_data(v)}
+        parts = {
+            "observed_data": [self.variables(observed)],
+            "constant_data": [self.variables(constant)],
+        }
+        for series in self.series:
+            columns = {
+                name: as_declared(values, series.observation.random[name])
+                for name, values in series.observed.items()
+            }
+            parts["observed_data"].append(self.over_time(series, columns))
+            parts["constant_data"].append(self.over_time(series, series.covariates))
+        groups = {
+            group: xr.merge(datasets, compat="override", join="exact")
+            for group, datasets in parts.items()
+        }
+        return {
+            group: dataset.copy(deep=True) for group, dataset in groups.items() if dataset.data_vars
+        }
+
+
+def as_declared(values: Array, variable: Any) -> Array:
+    """Integers for a discrete variable, unless some are missing."""
+    is_whole = is_discrete(variable) and np.isfinite(values).all()
+    return values.astype(np.int64) if is_whole else values
+
+
+def storable(labels: Any) -> tuple[Array, dict[str, str]]:
+    """Labels in a type that netCDF holds, and attributes for what the type leaves out."""
+    index = pd.Index(labels, tupleize_cols=False)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp().to_numpy(), {"period": index.freqstr}
+    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        # Local times, unless a change of the clocks repeats one.
+        local = index.tz_localize(None)
+        if local.is_unique and local.is_monotonic_increasing:
+            return local.to_numpy(), {"time_zone": str(index.tz)}
+        return index.tz_convert(None).to_numpy(), {"time_zone": "UTC"}
+    values = index.to_numpy()
+    return values if values.dtype.kind in "biufmM" else np.array(
+        [str(x) for x in index], dtype=object
+    ), {}
+
+
+def _array(
+    name: str, value: Array, leading: dict[str, Any], axes: Mapping[Any, Any]
+) -> xr.DataArray:
+    if len(axes) != value.ndim - len(leading) or None in axes:
+        axes = {f"{name}_dim_{i}": None for i in range(value.ndim - len(leading))}
+    coords = {
+        dim: (dim, *storable(range(length) if labels is None else labels))
+        for (dim, labels), length in zip((leading | dict(axes)).items(), value.shape, strict=True)
+    }
+    return xr.DataArray(value, coords, list(coords))
