@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
-from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, Lanes, lane_by_lane, routine
+from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, SINGLES, Lanes, lane_by_lane, routine
 
 # Adding this rounds a float to a whole number, and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -25,7 +25,7 @@ def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
     """Lowest power first. Even and odd powers are two chains, which halves the latency."""
 
     def horner(part: Sequence[float]) -> Lanes:
-        result = x.function.constant(part[-1])
+        result = x.function.constant(part[-1], x.kind)
         for coefficient in part[-2::-1]:
             result = result.intrinsic("fmuladd", square, coefficient)
         return result
@@ -56,7 +56,7 @@ def exp(x: Lanes) -> Lanes:
     return polynomial(r, [1.0, *_EXPM1_SERIES[:-1]]) * _power_of_two(half) * _power_of_two(k - half)
 
 
-def log_of_normal(x: Lanes) -> Lanes:
+def _log_of_normal(x: Lanes) -> Lanes:
     """The logarithm of a positive, finite float that is not subnormal."""
     one, root_half = (int(np.float64(value).view(np.int64)) for value in (1.0, 0.5**0.5))
     biased = (x.reinterpret() + (one - root_half)) >> 52
@@ -71,7 +71,7 @@ def log_of_normal(x: Lanes) -> Lanes:
 @routine(inline=True)
 def log(x: Lanes) -> Lanes:
     is_subnormal = x < np.finfo(float).tiny
-    value = log_of_normal(is_subnormal.select(x * 2.0**54, x))
+    value = _log_of_normal(is_subnormal.select(x * 2.0**54, x))
     value = is_subnormal.select(value - 54 * math.log(2), value)
     value = (x < np.inf).select(value, x)
     return (x > 0.0).select(value, x.equal(0.0).select(-np.inf, np.nan))
@@ -124,6 +124,30 @@ def erfcx(x: Lanes) -> Lanes:
     return (x > 25.0).select(asymptote, exp(x * x) * _libm("erfc")(x))
 
 
+def _negative_log_single(x: Lanes) -> Lanes:
+    one, root_half = (int(np.float32(value).view(np.int32)) for value in (1.0, 0.5**0.5))
+    k = 127 - ((x.reinterpret() + (one - root_half)) >> 23)
+    mantissa = (x.reinterpret() + (k << 23)).reinterpret()
+    s = (1.0 - mantissa) / (1.0 + mantissa)
+    series = s * polynomial(s * s, [2.0, 2 / 3, 2 / 5, 2 / 7])
+    return k.convert("sitofp", SINGLES).intrinsic("fmuladd", math.log(2), series)
+
+
+def weight(log_weight: Lanes) -> Lanes:
+    """exp, in single precision, of a log-weight that is relative to the largest.
+
+    The error is below 1e-6 of the largest weight. Below 1e-34 of it, a weight counts as zero in
+    this step's sum, and its log-weight is kept for the next.
+    """
+    x = log_weight.convert("fptrunc", SINGLES)
+    matters, rounder = x > -80.0, 1.5 * 2.0**23 + 127
+    x = matters.select(x, 0.0)
+    biased = x.intrinsic("fmuladd", 1 / math.log(2), rounder)
+    r = (biased - rounder).intrinsic("fmuladd", -math.log(2), x)
+    value = polynomial(r, [1.0, *_EXPM1_SERIES[:6]]) * (biased.reinterpret() << 23).reinterpret()
+    return matters.select(value, 0.0).convert("fpext", FLOATS)
+
+
 @functools.cache
 def _quantile_series(is_tail: bool) -> tuple[list[float], float, float]:
     """Interpolate SciPy's quantile over u - 1/2, in the variables of Giles (2011)."""
@@ -134,22 +158,28 @@ def _quantile_series(is_tail: bool) -> tuple[list[float], float, float]:
         return -special.ndtri(np.exp(-w) / (2 + 4 * distance)) / distance
 
     low, high = np.sqrt([_CENTRAL_LIMIT, _TAIL_LIMIT]) if is_tail else (0.0, _CENTRAL_LIMIT)
-    series = Chebyshev.interpolate(ratio, 25 if is_tail else 19, domain=[low, high])
+    series = Chebyshev.interpolate(ratio, 25 if is_tail else 9, domain=[low, high])
     return list(chebyshev.cheb2poly(series.coef)), 2 / (high - low), -(high + low) / (high - low)
 
 
 @routine(inline=True)
 def ndtri(u: Lanes) -> Lanes:
-    """The normal quantile, for u between 2^-53 and 1 - 2^-53 as the generator gives it."""
+    """The normal quantile, for u between 2^-53 and 1 - 2^-53 as the generator gives it.
+
+    Its relative error is 1e-6 at most, far below what any sample could show. That lets the
+    central 99.9% be done in single precision, at twice the width and half the degree.
+    """
 
     def ratio(variable: Lanes, is_tail: bool) -> Lanes:
         coefficients, scale, shift = _quantile_series(is_tail)
         return polynomial(variable.intrinsic("fmuladd", scale, shift), coefficients)
 
-    w = -log_of_normal(4.0 * u * (1.0 - u))
-    result = u.function.variable(ratio(w, False))
+    product = 4.0 * u * (1.0 - u)
+    w = _negative_log_single(product.convert("fptrunc", SINGLES))
+    result = u.function.variable(ratio(w, False).convert("fpext", FLOATS))
     with u.function.if_any(w > _CENTRAL_LIMIT):
-        result.set(ratio(w.intrinsic("sqrt"), True), where=w > _CENTRAL_LIMIT)
+        tail = ratio((-log(product)).intrinsic("sqrt"), True)
+        result.set(tail, where=w > _CENTRAL_LIMIT)
     return (u - 0.5) * result.get()
 
 

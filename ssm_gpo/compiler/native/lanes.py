@@ -11,15 +11,19 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-# Two AVX-512 registers or four AVX2 ones: enough independent work to hide the latency of a
+import numpy as np
+
+# Four AVX-512 registers: enough independent work to hide the latency of a
 # polynomial. It is the same on every machine, and so is the stream of random numbers.
-WIDTH = 16
-FLOATS, INTEGERS, MASK = (f"<{WIDTH} x {scalar}>" for scalar in ("double", "i64", "i1"))
-_SCALAR = {FLOATS: "double", INTEGERS: "i64", MASK: "i1"}
+WIDTH = 32
+_SCALAR = {f"<{WIDTH} x {scalar}>": scalar for scalar in ("double", "i64", "float", "i32", "i1")}
+FLOATS, INTEGERS, SINGLES, SHORTS, MASK = _SCALAR
+_SAME_BITS = {FLOATS: INTEGERS, INTEGERS: FLOATS, SINGLES: SHORTS, SHORTS: SINGLES}
 
 
 def literal(value: Any, scalar: str) -> str:
-    if scalar == "double":
+    if scalar in ("double", "float"):
+        value = float(np.float32(value)) if scalar == "float" else value
         return f"0x{struct.pack('>d', value).hex().upper()}"
     if scalar == "i1":
         return "true" if value else "false"
@@ -131,7 +135,7 @@ def _binary(floats: str, others: str = "", *, reflected: bool = False) -> Callab
     def operator(self: "Lanes", other: Any) -> "Lanes":
         pair = [self, self.function.constant(other, self.kind)]
         left, right = reversed(pair) if reflected else pair
-        instruction = floats if self.kind == FLOATS else others
+        instruction = floats if self.kind in (FLOATS, SINGLES) else others
         kind = MASK if instruction.startswith("fcmp") else self.kind
         return self.function.lanes(f"{instruction} {left}, {right.name}", kind)
 
@@ -177,13 +181,14 @@ class Lanes:
 
     def reinterpret(self) -> "Lanes":
         """Floats as their bits, or bits as floats."""
-        return self.convert("bitcast", INTEGERS if self.kind == FLOATS else FLOATS)
+        return self.convert("bitcast", _SAME_BITS[self.kind])
 
     def intrinsic(self, name: str, *others: Any) -> "Lanes":
-        arguments = [self, *map(self.function.constant, others)]
-        full_name = f"llvm.{name}.v{WIDTH}f64"
-        self.function.declare(full_name, FLOATS, [FLOATS] * len(arguments))
-        return self.function.lanes(f"call {FLOATS} @{full_name}({', '.join(map(str, arguments))})")
+        function, kind = self.function, self.kind
+        arguments = [self, *(function.constant(other, kind) for other in others)]
+        full_name = f"llvm.{name}.v{WIDTH}f{64 if kind == FLOATS else 32}"
+        function.declare(full_name, kind, [kind] * len(arguments))
+        return function.lanes(f"call {kind} @{full_name}({', '.join(map(str, arguments))})", kind)
 
     def any(self) -> str:
         bits = self.function.scalar(f"bitcast {self} to i{WIDTH}")

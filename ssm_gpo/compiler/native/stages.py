@@ -10,7 +10,7 @@ import numpy as np
 
 from ssm_gpo.compiler.graph import Level, Node
 from ssm_gpo.compiler.native.draws import random_bits, to_uniform
-from ssm_gpo.compiler.native.functions import exp, log
+from ssm_gpo.compiler.native.functions import log, weight
 from ssm_gpo.compiler.native.lanes import INTEGERS, Function, Lanes, Module
 from ssm_gpo.compiler.native.unroll import Unroller, check_supported, elements
 from ssm_gpo.compiler.scheme import Scheme, Stage
@@ -134,12 +134,10 @@ def _write_normalise(function: Function) -> None:
     with function.blocks(padded) as position:
         shifted = finite(position) - peak
         function.store(function.address(log_weights, position), shifted)
-        # Far above the subnormal range, even when squared, where arithmetic is slow.
-        matters = shifted > -300.0
-        weight = matters.select(exp(matters.select(shifted, 0.0)), 0.0)
-        function.store(function.address(weights, position), weight)
-        sums.set(sums.get() + weight)
-        squares.set(weight.intrinsic("fmuladd", weight, squares.get()))
+        value = weight(shifted)
+        function.store(function.address(weights, position), value)
+        sums.set(sums.get() + value)
+        squares.set(value.intrinsic("fmuladd", value, squares.get()))
     total, total_square = (variable.get().fold(Lanes.__add__) for variable in (sums, squares))
     for i, value in enumerate((total, total_square)):
         function.write(f"store double {value.lane(0)}, ptr {function.address(totals, i)}")
