@@ -28,10 +28,13 @@ class Climb:
     def __init__(self, setting: Setting, start: Summit) -> None:
         self.setting = setting
         self.point, self.height, self.frame = start.point, start.height, start.frame.copy()
+        self.unit_frame, self.floor = start.frame, start.height
         self.effort, self.variance = start.effort, start.noise**2
         self.depth, self.radius, self.gain = 1.0, 3.0, np.inf
         self.rounds = self.calm_rounds = 0
         size = setting.n_dims
+        self.heights: list[float] = []
+        self.path: deque[Array] = deque(maxlen=3)
         self.recent: deque[tuple[Array, float]] = deque(maxlen=size * (size + 7) + 8)
 
     @property
@@ -39,8 +42,7 @@ class Climb:
         return float(np.sqrt(self.variance))
 
     def summit(self) -> Summit:
-        frame = self.frame / np.sqrt(2 * self.depth)
-        return Summit(self.point, self.height, frame, self.effort, self.noise)
+        return Summit(self.point, self.height, self.unit_frame, self.effort, self.noise)
 
     def run(self, abandon: Callable[["Climb"], bool]) -> bool:
         """Climb until nothing more is gained; false if `abandon` said to stop before that."""
@@ -67,7 +69,12 @@ class Climb:
         illusion = self.setting.n_dims * self.variance / (4 * self.depth)
         promised = min(expected - illusion, 4 * self.gain + 2 * self.noise)
         calm = max(promised, self.gain - 2 * self.noise) < NEGLIGIBLE_GAIN
-        self.calm_rounds = self.calm_rounds + 1 if calm else 0
+        sure = expected < NEGLIGIBLE_GAIN and self.rounds > 2 and self.gain < 0.5
+        self.calm_rounds = self.calm_rounds + 1 + sure if calm else 0
+        # On a plateau every round gains by luck what the next finds gone.
+        self.heights.append(before)
+        if self.rounds > 5 and np.mean(self.heights[-2:]) < np.mean(self.heights[-5:-2]) + 0.2:
+            self.calm_rounds += 1 + calm
         if self.noise > max(QUIET_ENOUGH, self.gain / 6) and self._raise_effort():
             self.calm_rounds = min(self.calm_rounds, 1)
         self._reshape(information)
@@ -118,13 +125,15 @@ class Climb:
         if len(finite) < len(repeats):
             variance = max(variance, 9.0)
         # After a long step the noise may be of another order, so the old figure counts for less.
-        memory = 0.0 if self.rounds == 0 else 0.15 if self.gain > 10 + 3 * self.noise else 0.6
+        memory = 0.0 if self.rounds == 0 else 0.6
+        if self.gain > 10 + 3 * self.noise:
+            memory, self.variance = memory / 3, min(self.variance, 30 * variance + 1)
         self.variance = memory * self.variance + (1 - memory) * variance
         if len(finite):
             self.height = float(finite.mean())  # the old height was chosen for being high
 
     def _least_depth(self) -> float:
-        return max(0.5 if self.setting.effort.exact else 1.0, 3 * self.noise)
+        return max(0.5 if self.setting.effort.exact else 1.0, 6 * self.noise)
 
     def _fit(self, ends: Array) -> LocalSurrogate:
         """The surrogate in frame coordinates, with values in depths above the present height."""
@@ -139,14 +148,14 @@ class Climb:
         values = np.maximum(values, -1e4)
         # Far below the top a likelihood is both noisier and less like a parabola.
         noise = self.variance / self.depth**2 * (1 + 0.3 * np.abs(values)) + 1e-6
-        noise += (0.03 * values) ** 2 + 1e-6 * squares**4 + 4.0 * failed[keep]
+        noise += (0.03 * values) ** 2 + 1e-06 * squares**4 + 4.0 * failed[keep]
         drops = (self.height - np.where(np.isinf(ends), self.height - 4 * self.depth, ends)).sum(0)
         return LocalSurrogate(
             local,
             values,
             noise,
             curvature=np.clip(drops / self.depth, -2.0, 2 * STEEP),
-            variances=np.array([10.0, 100.0, 0.5, 0.003]),
+            variances=np.array([10.0, 100.0, 1.0, 0.015]),
             roughness=0.003,
         )
 
@@ -164,13 +173,19 @@ class Climb:
         length = float(np.linalg.norm(step))
         box = region / self.radius * max(length / 3, 0.3) / np.sqrt(len(step))
         steps = np.array([step, self.setting.optimizer.ask_within(surrogate, step * 0.75, box)])
+        self.path.append(self.point)
+        if len(self.path) > 2 and self.rounds > 3:
+            # In a bent valley the steps zigzag, and their sum points along it.
+            onward = np.linalg.solve(self.frame, self.point - self.path[0])
+            onward /= max(1.0, np.abs(self.frame @ onward / reach).max())
+            steps = np.vstack([steps, onward + step / 2])
         values = self._evaluate(self.point + steps @ self.frame.T)
         achieved = values.max() - self.height
         if achieved < 0.1 * expected - 2 * self.noise and expected > NEGLIGIBLE_GAIN:
             shorter = np.outer([0.45, 0.2], step)
             steps = np.vstack([steps, shorter])
             values = np.append(values, self._evaluate(self.point + shorter @ self.frame.T))
-            self.radius = max(length / 2, 1.0)
+            self.radius = max(length / 2, 1.5)
         elif achieved > 0.5 * expected:
             self.radius = min(max(self.radius, 2 * length), 12.0)
         # An end of an axis has to be clearly higher: the surrogate has weighed its value already.
@@ -185,9 +200,15 @@ class Climb:
         return float(expected)
 
     def _reshape(self, information: Array) -> None:
-        depth = max(self._least_depth(), min(self.gain / 8, 4 * self.depth), self.depth / 16)
+        depth = max(self._least_depth(), min(self.gain / 8, 4 * self.depth), self.depth / 100)
         curvatures, axes = np.linalg.eigh(information)
         curvatures = np.maximum(np.abs(curvatures), self.noise + 1e-12)
-        frame = self.frame @ axes * np.clip(np.sqrt(2 * depth / curvatures), 0.1, 3.0)
-        self.frame = frame @ within_reach(frame, self.setting.reach(self.point, warped=1, free=1))
+        reach = self.setting.reach(self.point, warped=1.0, free=1.0)
+
+        def frame_for(drop: float) -> Array:
+            least = 0.1 * min(1.0, np.sqrt(drop / self.depth))
+            frame = self.frame @ axes * np.clip(np.sqrt(2 * drop / curvatures), least, 3.0)
+            return frame @ within_reach(frame, reach)
+
+        self.unit_frame, self.frame = frame_for(0.5), frame_for(depth)
         self.depth = depth

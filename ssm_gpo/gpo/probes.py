@@ -19,9 +19,10 @@ REPEATS = 4
 
 
 def slack(setting: Setting, summit: Summit) -> NDArray[np.bool_]:
-    """Coordinates over which the function changes little near `summit`, the others held fixed."""
-    lengths = 1 / np.linalg.norm(np.linalg.inv(summit.frame), axis=0)
-    return lengths > setting.reach(summit.point, warped=0.55, free=0.3)
+    """Coordinates over which the function changes little near `summit`."""
+    conditional = 1 / np.linalg.norm(np.linalg.inv(summit.frame), axis=0)
+    lengths = np.where(setting.region.warped, conditional, np.linalg.norm(summit.frame, axis=1))
+    return lengths > setting.reach(summit.point, warped=0.75, free=0.4)
 
 
 def between(setting: Setting, start: Summit, end: Summit, fractions: list[float]) -> Array:
@@ -37,21 +38,29 @@ def _along(point: Array, index: int, positions: Array) -> Array:
 
 
 def scan(setting: Setting, summit: Summit, suspects: NDArray[np.bool_]) -> Summit | None:
-    """A foothold clearly higher than `summit` along one of the suspect coordinates, if any."""
-    margin = 0.05 + 2.5 * summit.noise
-    best, best_value = None, summit.height + margin
+    """A better foothold than `summit` along one of the suspect coordinates, if there is one."""
+    scales = setting.scales.copy()
+    best, best_value = None, summit.height + 0.03 + summit.noise
     for index in np.flatnonzero(suspects):
         line = _scan_warped if setting.region.warped[index] else _scan_free
         points, values = line(setting, summit, int(index))
+        if setting.region.warped[index]:
+            values[np.abs(points[:, index] - summit.point[index]) < 0.7] = -np.inf
         if values.max() > best_value:
             best, best_value = points[values.argmax()], float(values.max())
-    return None if best is None else foothold(setting, best, best_value, summit.effort)
+    if best is not None and best_value < summit.height + 5 * summit.noise:
+        best_value = float(setting.ledger.evaluate(np.tile(best, (6, 1)), summit.effort).mean())
+    if best is not None and best_value > summit.height + 0.03 + summit.noise:
+        return foothold(setting, best, best_value, summit.effort)
+    if (setting.scales > 10 * scales).any():
+        return foothold(setting, summit.point, summit.height, summit.effort)
+    return None
 
 
 def _scan_warped(setting: Setting, summit: Summit, index: int) -> tuple[Array, Array]:
     here, region = summit.point[index], setting.region
     low, high = min(here, region.lower[index]), max(here, region.upper[index])
-    positions = np.linspace(low - 2, high + 2, int(np.clip((high - low + 4) / 1.5, 5, 14)))
+    positions = np.linspace(low - 2, high + 2, int(np.clip((high - low + 4) / 1.2, 5, 16)))
     points = _along(summit.point, index, positions)
     values = setting.ledger.evaluate(points, summit.effort)
     # If the function is level right across, the scale that matters may be far outside the region.

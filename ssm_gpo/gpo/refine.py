@@ -16,8 +16,8 @@ from ssm_gpo.gpo.local_surrogate import LocalSurrogate, Sample, TaylorModel
 from ssm_gpo.gpo.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
-REGRET_PER_DIMENSION = 0.003
-CURVATURE_ERROR = 0.11
+REGRET_PER_DIMENSION = 0.004
+CURVATURE_ERROR = 0.14
 """Relative error aimed for in each variance; that of a standard error is half as much."""
 LOOSE = 0.12
 """Curvature, in frame units, below which a direction counts as undetermined."""
@@ -61,12 +61,13 @@ class Refinement:
         self.setting, self.tolerance = setting, tolerance
         self.on_ridge = np.zeros(setting.n_dims, bool) if on_ridge is None else on_ridge
         self.point, self.height = start.point, start.height
+        self.measured_point, self.measured_height = start.point, -np.inf
         self.frame = start.frame @ within_reach(start.frame, self._reach())
         exact = setting.effort.exact
         self.effort = start.effort
         if not exact:
-            wanted = (start.noise / (0.25 * tolerance)) ** 2
-            self.effort = setting.effort.scaled(start.effort, np.clip(wanted, 0.5, 4))
+            wanted = (start.noise / (0.2 * tolerance)) ** 2
+            self.effort = setting.effort.scaled(start.effort, np.clip(wanted, 0.5, 8))
         self.reference_effort = self.effort
         noise = 0.0 if exact else max(start.noise * np.sqrt(start.effort / self.effort), 1e-3)
         self.model = TaylorModel(setting.n_dims, noise)
@@ -86,15 +87,20 @@ class Refinement:
 
     def run(self, on_round: Callable[[Peak], bool], max_rounds: int = MAX_ROUNDS) -> Peak:
         """Refine until precise enough, out of means, or `on_round` returns true."""
-        stalled = 0
+        stalled, first_height = 0, None
         for _ in range(max_rounds):
             failures = self._sample()
+            first_height = self.height if first_height is None else first_height
             moved = self._recentre()
             peak, shortfall, noise_share = self._assess(moved, failures)
             if on_round(peak) or (peak.settled and shortfall <= 1):
                 break
+            # This much height was still to be had: that is work for a climb, which is cheaper.
+            strayed = (
+                self.measured_height > first_height + 2 + self.setting.n_dims / 4 + 2 * self.noise
+            )
             stalled += not self._plan(peak, shortfall, noise_share, failures)
-            if stalled >= 5:
+            if stalled >= 5 or (strayed and not peak.settled):
                 break
         return peak
 
@@ -115,9 +121,19 @@ class Refinement:
         self.points = np.vstack([self.points, points[finite]])[-window:]
         self.values = np.append(self.values, values[finite])[-window:]
         self.efforts = np.append(self.efforts, np.full(finite.sum(), self.effort))[-window:]
-        if finite[: len(centre)].any():
-            self.height = float(values[: len(centre)][finite[: len(centre)]].mean())
+        at_centre = values[: len(centre)][finite[: len(centre)]]
+        if len(at_centre):
+            self.height = float(at_centre.mean())
+            scatter = max(float(at_centre.std()), self.noise)
+            if self.height < self.measured_height - 0.5 - 3 * min(scatter, 3 * self.noise):
+                self._retreat()
+        self.measured_point, self.measured_height = self.point, self.height
         return 1 - float(finite.mean())
+
+    def _retreat(self) -> None:
+        """The last move lost height: the surrogate was trusted too far."""
+        self.point, self.height = self.measured_point, self.measured_height
+        self.spread *= 0.6
 
     def _local_sample(self) -> Sample:
         local = np.linalg.solve(self.frame, (self.points - self.point).T).T
@@ -132,17 +148,22 @@ class Refinement:
         """Move to the surrogate's maximum and reshape the frame; return how much changed."""
         size = self.setting.n_dims
         self.surrogate = self.model.fit(self._local_sample())
-        allowance = radius = max(self.spread, 0.5) * np.sqrt(size) * 1.2
-        stretch = self._reshape()
+        allowance = radius = (0.3 + self.spread) * np.sqrt(size)
         for _ in range(3):
-            step = self._step(self.surrogate, allowance)
-            self.height += float(self.surrogate.predict(step[None])[0])
-            self.point = self.point + self.frame @ step
-            self.surrogate = self.model.condition(self._local_sample())
-            allowance -= float(np.linalg.norm(step))
-            if np.linalg.norm(step) < 0.03 * self.spread or allowance < 0.05 * radius:
+            length = self._move(allowance)
+            allowance -= length
+            if length < 0.03 * self.spread or allowance < 0.05 * radius:
                 break
+        stretch = self._reshape()
+        self._move(0.15 * radius)
         return max((radius - allowance) / (0.6 * radius), stretch / 2)
+
+    def _move(self, radius: float) -> float:
+        step = self._step(self.surrogate, radius)
+        self.height += float(self.surrogate.predict(step[None])[0])
+        self.point = self.point + self.frame @ step
+        self.surrogate = self.model.condition(self._local_sample())
+        return float(np.linalg.norm(step))
 
     def _step(self, surrogate: LocalSurrogate, radius: float) -> Array:
         curvatures, axes = np.linalg.eigh(surrogate.information())
@@ -154,7 +175,9 @@ class Refinement:
         curvatures = np.maximum(curvatures, np.clip(2 * errors, 0.01, 0.3))
         step = radius * axes @ trust_region_step(radius * slopes, radius**2 * np.diag(curvatures))
         trials = np.outer([1.0, 0.6, 0.3, 0.0], step)
-        return trials[surrogate.predict(trials).argmax()]
+        means, errors = surrogate.predict(trials, return_std=True)
+        # Only the doubt that comes from leaving the data counts against a step.
+        return trials[(means - 2 * np.maximum(errors - 2 * errors[-1], 0.0)).argmax()]
 
     def _reshape(self) -> float:
         """Rescale the frame to the curvature; return the largest factor of growth or shrinkage."""

@@ -80,12 +80,17 @@ class Landscape:
         known = self._near(summit)
         if known is not None and climb.height < known.summit.height + 0.3 + 2 * climb.noise:
             self._joined = known
-        elif 1 + 2 * climb.noise < gap < 15 + 5 * self.setting.n_dims and climb.rounds > 1:
-            # On the flank of a parabola, halfway to the top is three quarters of the way up.
-            if between(self.setting, summit, self.best, [0.5])[0] > climb.height + 0.6 * gap:
-                self._joined = self.basins[0]
+        elif climb.rounds > 1 and self._on_flank(summit):
+            self._joined = self.basins[0]
         hopeless = climb.calm_rounds > 0 and gap > 10 + 5 * climb.noise
         return self._joined is not None or hopeless
+
+    def _on_flank(self, summit: Summit) -> bool:
+        """On the flank of a parabola, halfway to the top is three quarters of the way up."""
+        gap = self.best.height - summit.height
+        if not 1 + 2 * summit.noise < gap < 15 + 5 * self.setting.n_dims:
+            return False
+        return bool(between(self.setting, summit, self.best, [0.5])[0] > summit.height + 0.6 * gap)
 
     def _shoulder_of(self, summit: Summit) -> Basin | None:
         """The best basin, if `summit` is clearly lower and no valley lies between the two."""

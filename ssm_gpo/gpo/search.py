@@ -21,6 +21,7 @@ from ssm_gpo.gpo.surrogate import Array, MaternSurrogate
 
 MAX_DIMENSIONS = 30
 DIRECT_EVALUATIONS = 40
+MAX_SETTLINGS = 4
 
 
 @cache
@@ -160,7 +161,7 @@ class Search:
     def _settle(self, verdict: Verdict) -> Peak:
         """Refine, and start again from anywhere that then proves to be higher."""
         summit, on_ridge = verdict.winner, verdict.on_ridge
-        for _ in range(3):
+        for _ in range(MAX_SETTLINGS):
             self.ledger.stage = "refine"
             peak = Refinement(self.setting, summit, self.tolerance, on_ridge).run(self._adopt)
             if peak.summit.height > verdict.winner.height + 0.3 + 2 * verdict.winner.noise:
@@ -170,14 +171,15 @@ class Search:
             self.ledger.stage = "probe"
             suspects = peak.undetermined & slack(self.setting, peak.summit)
             higher = self._overlooked(peak.summit) or scan(self.setting, peak.summit, suspects)
+            if higher is None and not peak.settled and peak.summit.height > summit.height + 1:
+                higher = peak.summit
             if higher is None:
                 return peak
             self.ledger.stage = "climb"
             climb = Climb(self.setting, higher)
             climb.run(lambda _: False)
             summit = climb.summit()
-            if summit.height < peak.summit.height - 3 * summit.noise:
-                return peak
+            summit = max(summit, peak.summit, key=lambda found: found.height + 2 * found.noise)
         return replace(peak, settled=False)
 
     def _afresh(self, summit: Summit) -> Peak:
