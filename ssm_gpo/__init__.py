@@ -5,19 +5,53 @@ The names exported here, and `ssm_gpo.models`, are the public interface. The res
 
 from importlib.metadata import version as _version
 
+from ssm_gpo import models
 from ssm_gpo._errors import SSMWarning
 from ssm_gpo.gpo.minimize import gp_minimize
+from ssm_gpo.inference.bootstrap import bootstrap
+from ssm_gpo.inference.compare import compare, compare_models
+from ssm_gpo.inference.filter_states import filter_states
 from ssm_gpo.inference.fit import fit
+from ssm_gpo.inference.forecast import forecast
 from ssm_gpo.inference.loglik import loglik
+from ssm_gpo.inference.profile import profile
+from ssm_gpo.inference.sample import sample
+from ssm_gpo.inference.simulate import simulate
+from ssm_gpo.inference.smooth_states import smooth_states
 from ssm_gpo.inference.summary import summary
+from ssm_gpo.inference.to_pymc import to_pymc
+from ssm_gpo.plots.compare import plot_compare
+from ssm_gpo.plots.convergence import plot_convergence
+from ssm_gpo.plots.diagnostics import plot_diagnostics
+from ssm_gpo.plots.profile import plot_profile
+from ssm_gpo.plots.states import plot_forecast, plot_states
+from ssm_gpo.plots.surrogate import plot_surrogate
 from ssm_gpo.spec.statespace import StateSpace
 
 __version__ = _version("ssm_gpo")
 __all__ = [
     "SSMWarning",
     "StateSpace",
+    "bootstrap",
+    "compare",
+    "compare_models",
+    "filter_states",
     "fit",
+    "forecast",
     "gp_minimize",
     "loglik",
+    "models",
+    "plot_compare",
+    "plot_convergence",
+    "plot_diagnostics",
+    "plot_forecast",
+    "plot_profile",
+    "plot_states",
+    "plot_surrogate",
+    "profile",
+    "sample",
+    "simulate",
+    "smooth_states",
     "summary",
+    "to_pymc",
 ]

@@ -30,3 +30,16 @@ def trace_groups(trace: object) -> dict[str, xr.Dataset] | None:
     if not PYMC_6 and isinstance(trace, az.InferenceData):
         return {name: trace[name] for name in trace.groups()}
     return None
+
+
+def set_group(trace: Trace, name: str, group: xr.Dataset) -> None:
+    """Add or replace a group, in place."""
+    if isinstance(trace, xr.DataTree):
+        trace[name] = group
+    else:
+        trace.extend(az.InferenceData(**{name: group}), join="right")
+
+
+def nuts_options() -> dict[str, Any]:
+    """Numba runs a Scan many times faster than C does, and is the default in PyMC 6 only."""
+    return {} if PYMC_6 else {"compile_kwargs": {"mode": "NUMBA"}}

@@ -49,17 +49,21 @@ def observed_density(
     if present.equals(True):
         return log_density(variable, symbols, lowering)
     if type(variable.owner.op).__name__ in ELLIPTICAL:
-        return _marginal_density(given(variable, symbols), symbols[variable], present, lowering)
+        mask = pt.tensor(dtype="bool", shape=present.shape)
+        lowering.bind(mask, present)
+        logp = marginal_logp(given(variable, symbols), symbols[variable], mask)
+        return where(reduce("or", present), lowering.log_density(logp), 0.0)
     density = log_density(variable, symbols, lowering)
     return where(reduce("or", present, range(density.ndim, present.ndim)), density, 0.0)
 
 
-def _marginal_density(variable: Tensor, value: Tensor, present: Node, lowering: Lowering) -> Node:
-    """A missing element becomes an independent one at its mean, whose known share is taken off."""
-    mask = pt.tensor(dtype="bool", shape=present.shape)
-    lowering.bind(mask, present)
+def marginal_logp(variable: Tensor, value: Tensor, mask: Tensor) -> Tensor:
+    """Of the elements of an MvNormal or MvStudentT that `mask` keeps.
+
+    Each other element becomes an independent one at its mean, whose known share is taken off.
+    """
     *nu, mean, scale = variable.owner.op.dist_params(variable.owner)
-    size, count = present.shape[-1], mask.sum(axis=-1)
+    size, count = mask.type.shape[-1], mask.sum(axis=-1)
     scale = pt.switch(mask[..., :, None] & mask[..., None, :], scale, np.eye(size))
     residual = pt.switch(mask, value - mean, 0.0)
     normal = pm.MvNormal.dist(np.zeros(size), cov=scale)
@@ -76,7 +80,7 @@ def _marginal_density(variable: Tensor, value: Tensor, present: Node, lowering: 
             - count / 2 * pt.log(nu[0] * np.pi)
             - (half + count / 2) * pt.log1p(distance / nu[0])
         )
-    return where(reduce("or", present), lowering.log_density(logp), 0.0)
+    return logp
 
 
 def joint_density(

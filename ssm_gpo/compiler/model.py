@@ -90,6 +90,20 @@ class CompiledModel:
         results = function(data, len(arguments[0]), *arguments)
         return {name: np.array(result) for name, result in zip(names, results, strict=True)}
 
+    def draw_observed(
+        self, data: Values, draws: Mapping[str, Array], n: int, generator: np.random.Generator
+    ) -> dict[str, Array]:
+        """New values of the ordinary observed variables, for `n` values of the parameters."""
+        inputs = self.batched_parameters()
+        lowering = Lowering({self.variables[k]: x for k, x in inputs.items()} | self._shared)
+        nodes = [
+            where(all_of(lowering.conditions([v])), lowering.value(v), np.nan)
+            for v in self.observed
+        ]
+        function = NumpyFunction(nodes, list(inputs.values()))
+        results = function(data, n, *(draws[name] for name in inputs), generator=generator)
+        return {v.name: np.array(x) for v, x in zip(self.observed, results, strict=True)}
+
     def batched_parameters(self) -> dict[str, Node]:
         """Stand-ins for the parameters that take a different value in each particle."""
         return {name: placeholder(x.shape, Level.PARTICLE) for name, x in self.parameters.items()}
@@ -126,7 +140,7 @@ def _shared_data(model: pm.Model) -> list[Tensor]:
 
 
 def _signature(model: pm.Model) -> Hashable:
-    """Changes whenever the model must be compiled again. New float data of one shape is no change."""
+    """Changes whenever the model must be compiled again, which new float data does not need."""
     values = [(is_discrete(v), np.asarray(v.get_value(borrow=True))) for v in _shared_data(model)]
     return (
         tuple(model.named_vars),

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.graph import Node, substitute
 from ssm_gpo.spec.timeline import Timeline
@@ -77,3 +79,8 @@ class Program:
     def after(self, states: Mapping[str, Node]) -> dict[Node, Node]:
         """The substitution that evaluates a graph at other states."""
         return {node: states[name] for name, node in self.states.items()}
+
+    def reset(self, states: list[Array]) -> list[Array]:
+        """The states as they enter the next row: accumulators are zero."""
+        pairs = zip(self.states, states, strict=True)
+        return [np.zeros(x.shape) if name in self.accumulators else x for name, x in pairs]

@@ -122,8 +122,7 @@ class ParticleFilter:
             yield Step(cloud.states, cloud.weights, cloud.ancestors, loglik, min(ess, cloud.ess))
             loglik, cloud.ancestors = 0.0, None
             if scheme.program.accumulators:
-                pairs = zip(cloud.states, self._is_reset, strict=True)
-                cloud.states = [np.zeros(state.shape) if reset else state for state, reset in pairs]
+                cloud.states = scheme.program.reset(cloud.states)
 
     def _bind(
         self, stage: Stage | None, values: Values, cloud: Cloud, generator: np.random.Generator

@@ -23,8 +23,10 @@ class TimeAxis:
 
     index: pd.Index
     times: Array
-    # False for labels that give the order of the rows but not the distance between them.
-    has_distances: bool = True
+
+    @property
+    def has_distances(self) -> bool:
+        return not is_labels(self.index)
 
     @property
     def counts_days(self) -> bool:
@@ -44,6 +46,11 @@ class TimeAxis:
         raise ValueError(f"t0={t0!r} is not a time like those of the index, such as {index[0]!r}.")
 
 
+def is_labels(index: pd.Index) -> bool:
+    """Whether an index that has been read gives only the order of the rows, not their distance."""
+    return not isinstance(index, pd.PeriodIndex) and index.dtype.kind not in "iufmM"
+
+
 def read_time_axis(index: pd.Index) -> TimeAxis:
     if isinstance(index, pd.MultiIndex):
         raise ValueError(
@@ -56,12 +63,12 @@ def read_time_axis(index: pd.Index) -> TimeAxis:
     readings = _readings(index)
     if not readings:
         _check_unique(index)
-        return TimeAxis(index, np.arange(len(index), dtype=float), has_distances=False)
+        return TimeAxis(index, np.arange(len(index), dtype=float))
     ordered = [reading for reading in readings if np.all(np.diff(_elapsed(reading)) > 0)]
     if not ordered:
         _refuse_order(index, _elapsed(readings[0]))
     if len(ordered) > 1:
-        return TimeAxis(index, np.arange(len(index), dtype=float), has_distances=False)
+        return TimeAxis(index, np.arange(len(index), dtype=float))
     times = _elapsed(ordered[0])
     if not np.isfinite(times).all():
         raise ValueError("The index of data has an infinite time. Correct or drop that row.")

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
-from ssm_gpo.spec.time_axis import DAY, TimeAxis, read_time_axis
+from ssm_gpo.spec.time_axis import DAY, TimeAxis, is_labels, read_time_axis
 
 MAX_STEPS = 100_000_000
 # 1 / (1 / 49) is slightly above 49, and must not become 50 sub-steps.
@@ -41,7 +41,9 @@ class Timeline:
 
     def continued(self, index: pd.Index) -> "Timeline":
         """The timeline of later rows, which starts where this one ends."""
-        times = read_time_axis(self.index.append(index)).times[len(self) :]
+        times = self.times[-1] + np.arange(1.0, len(index) + 1)
+        if not is_labels(self.index):
+            times = read_time_axis(self.index.append(index)).times[len(self) :]
         return _cut(index, float(self.times[-1]), times, self.max_length)
 
 

@@ -1,0 +1,72 @@
+"""Run a program forwards with no data, with parameters that may differ between the particles."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.algebra import where
+from ssm_gpo.compiler.graph import Level, Node, placeholder
+from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
+from ssm_gpo.compiler.program import Program, Sampler, Values
+from ssm_gpo.compiler.simplify import simplify
+from ssm_gpo.spec.timeline import Timeline
+
+
+class Simulator:
+    """`parameters` has one value for each of `n` particles. An invalid draw is NaN.
+
+    Use it under `np.errstate(all="ignore")`.
+    """
+
+    def __init__(
+        self,
+        program: Program,
+        data: Values,
+        parameters: Mapping[Node, Array],
+        n: int,
+        generator: np.random.Generator,
+        timeline: Timeline | None = None,
+    ) -> None:
+        self._program, self._n, self._generator = program, n, generator
+        self._timeline = program.timeline if timeline is None else timeline
+        self._parameters = list(parameters.values())
+        batched = {node: placeholder(node.shape, Level.PARTICLE) for node in parameters}
+
+        def bound(sampler: Sampler, names: Mapping[str, object]) -> Bound:
+            sampler = sampler.substituted(batched)
+            outputs = simplify([where(sampler.valid, sampler.values[k], np.nan) for k in names])
+            return NumpyFunction(outputs, [*program.arguments, *batched.values()]).bind(data)
+
+        self._initial = bound(program.initial, program.states)
+        self._transition = bound(program.transition, program.states)
+        self._observation = bound(program.observation, program.observation.values)
+
+    def initial(self) -> list[Array]:
+        unused = [np.empty(0)] * len(self._program.states)
+        return self._call(self._initial, 0, np.float64(self._timeline.start), unused)
+
+    def advance(self, states: list[Array], row: int) -> list[Array]:
+        """The states at `row`, from those before it, whose accumulators must have been reset."""
+        for t in self._timeline.step_times(row):
+            states = self._call(self._transition, row, t, states)
+        return states
+
+    def observe(self, states: list[Array], row: int) -> list[Array]:
+        return self._call(self._observation, row, self._timeline.times[row], states)
+
+    def paths(self, states: list[Array]) -> dict[str, Array]:
+        """States and observations over the whole timeline, with the particles first."""
+        program = self._program
+        nodes = program.states | program.observation.values
+        paths = {k: np.empty((self._n, len(self._timeline), *x.shape)) for k, x in nodes.items()}
+        for row in range(len(self._timeline)):
+            states = self.advance(states, row)
+            for path, value in zip(paths.values(), states + self.observe(states, row), strict=True):
+                path[:, row] = value
+            states = program.reset(states)
+        return paths
+
+    def _call(self, function: Bound, row: int, t: float, states: list[Array]) -> list[Array]:
+        dt = self._timeline.lengths[row]
+        return function(self._generator, self._n, row, t, dt, *states, *self._parameters)

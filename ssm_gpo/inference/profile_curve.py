@@ -1,0 +1,68 @@
+"""From noisy points of a profile to a smooth curve and an interval."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_gpo._types import Array
+
+GRID_POINTS = 201
+_PERTURBATIONS = 200
+
+
+@dataclass(frozen=True)
+class Curve:
+    grid: Array
+    heights: Array
+    # Infinite on a side where the curve does not fall far enough.
+    ends: Array
+    end_errors: Array
+
+
+def smooth_profile(
+    positions: Array, heights: Array, errors: Array, score: float, generator: np.random.Generator
+) -> Curve:
+    """The interval is where the curve is within score² / 2 of its top, widened for its noise.
+
+    As in Ionides and others (2017), the Monte Carlo variance is added to the statistical one.
+    """
+    grid = np.interp(
+        np.linspace(0, len(positions) - 1, GRID_POINTS), range(len(positions)), positions
+    )
+    smoother = _local_quadratic(positions, errors, grid)
+    curve, drop = smoother @ heights, score**2 / 2
+    ends, top = _crossings(grid, curve, drop), grid[curve.argmax()]
+    perturbed = heights + errors * generator.standard_normal((_PERTURBATIONS, len(heights)))
+    spread = np.clip(
+        [_crossings(grid, smoother @ other, drop) for other in perturbed], grid[0], grid[-1]
+    )
+    end_errors = spread.std(axis=0)
+    return Curve(
+        grid, curve, top + np.array([-1, 1]) * np.hypot(ends - top, score * end_errors), end_errors
+    )
+
+
+def _local_quadratic(positions: Array, errors: Array, grid: Array) -> Array:
+    """The matrix that takes heights to the curve. Noisier points are averaged more widely."""
+    neighbours = min(len(positions), 5 if np.median(errors) < 0.1 else 8)
+    rows = []
+    for centre in grid:
+        distances = positions - centre
+        scaled = distances / (1.001 * np.sort(np.abs(distances))[neighbours - 1])
+        roots = np.maximum(1 - np.abs(scaled) ** 3, 0) ** 1.5 / np.hypot(
+            errors, np.median(errors) + 0.01
+        )
+        rows.append(np.linalg.pinv(np.vander(scaled, 3) * roots[:, None])[-1] * roots)
+    return np.array(rows)
+
+
+def _crossings(grid: Array, curve: Array, drop: float) -> Array:
+    """The outermost places where the curve is `drop` below its top."""
+    level = curve.max() - drop
+    first, last = np.flatnonzero(curve >= level)[[0, -1]]
+    lower, upper = -np.inf, np.inf
+    if first > 0:
+        lower = np.interp(level, curve[[first - 1, first]], grid[[first - 1, first]])
+    if last < len(grid) - 1:
+        upper = np.interp(level, curve[[last + 1, last]], grid[[last + 1, last]])
+    return np.array([lower, upper])

@@ -1,0 +1,218 @@
+"""`sample`."""
+
+import os
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ssm_gpo._compat import trace_groups
+from ssm_gpo._errors import SSMWarning, check_choice, check_count, warn
+from ssm_gpo._random import child_seed
+from ssm_gpo._types import RandomSeed, Trace
+from ssm_gpo.gpo.search import thread_pools
+from ssm_gpo.inference.checkpoint import Checkpoint
+from ssm_gpo.inference.convergence import convergence_doubts
+from ssm_gpo.inference.fit import fit
+from ssm_gpo.inference.likelihood import Likelihood
+from ssm_gpo.inference.memory import check_memory
+from ssm_gpo.inference.nuts import sample_nuts
+from ssm_gpo.inference.pmmh import Chains
+from ssm_gpo.inference.pmmh_chain import STATISTICS
+from ssm_gpo.inference.pmmh_start import choose_particles, start_chain, starting_moments
+from ssm_gpo.inference.workers import as_executor, available_cores
+from ssm_gpo.traces.container import build_trace
+from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
+
+_FIT_STREAM, _PILOT_STREAM, _CHAIN_STREAM = range(3)
+
+
+def sample(
+    *,
+    method: str = "pmmh",
+    draws: int = 2000,
+    tune: int = 1000,
+    chains: int = 4,
+    cores: int | None = None,
+    start: Any = None,
+    n_particles: int | None = None,
+    filter_type: str = "auto",
+    backend: str = "auto",
+    target_accept: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    model: pm.Model | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Trace:
+    """Draw from the posterior under the model's priors.
+
+    An `SSMWarning` says if R-hat is poor or a chain sticks. Ctrl-C returns the draws so far, with
+    the attribute `interrupted`.
+
+    Parameters
+    ----------
+    method : {"pmmh", "nuts"}
+        Particle marginal Metropolis-Hastings works for every model. "nuts" runs PyMC's sampler on
+        `to_pymc()`, which needs continuous states, and draws the latent path too.
+    draws, tune, chains : int
+        As in `pm.sample`. The proposal adapts during tuning only.
+    cores : int, optional
+        Chains to run at one time. It does not change the result.
+    start : trace or dict, optional
+        A result of `fit` gives the starting point, the proposal's covariance and the particle
+        count. By default PMMH runs its own fit, with the priors.
+    n_particles : int, optional
+        By default enough for a log-likelihood variance of about 0.6. PMMH only.
+    filter_type, backend : str
+        As in `loglik`. PMMH only.
+    target_accept : float, optional
+        As in `pm.sample`; 0.9 by default. NUTS only.
+    checkpoint : path, optional
+        Progress is kept in this file, and the same call resumes from it. PMMH only.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the chains. The result is the same as without it. PMMH only.
+    model : pm.Model, optional
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        With `posterior` and `sample_stats`.
+    """
+    started = time.perf_counter()
+    check_choice("method", method, ("pmmh", "nuts"))
+    settings: dict[str, Any] = {
+        "draws": check_count("draws", draws),
+        "tune": check_count("tune", tune, minimum=0),
+        "chains": check_count("chains", chains),
+    }
+    cores = available_cores() if cores is None else check_count("cores", cores)
+    if method == "nuts":
+        unused = {"n_particles": n_particles, "checkpoint": checkpoint, "executor": executor}
+        _refuse_unused(method, filter_type=filter_type, backend=backend, **unused)
+        options = {
+            "cores": cores,
+            "target_accept": target_accept or 0.9,
+            "progressbar": progressbar,
+        }
+        return sample_nuts(model, start, random_seed, settings, options)
+    _refuse_unused(method, target_accept=target_accept)
+
+    n_particles = None if n_particles is None else check_count("n_particles", n_particles)
+    workers: dict[str, Any] = {"executor": as_executor(executor), "cores": cores}
+    length, filters = (
+        settings["tune"] + settings["draws"],
+        {"filter_type": filter_type, "backend": backend},
+    )
+    likelihood = Likelihood(
+        model,
+        filter_type=filter_type,
+        backend=backend,
+        expected_particles=n_particles or 256,
+        expected_runs=chains * length,
+    )
+    check_memory(
+        4 * chains * length * (likelihood.space.size + 4),
+        f"{chains * length:,} draws",
+        "Lower draws.",
+    )
+    moments = None if start is None else starting_moments(likelihood, start)
+    settings |= {"method": method, **likelihood.settings()}
+    identity = {**settings, "n_particles": n_particles, "start": moments, "filter_reason": None}
+    saved = Checkpoint(checkpoint, "sample", likelihood, identity, random_seed)
+
+    if saved.arrays:
+        running = Chains.restored(saved.arrays, length)
+    else:
+        if moments is None:
+            start = _own_fit(likelihood, saved.seed, progressbar=progressbar, **filters, **workers)
+            if (trace_groups(start) or {})["optimizer_result"]["interrupted"]:
+                warn(
+                    "Sampling was interrupted before its first draw. This is its starting fit so far."
+                )
+                return start
+            moments = starting_moments(likelihood, start)
+        pilot_seed = child_seed(saved.seed, _PILOT_STREAM)
+        n_particles = n_particles or choose_particles(
+            likelihood, start, *moments, pilot_seed, **workers
+        )
+        seeds = [child_seed(saved.seed, _CHAIN_STREAM, i) for i in range(settings["chains"])]
+        running = Chains(
+            [start_chain(likelihood, *moments, n_particles, s) for s in seeds], n_particles, length
+        )
+    with thread_pools().limit(limits=1, user_api="blas"):
+        running.run(likelihood, settings["tune"], saved, progressbar=progressbar, **workers)
+    settings |= {"random_seed": saved.seed, "seconds": time.perf_counter() - started}
+    return _trace(likelihood, running, settings)
+
+
+def _refuse_unused(method: str, **options: Any) -> None:
+    for name, value in options.items():
+        if value is not None and value != "auto":
+            raise ValueError(
+                f"{name} has no effect on method={method!r}. Leave it out, or change the method."
+            )
+
+
+def _own_fit(likelihood: Likelihood, seed: int, **options: Any) -> Trace:
+    with warnings.catch_warnings():
+        # A mode on a bound, or a flat direction, spoils an estimate but not a posterior.
+        warnings.simplefilter("ignore", SSMWarning)
+        result = fit(
+            use_prior=True,
+            model=likelihood.model,
+            random_seed=child_seed(seed, _FIT_STREAM),
+            **options,
+        )
+    for line in str(result["optimizer_result"]["message"].item()).splitlines():
+        if "rival" in line.lower():
+            warn(f"The chains start at one mode and may never reach another. {line}")
+    return result
+
+
+def _trace(likelihood: Likelihood, running: Chains, settings: dict[str, Any]) -> Trace:
+    space, labels = likelihood.space, Labels(likelihood.model)
+    tune, is_interrupted = settings["tune"], running.done < running.records.shape[1]
+    n_particles = 0 if likelihood.is_exact else running.n_particles
+    # Tuning draws are kept only if they are all that there is.
+    phases = {"": running.records[:, tune : running.done]}
+    if 0 < running.done <= tune:
+        phases["warmup_"] = running.records[:, : running.done]
+    groups: dict[str, xr.Dataset] = {}
+    for prefix, records in phases.items():
+        shape, points = records.shape[:2], records[..., : space.size].reshape(-1, space.size)
+        natural = {name: np.empty((0, *own)) for name, own in space.shapes.items()}
+        if len(points):
+            natural = space.to_natural(points)
+            natural |= likelihood.compiled.deterministics(likelihood.data, natural)
+        arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in natural.items()}
+        statistics = dict(
+            zip(STATISTICS, np.moveaxis(records[..., space.size :], -1, 0), strict=True)
+        )
+        statistics["accepted"] = statistics["accepted"] > 0
+        groups[f"{prefix}posterior"] = labels.variables(arrays, SAMPLE_DIMS)
+        groups[f"{prefix}sample_stats"] = labels.variables(statistics, SAMPLE_DIMS)
+    if is_interrupted:
+        doubts = [
+            f"Sampling was interrupted after {max(running.done - tune, 0):,} of {settings['draws']:,} draws a chain."
+        ]
+    else:
+        parameters = {name: groups["posterior"][name].values for name in space.shapes}
+        doubts = convergence_doubts(
+            parameters, groups["sample_stats"]["accepted"].values, n_particles
+        )
+    settings |= {
+        "n_particles": n_particles,
+        "n_evaluations": len(running.chains) * running.done,
+        "interrupted": is_interrupted,
+        "message": "\n".join(doubts),
+    }
+    trace = build_trace(groups | labels.data_groups(), settings)
+    for doubt in doubts:
+        warn(doubt)
+    return trace

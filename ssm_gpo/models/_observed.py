@@ -1,0 +1,34 @@
+"""Find the observed column, whose scale sets a ready-made model's priors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._types import Array
+from ssm_gpo.spec.columns import numeric_column
+from ssm_gpo.spec.table import read_table
+
+
+def observed_column(
+    data: Any, observed: str | None, covariates: Sequence[str] = ()
+) -> tuple[str, Array]:
+    """Its name, and the values that are not missing."""
+    table = read_table(data)
+    columns = (
+        {observed or "y": next(iter(table.columns.values()))} if table.is_bare else table.columns
+    )
+    others = [name for name in columns if name not in covariates]
+    if observed is None and len(others) != 1:
+        raise ValueError(f"data has the columns {quoted(others)}. Name one with observed=.")
+    name = others[0] if observed is None else observed
+    for wanted in (name, *covariates):
+        if wanted not in columns:
+            raise ValueError(f"data has no column {wanted!r}.{suggestion(wanted, columns)}")
+    for covariate in covariates:
+        numeric_column(covariate, columns[covariate], table.index)
+    values = numeric_column(name, columns[name], table.index)
+    if np.isnan(values).all():
+        raise ValueError(f"There is no observation at all: {name!r} is missing in every row.")
+    return name, values[~np.isnan(values)]

@@ -1,0 +1,1 @@
+"""Pictures. Each takes `ax`, returns the figure, and needs no model."""

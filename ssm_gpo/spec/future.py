@@ -1,0 +1,101 @@
+"""The times and covariates of a forecast."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ssm_gpo._errors import check_count, quoted, suggestion
+from ssm_gpo._types import Array
+from ssm_gpo.spec.columns import check_complete, numeric_column
+from ssm_gpo.spec.graphs import depends_on
+from ssm_gpo.spec.series import Series
+from ssm_gpo.spec.table import Table, read_table
+from ssm_gpo.spec.time_axis import is_labels, read_time_axis
+from ssm_gpo.spec.timeline import Timeline
+
+
+def read_future(
+    series: Series, periods: int | None, scenario: Any
+) -> tuple[Timeline, dict[str, Array]]:
+    """A scenario that has times of its own sets them; otherwise the index is continued."""
+    table = Table({}) if scenario is None else read_table(scenario)
+    outputs = [*series.transition.named.values(), *series.observation.random.values()]
+    needed = [name for name in series.covariates if depends_on(outputs, series.columns[name])]
+    columns = table.columns
+    if table.is_bare and len(needed) == 1:
+        columns = dict.fromkeys(needed, *table.columns.values())
+    if missing := [name for name in needed if name not in columns]:
+        raise ValueError(
+            f"A forecast of {series.name!r} needs the future values of {quoted(missing)}. Pass "
+            f"them as columns of scenario=, one row a period.{suggestion(missing[0], columns)}"
+        )
+    covariates = {name: numeric_column(name, columns[name], table.index) for name in needed}
+    if periods is None and table.index is None and not covariates:
+        raise ValueError("Give the number of periods= to forecast, or a scenario= with its times.")
+    if periods is None:
+        periods = len(table.index if table.index is not None else covariates[needed[0]])
+    periods = check_count("periods", periods)
+    for name, values in covariates.items():
+        check_complete(name, values, table.index)
+        expected = (periods, *series.covariates[name].shape[1:])
+        if values.shape != expected:
+            raise ValueError(
+                f"Column {name!r} of scenario has the shape {values.shape}, and {periods} periods "
+                f"need {expected}. Give one row for each period."
+            )
+    past = series.timeline.index
+    is_positional = table.index is None or table.index.equals(pd.RangeIndex(len(table.index)))
+    index = continue_index(past, periods) if is_positional else _checked_times(past, table, periods)
+    return series.timeline.continued(index.rename(past.name)), covariates
+
+
+def continue_index(index: pd.Index, periods: int) -> pd.Index:
+    """The next times, at the index's frequency or else at its most common gap."""
+    ahead = np.arange(1, periods + 1)
+    if is_labels(index):
+        return pd.Index([f"{index[-1]}+{step}" for step in ahead])
+    if isinstance(index, pd.DatetimeIndex):
+        return pd.date_range(index[-1], periods=periods + 1, freq=_frequency(index))[1:]
+    if isinstance(index, pd.PeriodIndex):
+        step = _usual(np.diff(index.asi8) // index.freq.n) if len(index) > 1 else 1
+        return pd.PeriodIndex([index[-1] + int(step * k) for k in ahead])
+    return pd.Index(index[-1] + ahead * (_usual(np.diff(index)) if len(index) > 1 else 1))
+
+
+def _usual(gaps: Array) -> Any:
+    # Gaps of 0.1 differ in their last digits.
+    rounded = pd.Series(gaps).map("{:.9g}".format) if gaps.dtype.kind == "f" else pd.Series(gaps)
+    return gaps[(rounded == rounded.mode()[0]).argmax()]
+
+
+def _frequency(index: pd.DatetimeIndex) -> Any:
+    if frequency := index.freq or (len(index) > 2 and pd.infer_freq(index)):
+        return frequency
+    if len(index) == 1:
+        raise ValueError("One date gives no frequency. Pass a scenario= indexed by future dates.")
+    months = np.diff(index.year * 12 + index.month)
+    if months.min() > 0 and (index.is_month_end.all() or index.day.nunique() == 1):
+        count = int(_usual(months))
+        return (
+            pd.offsets.MonthEnd(count) if index.is_month_end.all() else pd.DateOffset(months=count)
+        )
+    gap = pd.Timedelta(_usual(np.diff(index.tz_localize(None))))
+    is_trading = gap == pd.Timedelta(days=1) and index.dayofweek.max() < 5 and len(index) > 5
+    return "B" if is_trading else gap
+
+
+def _checked_times(past: pd.Index, table: Table, periods: int) -> pd.Index:
+    index = read_time_axis(table.index).index
+    if len(index) != periods:
+        raise ValueError(f"scenario has {len(index)} rows, but periods={periods}. Make them agree.")
+    try:
+        follows = is_labels(past) or bool(index[0] > past[-1])
+    except TypeError:
+        follows = False
+    if not follows:
+        raise ValueError(
+            f"scenario starts at {index[0]}, which is not a time after the last row, {past[-1]}. "
+            "Index it by future times, or use reset_index(drop=True) to continue the data's."
+        )
+    return index
