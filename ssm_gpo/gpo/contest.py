@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from ssm_gpo.gpo.climb import Climb
 from ssm_gpo.gpo.probes import between
 from ssm_gpo.gpo.refine import Refinement
+from ssm_gpo.gpo.rivals import Basin
 from ssm_gpo.gpo.setting import Setting, Summit
 
 ABOUT_EQUAL = 1.0
@@ -31,18 +32,21 @@ def differing(summit: Summit, other: Summit) -> NDArray[np.bool_]:
     return gaps > min(1.5, gaps.max() / 4)
 
 
-def judge(setting: Setting, summits: list[Summit]) -> Verdict:
-    """Compare the highest of `summits`, which come highest first, with more care."""
-    best, nowhere = summits[0], np.zeros(setting.n_dims, bool)
+def judge(setting: Setting, basins: list[Basin]) -> Verdict:
+    """Compare the highest of `basins`, which come highest first, with more care."""
+    best = basins[0].summit
     close = [
-        summit
-        for summit in summits[:MAX_CONTENDERS]
-        if summit.height > best.height - ABOUT_EQUAL - 0.5 - 2 * np.hypot(summit.noise, best.noise)
+        basin
+        for basin in basins[:MAX_CONTENDERS]
+        if best.height - basin.summit.height
+        < ABOUT_EQUAL + 0.5 + 2 * np.hypot(basin.summit.noise, best.noise)
     ]
-    if len(close) == 1:
-        return Verdict(best, nowhere)
-    winner, *others = sorted((_sharpen(setting, each) for each in close), key=lambda s: -s.height)
-    verdict = Verdict(winner, nowhere)
+    if len(close) > 1:
+        close = [replace(basin, summit=_sharpen(setting, basin)) for basin in close]
+        close.sort(key=lambda basin: -basin.summit.height)
+    (winner, *others), ridge = (basin.summit for basin in close), close[0].ridge
+    on_ridge = ridge.moving() if ridge and ridge.is_open else np.zeros(setting.n_dims, bool)
+    verdict = Verdict(winner, on_ridge)
     for other in others:
         gap, error = winner.height - other.height, np.hypot(winner.noise, other.noise)
         known = [winner, *verdict.rivals]
@@ -57,9 +61,11 @@ def judge(setting: Setting, summits: list[Summit]) -> Verdict:
     return verdict
 
 
-def _sharpen(setting: Setting, summit: Summit) -> Summit:
+def _sharpen(setting: Setting, basin: Basin) -> Summit:
     """The summit with its height known to about a tenth of a nat."""
-    peak = Refinement(setting, summit).run(
+    if basin.ridge is not None:
+        return basin.summit
+    peak = Refinement(setting, basin.summit).run(
         lambda peak: peak.settled and peak.summit.noise < 0.3, max_rounds=4
     )
     return peak.summit

@@ -70,6 +70,14 @@ class LocalSurrogate(Surrogate):
     def noise_variance(self) -> Array:
         return self.noise
 
+    def cubic_slopes(self, points: Array) -> Array:
+        """Gradient of the posterior mean's cubic terms, at each of `points`."""
+        products = (points @ self.points_.T) ** 2
+        slopes = 3 * self.variances[3] * (products * self.weights_) @ self.points_
+        skew = self.scale_skew * (self.weights_ @ self.radial_points_)
+        squares = (points * points).sum(axis=1, keepdims=True)
+        return slopes + squares * skew + 2 * (points @ skew)[:, None] * points
+
     def gradient(self) -> Array:
         """Posterior mean of the polynomial part's gradient at the origin."""
         return self.variances[1] * (self.weights_ @ self.points_)
@@ -89,6 +97,42 @@ class LocalSurrogate(Surrogate):
         prior = 4 * self.variances[2] * (directions**2).sum(axis=0) ** 2
         total = np.maximum(prior - (explained**2).sum(axis=0), 0.0)
         return total, self.noise @ (self.whitener().T @ explained) ** 2
+
+
+class BentSurrogate(LocalSurrogate):
+    """Adds to a fitted surrogate the one quartic term that its cubic terms foretell.
+
+    A ridge -(y - k x²)² / 2 has the cubic term k x² y and the quartic term -k² x⁴ / 2, which a
+    prior that treats all directions alike would take for curvature along x. In general the
+    quartic term is a multiple, between about -1/2 and 0, of the cubic's squared gradient.
+    """
+
+    MEAN, VARIANCE = -0.3, 0.25
+
+    def __init__(self, straight: LocalSurrogate, values: Array) -> None:
+        self.straight = straight
+        self.bends_ = self._bend(straight.points_)
+        super().__init__(
+            straight.points_,
+            values,
+            straight.noise,
+            curvature=straight.curvature,
+            variances=straight.variances,
+            scale_skew=straight.scale_skew,
+        )
+
+    def _bend(self, points: Array) -> Array:
+        return (self.straight.cubic_slopes(points) ** 2).sum(axis=1)
+
+    def prior_mean(self, points: Array) -> Array:
+        return super().prior_mean(points) + self.MEAN * self._bend(points)
+
+    def prior_variance(self, points: Array) -> Array:
+        return super().prior_variance(points) + self.VARIANCE * self._bend(points) ** 2
+
+    def cross_covariance(self, points: Array) -> Array:
+        bent = self.VARIANCE * np.outer(self._bend(points), self.bends_)
+        return super().cross_covariance(points) + bent
 
 
 @dataclass(frozen=True)
@@ -147,7 +191,7 @@ class TaylorModel:
         higher, noise, remainder = self._parts(sample)
         # The log of an unbiased estimate is low by half its variance, while that is small.
         bias = np.minimum(noise, 2 * np.sqrt(noise)) / 2
-        return LocalSurrogate(
+        straight = LocalSurrogate(
             sample.points,
             sample.values + bias,
             noise + remainder + self.LEAST_NOISE,
@@ -155,6 +199,7 @@ class TaylorModel:
             variances=np.concatenate([self.VAGUE, higher]),
             scale_skew=self.SCALE_SKEW * self.n_dims**2 * higher[0],
         )
+        return BentSurrogate(straight, sample.values + bias)
 
     def fit(self, sample: Sample, iterations: int = 8) -> LocalSurrogate:
         """Raise the marginal likelihood by average-information steps (Gilmour et al. 1995)."""

@@ -21,7 +21,8 @@ CURVATURE_ERROR = 0.14
 """Relative error aimed for in each variance; that of a standard error is half as much."""
 LOOSE = 0.12
 """Curvature, in frame units, below which a direction counts as undetermined."""
-MAX_ROUNDS = 14
+QUIETEST = 0.07
+MAX_ROUNDS = 12
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,8 @@ class Refinement:
         noise = 0.0 if exact else max(start.noise * np.sqrt(start.effort / self.effort), 1e-3)
         self.model = TaylorModel(setting.n_dims, noise)
         self.spread = 0.1 if exact else float(np.clip(2.5 * np.sqrt(noise), 0.45, 0.9))
+        if self.on_ridge.any():
+            self.spread = min(self.spread, 0.75)
         self.points = np.empty((0, setting.n_dims))
         self.values, self.efforts = np.empty(0), np.empty(0)
 
@@ -100,7 +103,7 @@ class Refinement:
                 self.measured_height > first_height + 2 + self.setting.n_dims / 4 + 2 * self.noise
             )
             stalled += not self._plan(peak, shortfall, noise_share, failures)
-            if stalled >= 5 or (strayed and not peak.settled):
+            if stalled >= 4 or (strayed and not peak.settled):
                 break
         return peak
 
@@ -216,7 +219,7 @@ class Refinement:
             total / np.append(np.full(size, CURVATURE_ERROR), np.full(loose.sum(), LOOSE / 2)) ** 2
         )
         if self.on_ridge.any():
-            shortfalls[size:], moved = 0.0, moved / 2
+            shortfalls[size:], moved = shortfalls[size:] / 4, moved / 2
         worst = int(shortfalls.argmax())
         shortfall = max(shortfalls[worst], regret / (REGRET_PER_DIMENSION * size))
         spread_of_point = self.frame @ inverse
@@ -240,10 +243,12 @@ class Refinement:
             return True
         if not peak.settled and self.noise < 0.3 * self.spread**2 and not failures:
             return True
-        wanted = np.clip(1.2 * (shortfall - 1), 1, 8 if peak.settled else 2)
+        # Below some noise, what is in the way is the function's shape, and effort is wasted.
+        useful = (self.noise / (QUIETEST * self.tolerance)) ** 2
+        wanted = np.clip(min(shortfall - 1, useful), 1, 6 if peak.settled else 2)
         effort = self.setting.effort.scaled(self.effort, max(wanted, 2 if failures else 1))
         stuck = effort == self.effort == self.setting.effort.most
         if stuck and noise_share > 0.8 and not failures:
             self.spread = min(1.25 * self.spread, 2.0)
         self.effort = effort
-        return not stuck
+        return not stuck and useful > 2

@@ -8,6 +8,7 @@ import numpy as np
 from ssm_gpo.gpo.climb import Climb
 from ssm_gpo.gpo.explore import Survey, foothold
 from ssm_gpo.gpo.probes import between, scan, slack
+from ssm_gpo.gpo.ridge import Ridge, follow_ridge
 from ssm_gpo.gpo.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
@@ -21,6 +22,7 @@ BUDGET_SHARE = 0.5
 class Basin:
     summit: Summit
     visits: int = 1
+    ridge: Ridge | None = None
 
 
 class Landscape:
@@ -59,17 +61,29 @@ class Landscape:
             start = higher
         known = self._near(summit)
         if known is None:
-            self.basins.append(Basin(summit))
+            self._add(summit)
         else:
             known.summit = max(known.summit, summit, key=lambda found: found.height)
             known.visits += 1
         self.basins.sort(key=lambda basin: -basin.summit.height)
         self.setting.ledger.believe(self.best.point, self.best.height)
 
+    def _add(self, summit: Summit) -> None:
+        is_contender = not self.basins or summit.height > self.best.height - 3
+        ridge = follow_ridge(self.setting, summit) if is_contender else None
+        summit = summit if ridge is None else ridge.top(summit)
+        if (known := self._near(summit)) is None or summit.height > known.summit.height + 1:
+            self.basins.append(Basin(summit, ridge=ridge))
+        else:
+            known.visits += 1
+
     def _near(self, summit: Summit) -> Basin | None:
         radius = 1.5 + np.sqrt(self.setting.n_dims)
-        near = (basin for basin in self.basins if basin.summit.distance(summit.point) < radius)
-        return next(near, None)
+        for basin in self.basins:
+            on_ridge = basin.ridge is not None and basin.ridge.passes(summit.point)
+            if on_ridge or basin.summit.distance(summit.point) < radius:
+                return basin
+        return None
 
     def _watch(self, climb: Climb) -> bool:
         """Keep the running estimate, and stop a climb that has nothing new to offer."""

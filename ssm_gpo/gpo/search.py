@@ -15,7 +15,8 @@ from ssm_gpo.gpo.optimizer import Optimizer
 from ssm_gpo.gpo.probes import find_edges, scan, slack
 from ssm_gpo.gpo.refine import Peak, Refinement
 from ssm_gpo.gpo.result import Rival, SearchResult, Status, bare_result
-from ssm_gpo.gpo.rivals import BUDGET_SHARE, Landscape
+from ssm_gpo.gpo.ridge import follow_ridge
+from ssm_gpo.gpo.rivals import BUDGET_SHARE, Basin, Landscape
 from ssm_gpo.gpo.setting import Effort, Region, Setting, Summit
 from ssm_gpo.gpo.surrogate import Array, MaternSurrogate
 
@@ -122,7 +123,7 @@ class Search:
         if start is not None and (survey.points[0] == start).all() and survey.values.argmax():
             landscape.ascend(survey.foothold(0, setting))
         landscape.check_rivals(survey)
-        result = self._finish(judge(setting, [basin.summit for basin in landscape.basins]))
+        result = self._finish(judge(setting, landscape.basins))
         if result.status == "converged" and not landscape.confirmed:
             cut_short = self.ledger.count > BUDGET_SHARE * self.ledger.max_evals
             return replace(result, status="budget" if cut_short else "unconfirmed")
@@ -140,7 +141,9 @@ class Search:
         frame = np.linalg.cholesky(2 * covariance)
         climb = Climb(setting, Summit(start, height, frame, effort, 0.0))
         climb.run(lambda climb: climb.calm_rounds > 0 and climb.noise < 1)
-        return self._finish(judge(setting, [climb.summit()]))
+        ridge = follow_ridge(setting, climb.summit())
+        summit = ridge.top(climb.summit()) if ridge else climb.summit()
+        return self._finish(judge(setting, [Basin(summit, ridge=ridge)]))
 
     def _finish(self, verdict: Verdict) -> SearchResult:
         peak = self._settle(verdict)
@@ -173,6 +176,8 @@ class Search:
             higher = self._overlooked(peak.summit) or scan(self.setting, peak.summit, suspects)
             if higher is None and not peak.settled and peak.summit.height > summit.height + 1:
                 higher = peak.summit
+            if higher is None and peak.summit.noise and not peak.undetermined.any():
+                peak, higher = self._check_ridge(peak)
             if higher is None:
                 return peak
             self.ledger.stage = "climb"
@@ -181,6 +186,17 @@ class Search:
             summit = climb.summit()
             summit = max(summit, peak.summit, key=lambda found: found.height + 2 * found.noise)
         return replace(peak, settled=False)
+
+    def _check_ridge(self, peak: Peak) -> tuple[Peak, Summit | None]:
+        """Noise needs a wide design, which mistakes a bend for curvature; a walk does not."""
+        ridge = follow_ridge(self.setting, peak.summit, narrowness=7.0)
+        if ridge is None:
+            return peak, None
+        if ridge.is_open:
+            return replace(peak, undetermined=ridge.moving()), None
+        top = ridge.top(peak.summit)
+        is_higher = top.height > peak.summit.height + 0.2 + 2 * ridge.noise
+        return replace(peak, covariance=ridge.widened(peak.covariance)), top if is_higher else None
 
     def _afresh(self, summit: Summit) -> Peak:
         return Refinement(self.setting, summit, self.tolerance).run(self._adopt)
