@@ -39,7 +39,7 @@ def judge(setting: Setting, basins: list[Basin]) -> Verdict:
         basin
         for basin in basins[:MAX_CONTENDERS]
         if best.height - basin.summit.height
-        < ABOUT_EQUAL + 0.5 + 2 * np.hypot(basin.summit.noise, best.noise)
+        < ABOUT_EQUAL + 0.5 + 2 * min(np.hypot(basin.summit.noise, best.noise), 3.0)
     ]
     if len(close) > 1:
         close = [replace(basin, summit=_sharpen(setting, basin)) for basin in close]

@@ -11,6 +11,9 @@ from ssm_gpo.gpo.surrogate import Array
 Objective = Callable[[Array, int], Array]
 """Noisy values at rows of points. More effort means less noise; -inf is a failure."""
 
+HUGE = 1e100
+"""Values are clipped to this size, so that their squares are finite."""
+
 
 class BudgetSpent(Exception):
     """The search asked for more evaluations than it may have."""
@@ -64,7 +67,7 @@ class Ledger:
         values = np.empty(0)
         if len(allowed):
             values = np.asarray(self.objective(allowed, effort), dtype=float)
-            values = np.where(np.isfinite(values), values, -np.inf)
+            values = np.where(np.isfinite(values), np.clip(values, -HUGE, HUGE), -np.inf)
             if self._follows_values and values.max() > self.height:
                 self.estimate, self.height = allowed[values.argmax()], float(values.max())
             self.rounds.append(Round(allowed, values, effort, self.stage, self.estimate))

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import expit, logit
 
 from ssm_gpo.gpo.explore import foothold
 from ssm_gpo.gpo.setting import Setting, Summit
@@ -15,7 +16,7 @@ from ssm_gpo.gpo.surrogate import Array
 
 BEYOND = 5.0
 """A warped coordinate this far past both the point and the region stands for the edge."""
-REPEATS = 4
+REPEATS, COARSE, FINE = 4, 8, 64
 
 
 def slack(setting: Setting, summit: Summit) -> NDArray[np.bool_]:
@@ -27,7 +28,15 @@ def slack(setting: Setting, summit: Summit) -> NDArray[np.bool_]:
 
 def between(setting: Setting, start: Summit, end: Summit, fractions: list[float]) -> Array:
     """Values on the straight line from one summit to another, at the effort of the first."""
-    points = start.point + np.outer(fractions, end.point - start.point)
+    # From far out on a plateau the line starts at its rim, or it would never leave the plateau.
+    region = setting.region
+    rim = np.clip(
+        start.point,
+        np.minimum(region.lower, end.point - 3),
+        np.maximum(region.upper, end.point + 3),
+    )
+    first = np.where(region.warped & slack(setting, start), rim, start.point)
+    points = first + np.outer(fractions, end.point - first)
     return setting.ledger.evaluate(points, start.effort)
 
 
@@ -83,6 +92,50 @@ def _scan_free(setting: Setting, summit: Summit, index: int) -> tuple[Array, Arr
             setting.scales[index] = length
             break
     return points, values
+
+
+def sweep(setting: Setting, summit: Summit) -> Summit | None:
+    """A higher foothold on a fine grid, along the coordinates in which a coarse one has valleys."""
+    best, best_value = None, summit.height + 0.5 + 3 * summit.noise
+    for index in range(setting.n_dims):
+        for count in (COARSE, FINE):
+            points = _along(summit.point, index, _grid(setting, index, count))
+            values = setting.ledger.evaluate(points, summit.effort)
+            if values.max() > best_value:
+                best, best_value = points[values.argmax()], float(values.max())
+            order = np.argsort(np.append(points[:, index], summit.point[index]))
+            line = np.maximum(np.append(values, summit.height)[order], summit.height - 1e3)
+            rims = np.minimum(np.maximum.accumulate(line), np.maximum.accumulate(line[::-1])[::-1])
+            if (rims - line < 0.05 + 4 * summit.noise + 0.05 * (summit.height - rims)).all():
+                break
+    return None if best is None else foothold(setting, best, best_value, summit.effort)
+
+
+def _grid(setting: Setting, index: int, count: int) -> Array:
+    """Positions across the region; even on the natural scale, if the coordinate is a logit."""
+    ends = np.array([setting.region.lower[index], setting.region.upper[index]])
+    shares = (np.arange(count) + setting.rng.random()) / count
+    if setting.region.warped[index] and -8 < ends[0] < 0 < ends[1] < 8:
+        return logit(expit(ends[0]) + shares * np.ptp(expit(ends)))
+    return ends[0] + shares * np.ptp(ends)
+
+
+def least_drops(
+    setting: Setting, summit: Summit, covariance: Array, skip: NDArray[np.bool_]
+) -> Array:
+    """For each coordinate, the fall three standard errors out, on the side where it is less.
+
+    A normal shape falls by 4.5 there. The other coordinates follow their regression on this one.
+    """
+    drops, chosen = np.full(setting.n_dims, np.inf), np.flatnonzero(~skip)
+    offsets = 3 * covariance[chosen] / np.sqrt(np.diag(covariance)[chosen, None])
+    points = summit.point + np.vstack([offsets, -offsets])
+    values = setting.ledger.evaluate(points, summit.effort)
+    for index in np.flatnonzero((values > summit.height - 1.5) & (summit.noise > 0)):
+        repeats = np.tile(points[index], (REPEATS, 1))
+        values[index] = setting.ledger.evaluate(repeats, summit.effort).mean()
+    drops[chosen] = summit.height - values.reshape(2, -1).max(axis=0)
+    return drops
 
 
 def find_edges(

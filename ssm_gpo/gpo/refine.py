@@ -22,6 +22,9 @@ CURVATURE_ERROR = 0.14
 LOOSE = 0.12
 """Curvature, in frame units, below which a direction counts as undetermined."""
 QUIETEST = 0.07
+"""Noise below which more effort is not worth its cost."""
+EXACT_TOLERANCE = 0.05
+"""Without noise, precision is cheap."""
 MAX_ROUNDS = 12
 
 
@@ -66,6 +69,7 @@ class Refinement:
         self.frame = start.frame @ within_reach(start.frame, self._reach())
         exact = setting.effort.exact
         self.effort = start.effort
+        self.tolerance *= EXACT_TOLERANCE if exact else 1.0
         if not exact:
             wanted = (start.noise / (0.2 * tolerance)) ** 2
             self.effort = setting.effort.scaled(start.effort, np.clip(wanted, 0.5, 8))
@@ -75,7 +79,7 @@ class Refinement:
         self.spread = 0.1 if exact else float(np.clip(2.5 * np.sqrt(noise), 0.45, 0.9))
         if self.on_ridge.any():
             self.spread = min(self.spread, 0.75)
-        self.points = np.empty((0, setting.n_dims))
+        self.points = self.walls = np.empty((0, setting.n_dims))
         self.values, self.efforts = np.empty(0), np.empty(0)
 
     @property
@@ -94,7 +98,7 @@ class Refinement:
         for _ in range(max_rounds):
             failures = self._sample()
             first_height = self.height if first_height is None else first_height
-            moved = self._recentre()
+            moved = self._recentre(failures)
             peak, shortfall, noise_share = self._assess(moved, failures)
             if on_round(peak) or (peak.settled and shortfall <= 1):
                 break
@@ -103,7 +107,7 @@ class Refinement:
                 self.measured_height > first_height + 2 + self.setting.n_dims / 4 + 2 * self.noise
             )
             stalled += not self._plan(peak, shortfall, noise_share, failures)
-            if stalled >= 4 or (strayed and not peak.settled):
+            if stalled >= (2 if self.on_ridge.any() else 4) or (strayed and not peak.settled):
                 break
         return peak
 
@@ -131,6 +135,8 @@ class Refinement:
             if self.height < self.measured_height - 0.5 - 3 * min(scatter, 3 * self.noise):
                 self._retreat()
         self.measured_point, self.measured_height = self.point, self.height
+        walls = points[finite & (values < self.height - self._deepest())]
+        self.walls = np.vstack([self.walls, walls])[-4 * size :]
         return 1 - float(finite.mean())
 
     def _retreat(self) -> None:
@@ -138,16 +144,32 @@ class Refinement:
         self.point, self.height = self.measured_point, self.measured_height
         self.spread *= 0.6
 
+    def _verify(self) -> None:
+        """Try a move that the surrogate cannot vouch for, and shorten it until it loses nothing."""
+        least = self.measured_height - 0.1 - 4 * self.noise
+        move = self.point - self.measured_point
+        for share in (1.0, 0.6, 0.3, 0.1):
+            point = self.measured_point + share * move
+            value = float(self.setting.ledger.evaluate(point[None], self.effort)[0])
+            if value > least:
+                self.point, self.height = point, self.height if share == 1 else value
+                return
+        self.point, self.height = self.measured_point, self.measured_height
+
+    def _deepest(self) -> float:
+        """A point further down than this tells of a wall, and nothing of the curvature."""
+        return 10 + 5 * self.setting.n_dims * self.spread**2 + 5 * self.noise
+
     def _local_sample(self) -> Sample:
         local = np.linalg.solve(self.frame, (self.points - self.point).T).T
         size, drops = self.setting.n_dims, self.height - self.values
         near = (local**2).sum(axis=1) < size * (3 * self.spread + 0.5) ** 2
-        near &= drops < 10 + 5 * size * self.spread**2 + 5 * self.noise
+        near &= drops < self._deepest()
         if not near.any():
             return Sample(np.zeros((1, size)), np.zeros(1), np.zeros(1))
         return Sample(local[near], -drops[near], np.log(self.efforts[near] / self.reference_effort))
 
-    def _recentre(self) -> float:
+    def _recentre(self, failures: float) -> float:
         """Move to the surrogate's maximum and reshape the frame; return how much changed."""
         size = self.setting.n_dims
         self.surrogate = self.model.fit(self._local_sample())
@@ -159,6 +181,8 @@ class Refinement:
                 break
         stretch = self._reshape()
         self._move(0.15 * radius)
+        if failures or len(self.walls) or radius - allowance > self.spread * np.sqrt(size) / 2:
+            self._verify()
         return max((radius - allowance) / (0.6 * radius), stretch / 2)
 
     def _move(self, radius: float) -> float:
@@ -193,6 +217,13 @@ class Refinement:
         steepness = np.max([curvatures, secants, np.minimum(errors, 1.0)], axis=0)
         change = axes / np.sqrt(np.clip(steepness, 1 / 16, 25))
         change = change @ within_reach(self.frame @ change, self._reach())
+        clearance = 1.5 * self.spread * np.sqrt(len(change))
+        for wall in self.walls:
+            offset = np.linalg.solve(self.frame @ change, wall - self.point)
+            distance = float(np.linalg.norm(offset))
+            if 0 < distance < clearance:
+                cut = 1 - max(distance / clearance, 0.3)
+                change = change - cut * np.outer(change @ offset, offset) / distance**2
         self.frame = self.frame @ change
         self.model.change_frame(change)
         self.surrogate = self.model.fit(self._local_sample(), iterations=3)
@@ -244,8 +275,9 @@ class Refinement:
         if not peak.settled and self.noise < 0.3 * self.spread**2 and not failures:
             return True
         # Below some noise, what is in the way is the function's shape, and effort is wasted.
-        useful = (self.noise / (QUIETEST * self.tolerance)) ** 2
-        wanted = np.clip(min(shortfall - 1, useful), 1, 6 if peak.settled else 2)
+        quietest = QUIETEST * self.tolerance * (2 if peak.undetermined.all() else 1)
+        useful = (self.noise / quietest) ** 2
+        wanted = np.clip(min(max(shortfall - 1, 1.5), useful), 1, 6 if peak.settled else 2)
         effort = self.setting.effort.scaled(self.effort, max(wanted, 2 if failures else 1))
         stuck = effort == self.effort == self.setting.effort.most
         if stuck and noise_share > 0.8 and not failures:

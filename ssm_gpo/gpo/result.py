@@ -47,6 +47,8 @@ class SearchResult:
         For each coordinate, -1 or 1 if the maximum is at its lower or upper edge, else 0.
     undetermined
         The coordinates that are at an edge or move along a flat direction.
+    lopsided
+        The coordinates in which one side falls far more slowly than the curvature says.
     effort, noise
         The last effort used, and the standard deviation of a value at `point` with it.
     regret, curvature_error
@@ -63,6 +65,7 @@ class SearchResult:
     frame: Array
     edges: NDArray[np.int64]
     undetermined: NDArray[np.bool_]
+    lopsided: NDArray[np.bool_]
     curvature_error: Array
     effort: int
     noise: float = np.nan
@@ -83,6 +86,7 @@ def bare_result(status: Status, ledger: Ledger, frame: Array, effort: int) -> Se
         frame=frame,
         edges=np.zeros(size, int),
         undetermined=np.zeros(size, bool),
+        lopsided=np.zeros(size, bool),
         curvature_error=np.full(size, np.nan),
         effort=ledger.rounds[-1].effort if ledger.rounds else effort,
     )

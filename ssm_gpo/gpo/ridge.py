@@ -15,14 +15,15 @@ from ssm_gpo.gpo.surrogate import Array
 
 END_DROP, OPEN_DROP = 2.0, 0.8
 """A walk ends this far down; the ridge is open if on one side it never falls by the second."""
-MAX_STATIONS, MAX_CORRECTIONS, NOISE = 10, 4, 0.15
+MAX_STATIONS, MAX_CORRECTIONS, NOISE = 10, 4, 0.2
 
 
 @dataclass(frozen=True)
 class Ridge:
     """Stations in order of coordinate `index`, with their heights.
 
-    The columns of `across` span the other coordinates, and are one standard error long.
+    The columns of `across` span the other coordinates, and are one standard error long. `middle`
+    is that of the region, along `index`.
     """
 
     index: int
@@ -32,6 +33,7 @@ class Ridge:
     effort: int
     noise: float
     is_open: bool
+    middle: float
 
     def at(self, position: float) -> Array:
         return _interpolate(self.points, self.index, position)
@@ -54,10 +56,13 @@ class Ridge:
         drops = self.heights[best] - self.heights
         near = drops < 1.5 * END_DROP
         if self.is_open or near.sum() < 5:
-            # Among stations that are level within the noise, the middle one is the safest.
-            level = np.flatnonzero(drops <= 0.02 + 1.5 * self.noise)
-            best = int(level[len(level) // 2])
-            return positions[best], self.heights[best], np.nan
+            # Of the stations that are level within the noise, the least extreme is the safest.
+            padded = np.pad(self.heights, 1, mode="edge")
+            smooth = np.convolve(padded, [0.25, 0.5, 0.25], "valid")
+            heights = smooth if self.noise and self.is_open else self.heights
+            level = heights >= heights.max() - 0.01 - self.noise
+            best = int(np.where(level, np.abs(positions - self.middle), np.inf).argmin())
+            return positions[best], heights[best], np.nan
         weights = 1 / (0.02 + self.noise + 0.1 * drops[near])
         curve = Polynomial.fit(positions[near], self.heights[near], 3, w=weights)
         grid = np.linspace(positions[max(best - 1, 0)], positions[min(best + 1, len(drops) - 1)])
@@ -76,10 +81,6 @@ class Ridge:
     def top(self, summit: Summit) -> Summit:
         """`summit` moved along the ridge, with its frame turned to follow."""
         position, height, _ = self.profile()
-        here = int(np.abs(self.points[:, self.index] - summit.point[self.index]).argmin())
-        if self.is_open and self.heights[here] > np.median(self.heights) - 0.01 - 2 * self.noise:
-            # Nothing is gained by drifting far along a level ridge.
-            position, height = self.points[here, self.index], self.heights[here]
         length = np.linalg.norm(summit.frame[self.index])
         along = self.at(position + length / 2) - self.at(position - length / 2)
         frame = np.column_stack([along, self.across])
@@ -126,7 +127,16 @@ def follow_ridge(setting: Setting, summit: Summit, narrowness: float = 20.0) -> 
         walked and last.mean() > level and last.min() > heights.max() - END_DROP
         for walked, last in zip(ends, (heights[-2:], heights[:2]), strict=True)
     )
-    return Ridge(index, points, heights, walk.across, walk.effort, walk.noise, is_open)
+    return Ridge(
+        index,
+        points,
+        heights,
+        walk.across,
+        walk.effort,
+        walk.noise,
+        is_open,
+        setting.region.middle[index],
+    )
 
 
 class Walk:

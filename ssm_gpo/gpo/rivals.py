@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_gpo.gpo.climb import Climb
 from ssm_gpo.gpo.explore import Survey, foothold
-from ssm_gpo.gpo.probes import between, scan, slack
+from ssm_gpo.gpo.probes import between, scan, slack, sweep
 from ssm_gpo.gpo.ridge import Ridge, follow_ridge
 from ssm_gpo.gpo.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
@@ -96,7 +96,9 @@ class Landscape:
             self._joined = known
         elif climb.rounds > 1 and self._on_flank(summit):
             self._joined = self.basins[0]
-        hopeless = climb.calm_rounds > 0 and gap > 10 + 5 * climb.noise
+        # Where the function explodes its noise is as large as its values, and no effort helps.
+        is_stuck = climb.calm_rounds > 0 or (climb.rounds > 2 and climb.noise > max(gap / 10, 100))
+        hopeless = is_stuck and gap > 10 + 5 * min(climb.noise, 5.0)
         return self._joined is not None or hopeless
 
     def _on_flank(self, summit: Summit) -> bool:
@@ -115,7 +117,7 @@ class Landscape:
 
     def check_rivals(self, survey: Survey) -> None:
         """Climb from the parts of the region least like those tried; more often if it pays."""
-        ledger, mirrored = self.setting.ledger, None
+        ledger, mirrored, swept = self.setting.ledger, None, None
         for attempt in range(MAX_CLIMBS):
             if ledger.count > BUDGET_SHARE * ledger.max_evals or self._is_degenerate():
                 return
@@ -130,6 +132,10 @@ class Landscape:
                 return
             if start is not None:
                 self.ascend(start)
+            if (len(self.basins) > 1 or on_plateau) and swept is not self.basins[0]:
+                swept = self.basins[0]
+                if (start := sweep(self.setting, self.best)) is not None:
+                    self.ascend(start)
 
     def _is_degenerate(self) -> bool:
         """Several summits of one height are a ridge or a symmetry; more climbs find only more."""

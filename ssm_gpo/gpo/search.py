@@ -12,7 +12,7 @@ from ssm_gpo.gpo.contest import ABOUT_EQUAL, DISTINCT, Verdict, differing, judge
 from ssm_gpo.gpo.explore import NoFiniteValue, explore, foothold
 from ssm_gpo.gpo.ledger import BudgetSpent, Ledger, Objective
 from ssm_gpo.gpo.optimizer import Optimizer
-from ssm_gpo.gpo.probes import find_edges, scan, slack
+from ssm_gpo.gpo.probes import find_edges, least_drops, scan, slack
 from ssm_gpo.gpo.refine import Peak, Refinement
 from ssm_gpo.gpo.result import Rival, SearchResult, Status, bare_result
 from ssm_gpo.gpo.ridge import follow_ridge
@@ -23,6 +23,8 @@ from ssm_gpo.gpo.surrogate import Array, MaternSurrogate
 MAX_DIMENSIONS = 30
 DIRECT_EVALUATIONS = 40
 MAX_SETTLINGS = 4
+LEVEL, LOPSIDED = 0.2, 0.7
+"""Falls at three standard errors below which a side is flat, or an interval too short."""
 
 
 @cache
@@ -113,6 +115,7 @@ class Search:
     def __init__(self, setting: Setting, tolerance: float) -> None:
         self.setting, self.ledger, self.tolerance = setting, setting.ledger, tolerance
         self.peak: Peak | None = None
+        self.lopsided = np.zeros(setting.n_dims, bool)
 
     def cold(self, start: Array | None) -> SearchResult:
         setting, landscape = self.setting, Landscape(self.setting)
@@ -159,7 +162,9 @@ class Search:
             and (differs := differing(peak.summit, other) & ~undetermined).any()
         ]
         status: Status = "cliff" if peak.at_cliff else "converged" if peak.settled else "unsettled"
-        return replace(self.result(status), edges=edges, rivals=rivals)
+        return replace(
+            self.result(status), edges=edges, lopsided=self.lopsided & ~undetermined, rivals=rivals
+        )
 
     def _settle(self, verdict: Verdict) -> Peak:
         """Refine, and start again from anywhere that then proves to be higher."""
@@ -172,6 +177,9 @@ class Search:
                 peak = peak if not on_ridge.any() else self._afresh(peak.summit)
                 on_ridge = np.zeros_like(on_ridge)
             self.ledger.stage = "probe"
+            drops = least_drops(self.setting, peak.summit, peak.covariance, peak.undetermined)
+            peak = replace(peak, undetermined=peak.undetermined | (drops < LEVEL))
+            self.lopsided = drops < LOPSIDED
             suspects = peak.undetermined & slack(self.setting, peak.summit)
             higher = self._overlooked(peak.summit) or scan(self.setting, peak.summit, suspects)
             if higher is None and not peak.settled and peak.summit.height > summit.height + 1:

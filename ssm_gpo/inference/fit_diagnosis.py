@@ -45,8 +45,8 @@ class Diagnosis:
                 names.append(name)
         return quoted(names)
 
-    def of_search(self, noise: float, at_limit: bool) -> list[Doubt]:
-        """`noise` is the spread of fresh runs; `at_limit`, that no more particles were allowed."""
+    def of_search(self, height: float, noise: float, at_limit: bool) -> list[Doubt]:
+        """Fresh runs gave `height` and `noise`; `at_limit` says no more particles were allowed."""
         result = self.result
         if result.status in ("interrupted", "budget"):
             return [self.unfinished()]
@@ -56,20 +56,22 @@ class Diagnosis:
         is_lost = is_imprecise or result.undetermined.any()
         if at_limit and (noise > _TOO_NOISY or (noise > _TOO_NOISY / 2 and is_lost)):
             return [self._noisy(noise, self.everything)]
-        doubts = [*self._edges(), *self._flat(), *self._rivals()]
+        doubts = [*self._edges(), *self._flat(), *self._rivals(), *self._lopsided()]
+        is_adrift = result.status == "unsettled" and not result.undetermined.any()
+        is_belied = not height > result.height - _SHORTFALL / 2 - 2 * noise
         if result.status == "cliff":
             doubts.append(self._cliff())
-        elif is_imprecise and not (result.undetermined.any() and result.regret <= tolerated):
+        elif is_belied or result.regret > tolerated or is_adrift:
             doubts.append(self._unsettled(self.everything))
         elif (vague := (result.curvature_error > _CURVATURE_ERROR) & ~result.undetermined).any():
             doubts.append(self._noisy(noise, vague) if at_limit else self._unsettled(vague))
         if result.status == "unconfirmed":
             message = (
                 "The likelihood has several maxima, and only one climb reached the highest, so a "
-                f"higher one may exist. The estimates of {self.names(self.everything)} are those "
-                "of a local maximum. Fit again with other seeds, or narrow the region with bounds."
+                f"higher one may exist. The estimate of {self.names(self.everything)} may be only "
+                "a local maximum. Fit again with other seeds, or narrow the region with bounds."
             )
-            doubts.append(Doubt(message, self.everything))
+            doubts.append(Doubt(message, ~self.everything))
         return doubts
 
     def of_baseline(
@@ -144,6 +146,14 @@ class Diagnosis:
             "or remove a parameter, or let the priors decide with use_prior=True."
         )
         return [Doubt(message, flat)] if flat.any() else []
+
+    def _lopsided(self) -> list[Doubt]:
+        message = (
+            f"The likelihood of {self.names(self.result.lopsided)} is lopsided: on one side, "
+            "values three standard errors away fit almost as well. The standard error is only the "
+            "curvature at the estimate, so its interval is too short. Use ssm.profile instead."
+        )
+        return [Doubt(message, ~self.everything)] if self.result.lopsided.any() else []
 
     def _rivals(self) -> list[Doubt]:
         if not self.result.rivals:

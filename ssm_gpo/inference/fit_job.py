@@ -129,10 +129,11 @@ class FitJob:
         return result, fresh, [Diagnosis(self.space, result).unfinished()]
 
     def _doubts(self, result: SearchResult, fresh: FreshRuns) -> tuple[SearchResult, list[Doubt]]:
+        height = fresh.loglik + float(self.objective.log_prior(result.point[None])[0])
         if self.box is None:
             diagnosis = Diagnosis(self.space, result)
             at_limit = not self.effort.exact and result.effort >= self.effort.most
-            doubts = diagnosis.of_search(fresh.noise, at_limit)
+            doubts = diagnosis.of_search(height, fresh.noise, at_limit)
         else:
             check = check_baseline(self.objective, self.region, result, self.effort, self.rng)
             if check.status == "interrupted":
@@ -140,7 +141,6 @@ class FitJob:
             if self.options.method == "spsa":  # It has no surrogate of its own.
                 result = replace(result, covariance=check.covariance, frame=check.frame)
             diagnosis = Diagnosis(self.space, result)
-            height = fresh.loglik + float(self.objective.log_prior(result.point[None])[0])
             doubts = diagnosis.of_baseline(self.options.method, check, height, fresh.noise)
         if fresh.collapse and result.status != "budget":
             doubts.append(diagnosis.collapsed(fresh.collapse))

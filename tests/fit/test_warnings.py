@@ -1,0 +1,129 @@
+import numpy as np
+import pymc as pm
+import pytest
+from fit.fitted_models import autoregression, fit, series, standard_model
+
+import ssm_gpo as ssm
+
+both_filters = pytest.mark.parametrize("filter_type", ["kalman", "sqmc"])
+
+
+def doubted(pattern, model=None, **options):
+    """The fit, and the parameters left without a standard error."""
+    with pytest.warns(ssm.SSMWarning) as caught:
+        idata = fit(model, **options)
+    messages = "\n".join(str(warning.message) for warning in caught)
+    assert pattern in messages and idata["optimizer_result"]["message"] == messages
+    assert not idata["optimizer_result"]["success"]
+    table = ssm.summary(idata)
+    withheld = set(table.index[table["std_error"].isna()])
+    assert withheld == set(table.index[table["lower"].isna()])
+    assert np.linalg.eigvalsh(idata["fit"]["search_covariance"]).min() > 0
+    return idata, withheld
+
+
+@both_filters
+def test_an_estimate_on_a_bound(model, filter_type):
+    options = {"bounds": {"phi": (-1, 0.2)}, "filter_type": filter_type}
+    idata, withheld = doubted("'phi' is on its upper bound, 0.2", model, **options)
+    assert withheld == {"phi"} and 0.199 < idata["mle"]["phi"] <= 0.2
+    assert idata["posterior"]["phi"].isnull().all() and idata["posterior"]["mu"].notnull().all()
+
+
+def test_an_upper_bound_alone_is_named_as_such(model):
+    _, withheld = doubted("'mu' is on its upper bound, 7", model, bounds={"mu": (None, 7)})
+    assert withheld == {"mu"}
+
+
+@both_filters
+def test_only_a_sum_is_identified(filter_type):
+    with pm.Model():
+        autoregression(pm.Normal("ab", 0, 3, shape=2).sum(), 0.7, pm.HalfNormal("sigma"))
+        _, withheld = doubted("involves 'ab[0]', 'ab[1]':", filter_type=filter_type)
+    assert withheld == {"ab[0]", "ab[1]"}
+
+
+@both_filters
+def test_a_parameter_that_nothing_uses(filter_type):
+    with pm.Model():
+        pm.HalfNormal("idle")
+        autoregression(pm.Flat("mu"), 0.7, 1.0)
+        assert doubted("flat along a direction that involves 'idle':", filter_type=filter_type)[
+            1
+        ] == {"idle"}
+
+
+@both_filters
+def test_rival_modes(filter_type):
+    with pm.Model():
+        autoregression(pm.Normal("root", 0, 3) ** 2, 0.7, pm.HalfNormal("sigma"))
+        assert doubted("rival mode", filter_type=filter_type)[1] == {"root"}
+
+
+def test_too_few_particles(model):
+    _, withheld = doubted(
+        "too noisy: with 5 particles", model, n_particles=5, filter_type="bootstrap"
+    )
+    assert withheld == {"mu", "phi", "sigma"}
+
+
+def test_an_outlier_that_no_particle_reaches_is_named():
+    data = series()
+    data[40] = 60
+    with pm.Model():
+        autoregression(pm.Flat("mu"), 0.7, 0.5, data=data)
+        doubted("collapses to one particle at time 40", n_particles=200, filter_type="bootstrap")
+
+
+def test_max_evals_is_a_cap(model):
+    idata, withheld = doubted("reached max_evals", model, max_evals=40)
+    assert idata["optimizer_result"]["nfev"] == 40 and len(withheld) == 3
+
+
+@pytest.mark.parametrize("method", ["gpo-paper", "spsa"])
+def test_a_baseline_that_stops_short_says_so(model, method):
+    assert (
+        len(doubted("stopped short", model, method=method, max_evals=10, filter_type="kalman")[1])
+        == 3
+    )
+
+
+def test_no_finite_point_is_explained():
+    with pm.Model():
+        p = pm.Uniform("p", 0, 1)
+
+        def observation(n):
+            pm.Binomial("y", n, p)
+
+        data = np.array([3, 4, 50, 2])
+        ssm.StateSpace("counts", lambda: {"n": 10}, lambda n: {"n": n}, observation, data=data)
+        with pytest.raises(ValueError, match=r"zero at all .* time 2 .*y = 50.* n from 10 to 10"):
+            fit()
+
+
+def test_too_many_parameters_are_refused():
+    with pm.Model():
+        autoregression(pm.Normal("b", shape=31).sum(), 0.7, 1.0)
+        with pytest.raises(ValueError, match="31 parameters, and fit takes at most 30"):
+            fit()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": "gpo_paper"}, "Did you mean 'gpo-paper'"),
+        ({"n_particles": 0}, "n_particles must be"),
+        ({"max_evals": 2.5}, "max_evals must be"),
+        ({"draws": -1}, "draws must be"),
+        ({"draws": 10**13}, "GiB"),
+        ({"zeta": float("nan")}, "zeta must be"),
+        ({"spsa_a": 0.1}, "no effect on method='gpo'"),
+        ({"method": "spsa", "spsa_c": 0}, "spsa_c must be a positive"),
+        ({"initvals": {"sigma": 3}, "bounds": {"sigma": (0, 2)}}, "not inside its bounds"),
+        ({"initvals": [1, 2, 3]}, "must be a dict"),
+        ({"bounds": {"sigma": (-1, 1)}}, "outside the support"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        fit(standard_model(), **options)

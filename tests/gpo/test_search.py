@@ -1,0 +1,180 @@
+import numpy as np
+import pytest
+from gpo.noisy_functions import gaussian, noisy, regression, search
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+from ssm_gpo.gpo.search import maximise
+from ssm_gpo.gpo.setting import Effort, Region
+
+
+def std_errors(result):
+    return np.sqrt(np.diag(result.covariance))
+
+
+def is_clean(result):
+    doubtful = result.undetermined | result.lopsided
+    return result.status == "converged" and not doubtful.any() and not result.rivals
+
+
+@settings(max_examples=20)
+@given(st.integers(1, 5), st.integers(0, 1000), st.sampled_from([0.0, 5.0, 200.0]))
+def test_any_gaussian_hill_gives_its_mean_and_covariance(size, seed, variance):
+    rng = np.random.default_rng(seed)
+    root = 10 ** rng.uniform(-3, 0, (size, 1)) * rng.normal(size=(size, size + 2))
+    mean, covariance = rng.uniform(-8, 8, size), root @ root.T
+    function = gaussian(mean, covariance)
+    result = search(function, size, variance=variance, seed=seed)
+    assert is_clean(result)
+    assert function(result.point) > (-0.1 if variance else -1e-6)
+    # The search aims for an error of 7% in each.
+    tolerance = 0.25 if variance else 1e-2
+    np.testing.assert_allclose(std_errors(result), np.sqrt(np.diag(covariance)), rtol=tolerance)
+
+
+def test_skew_does_not_bias_it_and_the_monte_carlo_error_is_honest():
+    function, truth = regression(np.array([1.0, -1.0]), -1.0, 25), np.array([1.0, -1.0, -1.0])
+    results = [search(function, 3, warped=[False, False, True], seed=seed) for seed in range(16)]
+    scores = [(r.point - truth) / np.sqrt(np.diag(r.error_covariance)) for r in results]
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.6
+    exact = np.array([np.exp(-1), np.exp(-1), np.sqrt(0.5)]) / 5
+    np.testing.assert_allclose(np.mean([std_errors(r) for r in results], axis=0), exact, rtol=0.06)
+
+
+def test_twelve_parameters():
+    function = regression(np.linspace(-2, 2, 11), 0.0, 200)
+    result = search(function, 12, warped=np.arange(12) == 11)
+    assert is_clean(result) and function(result.point) > -0.1
+
+
+def test_effort_follows_the_noise():
+    function = gaussian(np.ones(2), 0.01 * np.eye(2))
+    quiet, loud = (search(function, 2, variance=variance) for variance in (0.1, 500))
+    assert quiet.effort == 128 and loud.effort >= 4096
+    assert loud.evaluations.efforts[0] == 128
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_leaves_a_plateau_and_a_wide_lower_mode(seed):
+    def function(x):
+        peak = -0.5 * np.sum(((x - [1.5, -1.0]) / 0.4) ** 2)
+        return np.logaddexp(peak, -12 - np.exp(x[0]) - 0.1 * (x[1] - 2) ** 2)
+
+    result = search(function, 2, warped=True, seed=seed, start=np.array([-6.0, 2.0]))
+    assert function(result.point) > -0.1
+
+
+def test_starts_where_most_points_are_impossible():
+    hill = gaussian(np.array([2.2, -2.2]), 0.01 * np.eye(2))
+    result = search(lambda x: hill(x) if x[0] > 1.6 and x[1] < -1.6 else -np.inf, 2)
+    assert is_clean(result) and hill(result.point) > -0.1
+
+
+@pytest.mark.parametrize("variance", [0.0, 20.0])
+class TestFindings:
+    def test_edge(self, variance):
+        result = search(
+            lambda x: -5 * np.exp(x[0]) - 50 * x[1] ** 2, 2, variance=variance, warped=True
+        )
+        assert list(result.edges) == [-1, 0] and list(result.undetermined) == [True, False]
+        assert std_errors(result)[1] == pytest.approx(0.1, rel=0.25)
+
+    @pytest.mark.parametrize("warped", [False, True])
+    def test_unused_coordinate(self, variance, warped):
+        result = search(lambda x: -50 * x[1] ** 2, 2, variance=variance, warped=warped)
+        assert list(result.undetermined) == [True, False] and not result.edges.any()
+
+    def test_straight_ridge(self, variance):
+        result = search(
+            lambda x: -50 * (x[0] + x[1] - 1) ** 2 - 50 * x[2] ** 2, 3, variance=variance
+        )
+        assert list(result.undetermined) == [True, True, False]
+
+    @pytest.mark.parametrize("seed", range(3))
+    def test_bent_ridge(self, variance, seed):
+        def function(x):
+            return -200 * np.log(5 * expit(x[0]) * expit(x[1])) ** 2
+
+        result = search(function, 2, variance=variance, warped=True, seed=seed)
+        named = np.any([result.undetermined, *(rival.differs for rival in result.rivals)], axis=0)
+        assert named.all() and function(result.point) > -0.2
+
+    def test_rival_mode(self, variance):
+        result = search(lambda x: -20 * (abs(x[0]) - 1) ** 2 - 50 * x[1] ** 2, 2, variance=variance)
+        (rival,) = result.rivals
+        assert list(rival.differs) == [True, False]
+        assert rival.point[0] == pytest.approx(-result.point[0], abs=0.15)
+
+    def test_lopsided(self, variance):
+        def function(x):
+            return -0.5 * (1 - np.exp(3 * x[0])) ** 2
+
+        result = search(function, 1, variance=variance)
+        assert not is_clean(result) and function(result.point) > -0.1
+
+    def test_cliff(self, variance):
+        result = search(lambda x: 10 * x[0] if x[0] < 1 else -np.inf, 1, variance=variance)
+        assert not is_clean(result) and 0.9 < result.point[0] < 1
+
+
+def test_a_warm_search_is_local_and_cheaper():
+    covariance = np.array([[0.04, 0.01], [0.01, 0.01]])
+    function = gaussian(np.ones(2), covariance)
+    warm = search(function, 2, start=np.array([1.3, 0.9]), covariance=covariance, tolerance=3)
+    assert "global" not in warm.evaluations.stages and function(warm.point) > -0.2
+    assert len(warm.evaluations.values) < 0.7 * len(search(function, 2).evaluations.values)
+
+
+def test_replaying_the_values_repeats_the_search():
+    first = search(regression(np.ones(1), 0.0, 50), 2, warped=[False, True], seed=3)
+    values = iter(first.evaluations.values)
+    region = Region(np.full(2, -3.0), np.full(2, 3.0), np.array([False, True]))
+    second = maximise(
+        lambda points, _: [next(values) for _ in points], region, effort=Effort(), random_seed=3
+    )
+    np.testing.assert_array_equal(first.evaluations.points, second.evaluations.points)
+    np.testing.assert_array_equal(first.covariance, second.covariance)
+
+
+@settings(max_examples=25)
+@given(st.integers(1, 80))
+def test_the_budget_is_a_cap(max_evals):
+    result = search(gaussian(np.ones(3), 0.01 * np.eye(3)), 3, max_evals=max_evals)
+    assert result.status == "budget" and len(result.evaluations.values) <= max_evals
+    assert np.isfinite(result.point).all()
+
+
+def test_an_interrupt_returns_the_best_so_far():
+    function = gaussian(np.ones(2), 0.01 * np.eye(2))
+    objective, rounds = noisy(function, 1.0, 0), iter(range(10, -1, -1))
+
+    def interrupted(points, effort):
+        if not next(rounds):
+            raise KeyboardInterrupt
+        return objective(points, effort)
+
+    region = Region(np.full(2, -3.0), np.full(2, 3.0), np.zeros(2, bool))
+    result = maximise(interrupted, region, effort=Effort(), random_seed=0)
+    assert result.status == "interrupted" and result.evaluations.rounds.max() == 9
+    assert function(result.point) > -2
+
+
+@settings(max_examples=25)
+@given(
+    st.integers(1, 3), st.integers(0, 1000), st.sampled_from(["steps", "chaos", "holes", "slope"])
+)
+def test_a_hostile_function_ends_with_a_finite_point(size, seed, kind):
+    rng = np.random.default_rng(seed)
+    function = {
+        "steps": lambda x: -np.sum(np.round(x) ** 2),
+        "chaos": lambda x: -x @ x - np.exp(4 * rng.normal()),
+        "holes": lambda x: -x @ x if rng.random() < 0.5 else rng.choice([np.nan, np.inf, -np.inf]),
+        "slope": lambda x: np.sum(x) if seed % 2 else -np.sum(np.exp(np.exp(3 * x))),
+    }[kind]
+    variance = 10.0 * (seed % 3)
+    result = search(
+        function, size, variance=variance, warped=seed % 5 > 2, seed=seed, max_evals=500
+    )
+    assert np.isfinite(result.point).all() and np.isfinite(result.frame).all()
+    assert kind != "slope" or not is_clean(result)
