@@ -38,7 +38,7 @@ from ssm_gpo.compiler.graph import (
     substitute,
     toposort,
 )
-from ssm_gpo.compiler.indexing import lower_rearrangement, perform
+from ssm_gpo.compiler.indexing import as_argument, lower_rearrangement, perform
 from ssm_gpo.compiler.truncation import truncated_draw
 from ssm_gpo.spec.graphs import is_data, is_discrete, is_generator
 
@@ -205,7 +205,10 @@ def _argument_checks(node: Any, arguments: list[Node], shape: tuple[int, ...]) -
     """The conditions that the distribution's own logp puts on its arguments."""
     op, value = node.op, placeholder(shape, Level.PARTICLE)
     pairs = zip(op.dist_params(node), arguments, strict=True)
-    symbols = [pt.tensor(dtype=variable.dtype, shape=x.shape) for variable, x in pairs]
+    symbols = [
+        pt.constant(as_argument(x, v)) if x.op == "constant" else pt.tensor(dtype=v.dtype, shape=x.shape)
+        for v, x in pairs
+    ]
     variable = op.make_node(node.inputs[0], None, *symbols).outputs[1]
     symbol = pt.tensor(dtype=variable.dtype, shape=shape[len(shape) - variable.ndim :])
     checks = [~apply("isnan", argument) for argument in arguments]

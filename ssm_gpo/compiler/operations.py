@@ -150,7 +150,7 @@ RULES: dict[str, Callable[..., Node | None]] = {
     "Softmax": lambda op, x: apply("exp", _log_softmax(op, x)),
     "AllocEmpty": lambda _op, *lengths: constant(np.zeros([int(n.attribute) for n in lengths])),
     **dict.fromkeys(
-        ("DeepCopyOp", "ScalarFromTensor", "SpecifyShape", "TensorFromScalar"),
+        ("DeepCopyOp", "ScalarFromTensor", "SpecifyShape", "TensorFromScalar", "ViewOp"),
         lambda _op, x, *_: x,
     ),
 }

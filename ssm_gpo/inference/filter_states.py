@@ -114,10 +114,8 @@ class _Pool:
 
         weights = np.concatenate([step.weights / step.weights.sum() for step in steps]) / len(steps)
         states = [np.concatenate(parts) for parts in zip(*(s.states for s in steps), strict=True)]
-        picks = invert_cdf(
-            weights,
-            generator.permutation(np.arange(self._draws) + generator.random()) / self._draws,
-        )
+        # Independent picks: evenly spaced ones would fall in step with the Sobol' points.
+        picks = invert_cdf(weights, generator.random(self._draws))
         is_alive = weights > 0
         for name, state in zip(program.states, states, strict=True):
             self._rows[name, ""].append(state[picks])

@@ -63,14 +63,16 @@ def forecast(
     )
     n, units, shares = ensemble.n_particles(n_particles), ensemble.units(), ensemble.shares(draws)
     check_particles(ensemble.compiled.programs, n)
+    if periods is not None:
+        periods = check_count("periods", periods)
+        n_floats = 2 * draws * periods * sum(path_floats(program) for _, program in units)
+        check_memory(n_floats, f"{draws:,} paths of {periods:,} periods", "Lower draws or periods.")
     names = {series.name for series, _ in units}
     is_by_series = len(units) > 1 and isinstance(scenario, Mapping) and scenario.keys() <= names
     futures = [
         read_future(series, periods, scenario.get(series.name) if is_by_series else scenario)
         for series, _ in units
     ]
-    n_floats = sum(len(f[0]) * path_floats(p) for f, (_, p) in zip(futures, units, strict=True))
-    check_memory(2 * draws * n_floats, f"{draws:,} forecast paths", "Lower draws or periods.")
 
     parts, done = [], 0
     with (

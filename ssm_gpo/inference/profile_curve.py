@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 
 from ssm_gpo._types import Array
 
 GRID_POINTS = 201
 _PERTURBATIONS = 200
+_NEGLIGIBLE_ERROR, _NEIGHBOURS = 0.08, 8
 
 
 @dataclass(frozen=True)
@@ -29,12 +31,18 @@ def smooth_profile(
     grid = np.interp(
         np.linspace(0, len(positions) - 1, GRID_POINTS), range(len(positions)), positions
     )
-    smoother = _local_quadratic(positions, errors, grid)
-    curve, drop = smoother @ heights, score**2 / 2
+    is_noisy = np.median(errors) > _NEGLIGIBLE_ERROR
+    smoother = _local_quadratic(positions, errors) if is_noisy else np.eye(len(positions))
+
+    def curve_through(values: Array) -> Array:
+        # This cannot overshoot between points, however unevenly they lie.
+        return PchipInterpolator(positions, smoother @ values)(grid)
+
+    curve, drop = curve_through(heights), score**2 / 2
     ends, top = _crossings(grid, curve, drop), grid[curve.argmax()]
     perturbed = heights + errors * generator.standard_normal((_PERTURBATIONS, len(heights)))
     spread = np.clip(
-        [_crossings(grid, smoother @ other, drop) for other in perturbed], grid[0], grid[-1]
+        [_crossings(grid, curve_through(other), drop) for other in perturbed], grid[0], grid[-1]
     )
     end_errors = spread.std(axis=0)
     return Curve(
@@ -42,11 +50,11 @@ def smooth_profile(
     )
 
 
-def _local_quadratic(positions: Array, errors: Array, grid: Array) -> Array:
-    """The matrix that takes heights to the curve. Noisier points are averaged more widely."""
-    neighbours = min(len(positions), 5 if np.median(errors) < 0.1 else 8)
+def _local_quadratic(positions: Array, errors: Array) -> Array:
+    """The matrix that smooths the heights."""
+    neighbours = min(len(positions), _NEIGHBOURS)
     rows = []
-    for centre in grid:
+    for centre in positions:
         distances = positions - centre
         scaled = distances / (1.001 * np.sort(np.abs(distances))[neighbours - 1])
         roots = np.maximum(1 - np.abs(scaled) ** 3, 0) ** 1.5 / np.hypot(

@@ -51,7 +51,7 @@ def plot_diagnostics(filtered: xr.Dataset, *, ax: Any = None) -> Figure:
         histogram.hist(
             values[np.isfinite(values)],
             _BINS,
-            (0, 1),
+            range=(0, 1),
             density=True,
             histtype="step",
             linewidth=1.5,

@@ -70,7 +70,7 @@ def _usual(gaps: Array) -> Any:
 
 
 def _frequency(index: pd.DatetimeIndex) -> Any:
-    if frequency := index.freq or (len(index) > 2 and pd.infer_freq(index)):
+    if frequency := index.freq or pd.DatetimeIndex(index, freq="infer").freq:
         return frequency
     if len(index) == 1:
         raise ValueError("One date gives no frequency. Pass a scenario= indexed by future dates.")
@@ -81,7 +81,7 @@ def _frequency(index: pd.DatetimeIndex) -> Any:
             pd.offsets.MonthEnd(count) if index.is_month_end.all() else pd.DateOffset(months=count)
         )
     gap = pd.Timedelta(_usual(np.diff(index.tz_localize(None))))
-    is_trading = gap == pd.Timedelta(days=1) and index.dayofweek.max() < 5 and len(index) > 5
+    is_trading = gap == pd.Timedelta(days=1) and index.day_of_week.max() < 5 and len(index) > 5
     return "B" if is_trading else gap
 
 

@@ -18,7 +18,7 @@ from ssm_gpo.spec.names import check_names
 from ssm_gpo.spec.observations import check_observed, match_observation
 from ssm_gpo.spec.series import Series, attach, resolve_model
 from ssm_gpo.spec.symbols import Symbols, is_whole
-from ssm_gpo.spec.table import read_table
+from ssm_gpo.spec.table import check_row_order, read_table
 from ssm_gpo.spec.time_axis import TimeAxis, read_time_axis
 from ssm_gpo.spec.timeline import Timeline, build_timeline, warn_of_long_start
 from ssm_gpo.spec.tracing import Traced, describe, trace
@@ -77,6 +77,7 @@ class StateSpace:
         table = read_table(data)
         if table.index is not None and len(table.index) == 0:
             raise ValueError("There is no observation at all: data has no rows.")
+        check_row_order(table)
         axis = None if table.index is None else read_time_axis(table.index)
         symbols = Symbols(table, whole_times=dt is None and (axis is None or is_whole(axis.times)))
 

@@ -30,7 +30,7 @@ class Symbols:
         if name not in self.columns:
             raw = self.table.columns[source if self.table.is_bare else name]
             values = self.values[name] = numeric_column(name, raw, self.table.index)
-            dtype = "int64" if is_whole(values) else "float64"
+            dtype = "int64" if is_whole(values[~np.isnan(values)]) else "float64"
             self.columns[name] = pt.tensor(name, dtype=dtype, shape=values.shape[1:])
         return self.columns[name]
 

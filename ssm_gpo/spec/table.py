@@ -1,5 +1,6 @@
 """The containers that `data` may be, read as named columns along one index."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from ssm_gpo.spec.time_axis import read_time_axis
 
 TIME_NAMES = ("time", "t", "date")
 
@@ -45,6 +48,25 @@ def read_table(data: Any) -> Table:
         "data must be a DataFrame, a Series, an xarray Dataset, a dict of arrays or an array, "
         f"not {type(data).__name__}. To use a file, read it with pandas first."
     )
+
+
+def check_row_order(table: Table) -> None:
+    """With no index the rows are taken in order, which a column of dates may contradict."""
+    if table.index is not None and not table.index.equals(pd.RangeIndex(len(table.index))):
+        return
+    for name, column in table.columns.items():
+        is_named_time = str(name).strip().lower() in TIME_NAMES
+        is_dated = re.match("datetime|date", str(getattr(column, "dtype", "")).lower())
+        if (is_named_time or is_dated) and np.ndim(column) == 1 and len(column) > 2:
+            try:
+                is_reversed = read_time_axis(pd.Index(np.asarray(column)[::-1])).has_distances
+            except (TypeError, ValueError):
+                continue
+            if is_reversed:
+                raise ValueError(
+                    f"Column {name!r} shows that data runs newest first. Sort it oldest first, "
+                    "and make that column the index."
+                )
 
 
 def _shared_index(columns: Mapping[Any, Any]) -> pd.Index | None:

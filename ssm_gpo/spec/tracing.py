@@ -47,6 +47,14 @@ class Traced:
         return Traced(random, named, self.returned, self.axes)
 
 
+class _FunctionModel(pm.Model):
+    """Collects what a function declares. No sampler moves its variables, so none is transformed."""
+
+    def register_rv(self, *arguments: Any, **options: Any) -> Tensor:
+        untransformed = {key: value for key, value in options.items() if key != "transform"}
+        return super().register_rv(*arguments, **untransformed | {"default_transform": None})
+
+
 def describe(role: str, function: Callable[..., Any]) -> str:
     """Such as "transition (step, model.py line 12)", for messages."""
     code = getattr(function, "__code__", None)
@@ -68,7 +76,7 @@ def trace(
     where = describe(role, function)
     positional, keywords = _match_arguments(where, function, arguments)
     first_serial = _serial(pt.scalar())
-    with pm.Model(model=None) as inner, _explained(where), _equality_refused():
+    with _FunctionModel(model=None) as inner, _explained(where), _equality_refused():
         for dim, labels in outer.coords.items():
             length = None if labels is not None else int(outer.dim_lengths[dim].eval())
             inner.add_coord(dim, labels, length=length)
@@ -193,9 +201,9 @@ def _equality_refused() -> Iterator[None]:
     with _PATCH_LOCK:
         is_outermost = "__eq__" not in vars(TensorVariable)
         if is_outermost:
-            TensorVariable.__eq__ = equals
+            TensorVariable.__eq__ = TensorVariable.__ne__ = equals
         try:
             yield
         finally:
             if is_outermost:
-                del TensorVariable.__eq__
+                del TensorVariable.__eq__, TensorVariable.__ne__
