@@ -31,6 +31,7 @@ class Climb:
         self.unit_frame, self.floor = start.frame, start.height
         self.effort, self.variance = start.effort, start.noise**2
         self.depth, self.radius, self.gain = 1.0, 3.0, np.inf
+        self.most_effort = setting.effort.most
         self.rounds = self.calm_rounds = 0
         size = setting.n_dims
         self.heights: list[float] = []
@@ -81,6 +82,7 @@ class Climb:
 
     def _raise_effort(self) -> bool:
         effort = self.setting.effort.scaled(self.effort, 4 if self.noise > 1.2 else 2)
+        effort = min(effort, self.most_effort)
         if effort <= self.effort:
             return False
         self.variance *= self.effort / effort

@@ -23,6 +23,7 @@ class Verdict:
 
     winner: Summit
     on_ridge: NDArray[np.bool_]
+    was_walked: bool
     rivals: list[Summit] = field(default_factory=list)
 
 
@@ -46,7 +47,7 @@ def judge(setting: Setting, basins: list[Basin]) -> Verdict:
         close.sort(key=lambda basin: -basin.summit.height)
     (winner, *others), ridge = (basin.summit for basin in close), close[0].ridge
     on_ridge = ridge.moving() if ridge and ridge.is_open else np.zeros(setting.n_dims, bool)
-    verdict = Verdict(winner, on_ridge)
+    verdict = Verdict(winner, on_ridge, was_walked=ridge is not None)
     for other in others:
         gap, error = winner.height - other.height, np.hypot(winner.noise, other.noise)
         known = [winner, *verdict.rivals]

@@ -158,11 +158,11 @@ class TaylorModel:
     # Rounding error, and the terms beyond the highest degree, count as noise.
     LEAST_NOISE, REMAINDER = 1e-10, 7
 
-    def __init__(self, n_dims: int, noise: float) -> None:
+    def __init__(self, n_dims: int, noise: float, noise_decay: float = 1.0) -> None:
         self.n_dims, self.exact = n_dims, noise == 0
         cubic, decay = np.log(0.1**2 / n_dims**2), np.log(0.15 / n_dims)
         level = 2 * np.log(max(noise, 1e-6))
-        self.prior = np.array([cubic, decay, level, -1.1, *np.zeros(n_dims)])
+        self.prior = np.array([cubic, decay, level, -noise_decay, *np.zeros(n_dims)])
         spreads = [2.0, 0.7, 1e-3 if self.exact else 1.5, 0.25, *np.full(n_dims, 0.3)]
         self.prior_precision = 1 / np.square(spreads)
         self.logs = self.prior.copy()

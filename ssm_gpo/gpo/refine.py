@@ -68,14 +68,10 @@ class Refinement:
         self.measured_point, self.measured_height = start.point, -np.inf
         self.frame = start.frame @ within_reach(start.frame, self._reach())
         exact = setting.effort.exact
-        self.effort = start.effort
+        self.effort, noise = setting.quieten(start, 0.2 * tolerance)
+        self.reference_effort, noise = self.effort, 0.0 if exact else max(noise, 1e-3)
         self.tolerance *= EXACT_TOLERANCE if exact else 1.0
-        if not exact:
-            wanted = (start.noise / (0.2 * tolerance)) ** 2
-            self.effort = setting.effort.scaled(start.effort, np.clip(wanted, 0.5, 8))
-        self.reference_effort = self.effort
-        noise = 0.0 if exact else max(start.noise * np.sqrt(start.effort / self.effort), 1e-3)
-        self.model = TaylorModel(setting.n_dims, noise)
+        self.model = TaylorModel(setting.n_dims, noise, setting.effort.decay)
         self.spread = 0.1 if exact else float(np.clip(2.5 * np.sqrt(noise), 0.45, 0.9))
         if self.on_ridge.any():
             self.spread = min(self.spread, 0.75)
@@ -278,6 +274,7 @@ class Refinement:
         quietest = QUIETEST * self.tolerance * (2 if peak.undetermined.all() else 1)
         useful = (self.noise / quietest) ** 2
         wanted = np.clip(min(max(shortfall - 1, 1.5), useful), 1, 6 if peak.settled else 2)
+        wanted = max(wanted ** (1 / self.setting.effort.decay), min(wanted, 1.5))
         effort = self.setting.effort.scaled(self.effort, max(wanted, 2 if failures else 1))
         stuck = effort == self.effort == self.setting.effort.most
         if stuck and noise_share > 0.8 and not failures:

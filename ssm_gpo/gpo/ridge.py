@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ssm_gpo.gpo.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
+NARROW = 20.0
 END_DROP, OPEN_DROP = 2.0, 0.8
 """A walk ends this far down; the ridge is open if on one side it never falls by the second."""
 MAX_STATIONS, MAX_CORRECTIONS, NOISE = 10, 4, 0.2
@@ -102,13 +103,12 @@ def _interpolate(points: Array, index: int, position: float) -> Array:
     return np.linalg.lstsq(np.vander(scaled), points[nearest])[0][-1]
 
 
-def follow_ridge(setting: Setting, summit: Summit, narrowness: float = 20.0) -> Ridge | None:
+def follow_ridge(setting: Setting, summit: Summit, narrowness: float = NARROW) -> Ridge | None:
     """The ridge that `summit` lies on, if its frame has the shape of one.
 
     `narrowness` is the least ratio of a coordinate's marginal to its conditional variance.
     """
-    inverse, lengths = np.linalg.inv(summit.frame), np.linalg.norm(summit.frame, axis=1)
-    inflation = (lengths * np.linalg.norm(inverse, axis=0)) ** 2
+    inflation, lengths = summit.inflation(), np.linalg.norm(summit.frame, axis=1)
     if inflation.max() < narrowness:
         return None
     # Of the coordinates that the ridge runs along, the one that it runs along fastest.
@@ -147,10 +147,7 @@ class Walk:
         basis = np.linalg.svd(summit.frame[index][None])[2][1:].T
         self.across = summit.frame @ basis
         self.across[index] = 0.0
-        self.effort = setting.effort.scaled(
-            summit.effort, np.clip((summit.noise / NOISE) ** 2, 1, 4)
-        )
-        self.noise = summit.noise * np.sqrt(summit.effort / self.effort)
+        self.effort, self.noise = setting.quieten(summit, NOISE)
         self.points: list[Array] = []
         self.heights: list[float] = []
 

@@ -91,6 +91,9 @@ class Landscape:
             self.setting.ledger.believe(climb.point, climb.height)
             return False
         summit, gap = climb.summit(), self.best.height - climb.height
+        # Far below the best, a climb is not worth much more effort than the best needed.
+        effort, is_far = self.setting.effort, gap > 20 + 3 * climb.noise
+        climb.most_effort = max(self.best.effort, 16 * effort.least) if is_far else effort.most
         known = self._near(summit)
         if known is not None and climb.height < known.summit.height + 0.3 + 2 * climb.noise:
             self._joined = known

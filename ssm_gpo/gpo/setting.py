@@ -38,11 +38,16 @@ class Region:
 
 @dataclass(frozen=True)
 class Effort:
-    """The range of effort to choose from. `exact` says that the function has no noise."""
+    """The range of effort to choose from.
+
+    `exact` says that the function has no noise. Otherwise its variance is expected to fall as
+    effort to the power `decay`.
+    """
 
     least: int = 128
     most: int = 65_536
     exact: bool = False
+    decay: float = 1.0
 
     def scaled(self, effort: int, factor: float) -> int:
         """`effort` times `factor`, rounded to a power of two and kept in range."""
@@ -71,6 +76,24 @@ class Setting:
         scales = np.maximum(self.scales, np.abs(point - self.region.middle))
         return np.where(self.region.warped, warped, free * scales)
 
+    def quieten(self, summit: "Summit", noise: float) -> tuple[int, float]:
+        """An effort that brings the noise at `summit` towards `noise`, and the noise expected."""
+
+        def effort_for(variance: float) -> int:
+            factor = np.clip(variance / noise**2, 0.25, 8) ** (1 / self.effort.decay)
+            return self.effort.scaled(summit.effort, factor)
+
+        variance = summit.noise**2
+        if self.effort.exact:
+            return summit.effort, 0.0
+        # A climb's figure for the noise is rough, and too dear to act on where effort is high.
+        if effort_for(variance) >= 16 * self.effort.least:
+            values = self.ledger.evaluate(np.tile(summit.point, (6, 1)), summit.effort)
+            if np.isfinite(values).all():
+                variance = 0.25 * variance + 0.75 * float(values.var(ddof=1))
+        effort = effort_for(variance)
+        return effort, float(np.sqrt(variance * (summit.effort / effort) ** self.effort.decay))
+
 
 @dataclass(frozen=True)
 class Summit:
@@ -85,6 +108,11 @@ class Summit:
     frame: Array
     effort: int
     noise: float
+
+    def inflation(self) -> Array:
+        """Each coordinate's marginal variance over its conditional one: large on a ridge."""
+        inverse = np.linalg.inv(self.frame)
+        return (self.frame**2).sum(axis=1) * (inverse**2).sum(axis=0)
 
     def distance(self, point: Array) -> float:
         """Distance to `point` in frame lengths."""

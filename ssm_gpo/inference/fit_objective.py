@@ -21,6 +21,8 @@ _NARROWEST, _WIDEST = 2.0, 12.0
 _FEWEST_PARTICLES, _MOST_PARTICLES = 128, 65_536
 # In particle-steps: the particle limit is lower where one run would be longer than this.
 _LONGEST_RUN = 2**28
+# The variance of a filter on quasi-random points falls about as this power of the count.
+_QUASI_DECAY = 1.4
 _RUNS_PER_CORE_BETWEEN_SAVES = 32
 
 
@@ -124,4 +126,6 @@ def particle_range(likelihood: Likelihood, n_particles: int | None) -> Effort:
     if n_particles is not None:
         return Effort(n_particles, n_particles)
     affordable = 2 ** int(np.log2(_LONGEST_RUN / max(likelihood.n_steps, 1)))
-    return Effort(_FEWEST_PARTICLES, int(np.clip(affordable, 1024, _MOST_PARTICLES)))
+    is_quasi = all(choice.filter_type == "sqmc" for choice in likelihood.choices)
+    most = int(np.clip(affordable, 1024, _MOST_PARTICLES))
+    return Effort(_FEWEST_PARTICLES, most, decay=_QUASI_DECAY if is_quasi else 1.0)
