@@ -1,6 +1,6 @@
 """How often the 95% intervals cover the truth, beside those of the exact likelihood.
 
-    python benchmarks/coverage.py [--datasets 200]
+    python benchmarks/interval_coverage.py [--datasets 200]
 
 Each data set is 1,000 steps of a stochastic volatility model. The exact likelihood is quadrature
 on a grid, and its intervals are formed in the same way: normal on the unconstrained scale. An
