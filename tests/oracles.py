@@ -43,10 +43,14 @@ def assert_unbiased(model, params, exact, *, runs=24, n_particles=512, max_error
     """The mean of the likelihood estimates is within its Monte Carlo error of the exact value."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The filter collapsed", ssm.SSMWarning)
-        values = np.array([
-            ssm.loglik(params, model=model, n_particles=n_particles, random_seed=seed, **options)
-            for seed in range(runs)
-        ])
+        values = np.array(
+            [
+                ssm.loglik(
+                    params, model=model, n_particles=n_particles, random_seed=seed, **options
+                )
+                for seed in range(runs)
+            ]
+        )
     estimate = logsumexp(values) - np.log(runs)
     error = np.exp(values - estimate).std(ddof=1) / np.sqrt(runs)
     assert error < max_error

@@ -61,7 +61,7 @@ def lower_rearrangement(node: Any, inputs: list[Any]) -> Lowered | None:
         is_lookup = name in _INDEXING and not any(index.is_bool for index in computed.values())
         return _lookup(node, sources[0], values, computed) if is_lookup else None
     if name in _UPDATING and not node.op.set_instead_of_inc:
-        return [_incremented(node, *sources, values[2:])], []
+        return [_incremented(node, sources[0], sources[1], values[2:])], []
     return [gather(sources, positions) for positions in perform(node, values)], []
 
 

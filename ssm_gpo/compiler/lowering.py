@@ -206,7 +206,9 @@ def _argument_checks(node: Any, arguments: list[Node], shape: tuple[int, ...]) -
     op, value = node.op, placeholder(shape, Level.PARTICLE)
     pairs = zip(op.dist_params(node), arguments, strict=True)
     symbols = [
-        pt.constant(as_argument(x, v)) if x.op == "constant" else pt.tensor(dtype=v.dtype, shape=x.shape)
+        pt.constant(as_argument(x, v))
+        if x.op == "constant"
+        else pt.tensor(dtype=v.dtype, shape=x.shape)
         for v, x in pairs
     ]
     variable = op.make_node(node.inputs[0], None, *symbols).outputs[1]

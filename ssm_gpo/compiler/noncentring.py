@@ -65,7 +65,8 @@ def make_deterministic(
 ) -> Deterministic:
     names = {variable: name for name, variable in named.items()}
     values: dict[Tensor, Tensor] = {}
-    noise, logps = [], []
+    noise: list[Noise] = []
+    logps = []
     for variable in _drawn(outputs):
         name = names.get(variable, f"{role}_{len(noise)}")
         shape, current = static_shape(variable), given(variable, values)

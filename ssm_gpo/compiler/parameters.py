@@ -103,7 +103,7 @@ class ParameterSpace:
         return np.where(np.isnan(density), -np.inf, density)
 
     def prior_points(self, n: int, generator: np.random.Generator) -> Array:
-        """Finite points from the priors' bulk within the bounds: where to start, not exact draws."""
+        """Finite points from the priors' bulk, within the bounds. They are not exact draws."""
         lowering, draws = self._compiled.lowering({}), []
         for name, variable in self._compiled.variables.items():
             if variable.owner.op.name in ("flat", "half_flat"):
@@ -149,7 +149,8 @@ class ParameterSpace:
                 limits = " and ".join(map(str, self.limits.get(name, ())))
                 raise ValueError(
                     f"{option} puts {name!r} at {values[name]}, which is not inside its "
-                    f"{f'bounds, {limits}' if limits else 'support'}. Choose a value strictly inside."
+                    f"{f'bounds, {limits}' if limits else 'support'}. Choose a value strictly "
+                    "inside."
                 )
             natural = again
         return point

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.algebra import all_of, unflatten, where
+from ssm_gpo.compiler.algebra import all_of, reshape, unflatten, where
 from ssm_gpo.compiler.gaussian import fully_adapted
 from ssm_gpo.compiler.graph import (
     Level,
@@ -114,6 +114,17 @@ def check_quasi(program: Program) -> None:
         )
 
 
+def _tilted_normal(uniform: Node) -> tuple[Node, Node]:
+    """A normal draw that visits the tails more often, and the log-weight that makes up for it.
+
+    Outliers are explained from the tails, where evenly spread points are fewest. Consecutive
+    Sobol' points lie one half apart, so the weights of each pair sum to exactly two.
+    """
+    nearer = apply("min", uniform, 1.0 - uniform)
+    draw = apply("ndtri", apply("max", 2.0 * nearer * nearer, 2.0**-53))
+    return where(uniform < 0.5, draw, -draw), apply("log", 4.0 * nearer)
+
+
 def _stage(
     program: Program, sampler: Sampler, log_weight: Node, fixed: Mapping[Node, Node], quasi: bool
 ) -> Stage:
@@ -125,6 +136,9 @@ def _stage(
         replacements[node] = (
             apply("ndtri", part) if node.attribute.distribution == "normal" else part
         )
+    if uniforms.size == 1 and noise[0].attribute.distribution == "normal":
+        draw, log_ratio = _tilted_normal(uniforms[0])
+        replacements[noise[0]], outputs[1] = reshape(draw, noise[0].shape), log_weight + log_ratio
     valid, log_weight, *states = simplify(substitute(outputs, replacements))
     # A NaN state must cost its particle the weight even if the observation ignores it.
     unchecked = [x for x in states if x.op != "input" and not carries_nan(log_weight, x)]

@@ -79,7 +79,8 @@ def _sampler(traced: Traced, lowering: Lowering, expected: Mapping[str, Node]) -
         if node.shape != expected[name].shape:
             raise ValueError(
                 f"{name!r} had the shape {expected[name].shape} when the StateSpace was made, and "
-                f"now has {node.shape}. After resizing a pm.Data that it uses, build the model again."
+                f"now has {node.shape}. After resizing a pm.Data that it uses, build the model "
+                "again."
             )
     return Sampler(values, all_of(lowering.conditions(traced.named.values())))
 

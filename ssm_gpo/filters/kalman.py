@@ -95,7 +95,7 @@ def _recurse(
             mean[:] = offset + matrix @ mean
             covariance[:] = matrix @ covariance @ matrix.T + noise
             logliks[step] += 0.0 if is_valid else -np.inf
-        present = np.flatnonzero(~np.isnan(observed[step])) if observes else ()
+        present = np.flatnonzero(~np.isnan(observed[step]) & observes)
         if len(present):
             law = observations[step] if observations.ndim > 1 else observations
             offset, matrix, noise, is_valid = _unpack(law, n_observed, size)

@@ -19,7 +19,7 @@ from ssm_gpo.compiler.program import Values
 from ssm_gpo.filters import native_loop as loop
 from ssm_gpo.filters import native_resampling
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run
-from ssm_gpo.filters.quasi import cell_bits, hilbert_ranks, sobol_bits
+from ssm_gpo.filters.quasi import cell_bits, hilbert_ranks, sobol_bits, tail_strata
 
 _CACHE_LINE = 64
 
@@ -28,7 +28,7 @@ def native_function(
     function: Callable[..., None], signature: Any, *helpers: Any
 ) -> Callable[..., None]:
     """Compile with Numba. The result takes contiguous arrays for the pointers."""
-    scalars = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
+    scalars: dict[Any, Any] = {types.int64: ctypes.c_int64, types.float64: ctypes.c_double}
     prototype = ctypes.CFUNCTYPE(
         None, *(scalars.get(kind, ctypes.c_void_p) for kind in signature.args)
     )
@@ -62,6 +62,7 @@ class NativeFilter:
         ancestors, order, cells = np.tile(np.arange(n + 1, dtype=np.uint32), (3, 1))
         bits = cell_bits(n, program.dimension) if self.scheme.is_quasi else 0
         ranks = hilbert_ranks(program.dimension if bits else 1, bits)
+        is_tilted = self.scheme.is_quasi and program.dimension == 1
         report = np.full(loop.REPORT_LENGTH, np.inf)
         columns = [np.ascontiguousarray(values[node], float) for node in program.columns.values()]
         arrays = {
@@ -80,18 +81,11 @@ class NativeFilter:
         frame[stages.RANDOM] = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
         self._loop(
             *(frame, self._stages, report, log_weights, weights, particles, spare),
-            *(
-                timeline.times,
-                timeline.lengths,
-                ancestors,
-                order,
-                cells,
-                ranks,
-                np.empty_like(ranks),
-            ),
+            *(timeline.times, timeline.lengths, *tail_strata(n if is_tilted else 1)),
+            *(ancestors, order, cells, ranks, np.empty_like(ranks)),
             *(self._is_reset, self.scheme.kinds, timeline.counts),
             *(len(timeline), n, width, RESAMPLERS.index(resampling.method), bits, len(ranks)),
-            *(resampling.threshold * n, timeline.start),
+            *(is_tilted, resampling.threshold * n, timeline.start),
         )
         return Run(
             float(report[loop.LOGLIK]), float(report[loop.MIN_ESS]), int(report[loop.WORST_ROW])

@@ -16,8 +16,10 @@ from ssm_gpo.compiler.scheme import STEP
 from ssm_gpo.filters.native_resampling import (
     SYSTEMATIC,
     add_axis,
+    running_total,
     scattered,
     sort_by_cell,
+    stretch_tails,
     systematic,
     uniform,
 )
@@ -29,12 +31,12 @@ TOTAL, TOTAL_SQUARE, LOGLIK, MIN_ESS, WORST_ROW, REPORT_LENGTH = range(6)
 
 _POINTERS = [
     *[types.uint64] * 2,
-    *[types.float64] * 7,
+    *[types.float64] * 10,
     *[types.uint32] * 5,
     *[types.int8] * 2,
     types.int64,
 ]
-SIGNATURE = types.void(*map(types.CPointer, _POINTERS), *[types.int64] * 6, *[types.float64] * 2)
+SIGNATURE = types.void(*map(types.CPointer, _POINTERS), *[types.int64] * 7, *[types.float64] * 2)
 
 
 @intrinsic
@@ -79,6 +81,9 @@ def run_filter(
     spare: Pointer,
     times: Pointer,
     lengths: Pointer,
+    edges: Pointer,
+    densities: Pointer,
+    fresh_log_weights: Pointer,
     ancestors: Pointer,
     order: Pointer,
     cells: Pointer,
@@ -93,6 +98,7 @@ def run_filter(
     method: int,
     bits: int,
     n_cells: int,
+    is_tilted: int,
     least_ess: float,
     start: float,
 ) -> None:
@@ -117,7 +123,11 @@ def run_filter(
                             add_axis(_offset(particles, k * padded), n, bits, cells)
                     sort_by_cell(cells, n, n_cells, ranks, starts, order)
                 if bits > 0 or method == SYSTEMATIC:
-                    systematic(weights, total, order, n, uniform(frame), ancestors)
+                    # The log-weights are about to be reset, so they serve as scratch space.
+                    running_total(weights, total, order, n, log_weights)
+                    if is_tilted:
+                        stretch_tails(log_weights, n, edges, densities, cells)
+                    systematic(log_weights, order, n, uniform(frame), ancestors)
                 else:
                     scattered(method, weights, total, n, frame, ancestors)
                 for k in range(width):
@@ -125,7 +135,7 @@ def run_filter(
                         _offset(particles, k * padded), ancestors, n, _offset(spare, k * padded)
                     )
                 for i in range(n):
-                    log_weights[i] = 0.0
+                    log_weights[i] = fresh_log_weights[i] if is_tilted else 0.0
                 particles, spare, total = spare, particles, float(n)
                 frame[PARTICLES] = _address(particles)
             if turn == 0:

@@ -64,16 +64,35 @@ def sort_by_cell(
 
 
 @compiled
-def systematic(
-    weights: Pointer, total: float, order: Pointer, n: int, shift: float, ancestors: Pointer
-) -> None:
-    """Without a branch: each particle marks its first copy, and the gaps are filled after."""
-    for i in range(n + 1):
-        ancestors[i] = 0
-    scale, edge, limit = n / total, shift, float(n)
+def running_total(weights: Pointer, total: float, order: Pointer, n: int, places: Pointer) -> None:
+    """For each particle in order, n times the share of the weight that comes before it."""
+    scale, place = n / total, 0.0
     for i in range(n):
-        ancestors[np.uint32(np.int64(edge if edge < limit else limit))] = i
-        edge += weights[order[i]] * scale
+        places[i] = place if place < n else float(n)
+        place += weights[order[i]] * scale
+
+
+@compiled
+def stretch_tails(
+    places: Pointer, n: int, edges: Pointer, densities: Pointer, pairs: Pointer
+) -> None:
+    """From an even spread of the copies to that of `quasi.tail_strata`."""
+    last, unit = np.int32((n - 1) // 2), 1 / n
+    for i in range(n):
+        distance = math.sqrt(min(places[i], n - places[i]) * (n / 8))
+        pairs[i] = min(np.int32(distance if 2 * places[i] < n else n / 2 - distance), last)
+    for i in range(n):
+        place = 2.0 * pairs[i] + (places[i] * unit - edges[pairs[i]]) * densities[pairs[i]]
+        places[i] = max(min(place, float(n)), 0.0)
+
+
+@compiled
+def systematic(places: Pointer, order: Pointer, n: int, shift: float, ancestors: Pointer) -> None:
+    """Without a branch: each particle marks its first copy, and the gaps are filled after."""
+    for i in range(n):
+        ancestors[i] = 0
+    for i in range(n):
+        ancestors[min(np.int64(places[i] + shift), n)] = i
     latest = np.uint32(0)
     for i in range(n):
         latest = max(latest, ancestors[i])

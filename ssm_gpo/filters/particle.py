@@ -15,8 +15,8 @@ from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.compiler.scheme import STEP, Scheme, Stage
 from ssm_gpo.filters.base import Resampling, Run
-from ssm_gpo.filters.quasi import particle_order, shifted_points
-from ssm_gpo.filters.resampling import METHODS, systematic
+from ssm_gpo.filters.quasi import particle_order, shifted_points, tail_strata
+from ssm_gpo.filters.resampling import METHODS, invert_cdf, systematic
 
 
 class Step(NamedTuple):
@@ -34,6 +34,11 @@ class Step(NamedTuple):
 
 class Cloud:
     """Weighted particles."""
+
+    weights: Array
+    ess: float
+    _log_weights: Array
+    _total: float
 
     def __init__(self, n: int, n_states: int) -> None:
         self.n = n
@@ -154,8 +159,15 @@ class ParticleFilter:
                 cloud.resample(method(cloud.weights, generator))
 
         def in_order() -> None:
-            pairs = zip(cloud.states, self._is_reset, strict=True)
-            order = particle_order([state for state, reset in pairs if not reset], cloud.n)
-            cloud.resample(order[systematic(cloud.weights[order], generator)])
+            flagged = zip(cloud.states, self._is_reset, strict=True)
+            order = particle_order([state for state, reset in flagged if not reset], cloud.n)
+            weights = cloud.weights[order]
+            if self.scheme.program.dimension != 1:
+                cloud.resample(order[systematic(weights, generator)])
+                return
+            strata, (pairs, within) = tail_strata(cloud.n), np.divmod(np.arange(cloud.n), 2)
+            targets = strata.edges[pairs] + (within + generator.random()) / strata.densities[pairs]
+            cloud.resample(order[invert_cdf(weights, targets)])
+            cloud.weigh(strata.log_weights)
 
         return in_order if self.scheme.is_quasi else when_degenerate

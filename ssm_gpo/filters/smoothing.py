@@ -29,7 +29,7 @@ class Smoother:
     def paths(
         self, steps: Sequence[Step], values: Values, n_paths: int, generator: np.random.Generator
     ) -> tuple[list[Array], Array]:
-        """Each state with paths and time first, and the number of distinct particles at each time."""
+        """Each state with paths and time first, and the distinct particles at each time."""
         density = self._density and self._density.bind(values)
         chosen = np.empty((len(steps), n_paths), dtype=np.intp)
         chosen[-1] = invert_cdf(steps[-1].weights, generator.random(n_paths))

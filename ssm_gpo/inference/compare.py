@@ -57,7 +57,8 @@ def compare(
     for name, table in tables.items():
         if len(table) != len(base):
             raise ValueError(
-                f"{name!r} and {reference!r} give a variable different shapes. Leave it out with var_names."
+                f"{name!r} and {reference!r} give a variable different shapes. Leave it out with "
+                "var_names."
             )
         # The same elements may be labelled in one trace and numbered in another.
         table = (

@@ -25,7 +25,8 @@ def convergence_doubts(draws: Mapping[str, Array], accepted: Array, n_particles:
         stay = np.diff(np.flatnonzero(np.concatenate([[True], moves, [True]]))).max()
         if stay > max(_LONG_STAY, _LONG_SHARE * n_draws) or (n_draws >= 30 and not moves.any()):
             doubts.append(
-                f"Chain {chain} is sticking: it stayed at one point for {stay:,} draws. Raise {more}."
+                f"Chain {chain} is sticking: it stayed at one point for {stay:,} draws. Raise "
+                f"{more}."
             )
     if n_draws < 8:
         return [*doubts, f"{n_draws} draws are too few to check convergence. Raise draws."]
@@ -51,6 +52,7 @@ def convergence_doubts(draws: Mapping[str, Array], accepted: Array, n_particles:
         )
     elif few := [name for name, size in sizes.items() if size < MIN_ESS]:
         doubts.append(
-            f"The effective sample size is as low as {min(sizes.values()):.0f} for {quoted(few)}. Raise draws."
+            f"The effective sample size is as low as {min(sizes.values()):.0f} for {quoted(few)}. "
+            "Raise draws."
         )
     return doubts

@@ -122,7 +122,8 @@ def warn_of_invalid(paths: Mapping[str, Array]) -> None:
     if np.any(bad):
         names = [name for name, flags in zip(paths, bad, strict=True) if flags.any()]
         warn(
-            f"{np.any(bad, axis=0).sum()} of {len(bad[0])} draws reached invalid arguments of a "
+            f"{np.any(bad, axis=0).sum()} of {np.size(bad[0])} draws reached invalid arguments of "
+            "a "
             f"distribution, and hold NaN in {quoted(names)}. Check the model and the parameters."
         )
 

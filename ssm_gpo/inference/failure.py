@@ -24,7 +24,8 @@ def warn_of_collapse(likelihood: Likelihood, runs: Sequence[Run], n_particles: i
         if has_collapsed(run.min_ess, n_particles):
             warn(
                 f"The filter collapsed {describe_row(program, likelihood.data, run.worst_row)}: "
-                f"the effective sample size fell to {run.min_ess:.1f} of {n_particles:,} particles, "
+                f"the effective sample size fell to {run.min_ess:.1f} of {n_particles:,} "
+                "particles, "
                 "so the log-likelihood is noisy and too low. Check that observation and the "
                 "parameters, use a heavier-tailed observation, or raise n_particles."
             )

@@ -159,7 +159,7 @@ class Likelihood:
     ) -> Array:
         """The log-likelihood at unconstrained points; -inf outside the priors' support."""
         natural = self.space.to_natural(points)
-        inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf)
+        inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf).tolist()
         parameters = [{name: values[i] for name, values in natural.items()} for i in inside]
         runs = self.runs(
             parameters, n_particles, [seeds[i] for i in inside], executor=executor, cores=cores

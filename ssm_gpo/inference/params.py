@@ -29,7 +29,7 @@ def read_point(compiled: CompiledModel, params: Any) -> dict[str, Array]:
             "params must be a dict of parameter values or a result of ssm.fit or ssm.sample, "
             f"not {type(params).__name__}."
         )
-    values = {getattr(key, "name", key): value for key, value in params.items()}
+    values: dict[Any, Any] = {getattr(key, "name", key): value for key, value in params.items()}
     _check_names(compiled, values)
     return {
         name: shaped(f"params[{name!r}]", values[name], node.shape)

@@ -1,5 +1,6 @@
 """One chain of particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,7 +37,7 @@ class Chain:
 def advance(
     likelihood: Likelihood, chain: Chain, count: int, tune: int, n_particles: int
 ) -> tuple[Chain, Array]:
-    """`count` more iterations. Each has its own seed, so it does not matter how they are grouped."""
+    """`count` more iterations. Each has its own seed, so their grouping does not matter."""
     size, records = len(chain.point), []
     for iteration in range(chain.iteration, chain.iteration + count):
         rng = generator(child_seed(chain.seed, iteration))
@@ -81,11 +82,8 @@ def log_densities(
 
 def _log_student(point: Array, chain: Chain, factor: Array) -> float:
     whitened = np.linalg.solve(factor, point - chain.mean) / _INFLATION
-    return (
-        -(_DEGREES_OF_FREEDOM + len(point))
-        / 2
-        * np.log1p(whitened @ whitened / _DEGREES_OF_FREEDOM)
-    )
+    distance = float(whitened @ whitened) / _DEGREES_OF_FREEDOM
+    return -(_DEGREES_OF_FREEDOM + len(point)) / 2 * math.log1p(distance)
 
 
 def _adapted(chain: Chain, iteration: int, walk_acceptance: float | None) -> Chain:

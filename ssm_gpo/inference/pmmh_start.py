@@ -49,7 +49,7 @@ def choose_particles(
     effort = particle_range(likelihood, None)
     if effort.exact:
         return 1
-    outcome = (trace_groups(start) or {}).get("optimizer_result", {})
+    outcome: Any = (trace_groups(start) or {}).get("optimizer_result", {})
     count = effort.least
     if "loglik_sd" in outcome and 0 < float(outcome["loglik_sd"]) < np.inf:
         ratio = float(outcome["loglik_sd"]) ** 2 / _TARGET_VARIANCE

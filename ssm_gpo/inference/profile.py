@@ -110,7 +110,7 @@ def _coordinates(
         for name in space.limits
         for i, label in enumerate(element_labels(name, space.shapes[name]))
     }
-    chosen = {}
+    chosen: dict[str, tuple[str, int]] = {}
     for name in [names] if isinstance(names, str) else names or space.limits or space.shapes:
         found = {label: place for label, place in elements.items() if name in (label, place[0])}
         if not found and name in space.shapes:
@@ -120,7 +120,8 @@ def _coordinates(
             )
         if not found:
             raise ValueError(
-                f"{name!r} is not a parameter ({quoted(space.shapes)}).{suggestion(name, space.shapes)}"
+                f"{name!r} is not a parameter "
+                f"({quoted(space.shapes)}).{suggestion(name, space.shapes)}"
             )
         chosen |= found
     return chosen
@@ -198,7 +199,8 @@ def _summarise(
     ).T
     if len(points) < 4 or not np.isfinite(heights).all():
         raise ValueError(
-            f"The likelihood is zero, or falls off a cliff, beside the estimate of {label!r}. It has no profile."
+            f"The likelihood is zero, or falls off a cliff, beside the estimate of {label!r}. It "
+            "has no profile."
         )
     curve = smooth_profile(
         positions, heights, errors, score, generator(child_seed(seed, coordinate))
@@ -210,13 +212,16 @@ def _summarise(
     lower, upper = np.sort(np.where(is_open, limits if rises else limits[::-1], ends))
     if is_open.any():
         warn(
-            f"The profile of {label!r} does not fall far enough on {'either' if is_open.all() else 'one'} "
-            f"side, so its interval, {lower:.4g} to {upper:.4g}, runs to the end of its support there."
+            f"The profile of {label!r} does not fall far enough on "
+            f"{'either' if is_open.all() else 'one'} "
+            f"side, so its interval, {lower:.4g} to {upper:.4g}, runs to the end of its support "
+            "there."
         )
     if (gain := curve.heights.max() - at_estimate.height) > 0.3 + 3 * at_estimate.error:
         peak = natural(curve.grid[[curve.heights.argmax()]])[0]
         warn(
-            f"The profile of {label!r} is {gain:.2f} above the fit, at {peak:.4g}. Fit again from there."
+            f"The profile of {label!r} is {gain:.2f} above the fit, at {peak:.4g}. Fit again from "
+            "there."
         )
     return xr.Dataset(
         {

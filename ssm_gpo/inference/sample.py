@@ -133,7 +133,8 @@ def sample(
             start = _own_fit(likelihood, saved.seed, progressbar=progressbar, **filters, **workers)
             if (trace_groups(start) or {})["optimizer_result"]["interrupted"]:
                 warn(
-                    "Sampling was interrupted before its first draw. This is its starting fit so far."
+                    "Sampling was interrupted before its first draw. This is its starting fit so "
+                    "far."
                 )
                 return start
             moments = starting_moments(likelihood, start)
@@ -199,7 +200,8 @@ def _trace(likelihood: Likelihood, running: Chains, settings: dict[str, Any]) ->
         groups[f"{prefix}sample_stats"] = labels.variables(statistics, SAMPLE_DIMS)
     if is_interrupted:
         doubts = [
-            f"Sampling was interrupted after {max(running.done - tune, 0):,} of {settings['draws']:,} draws a chain."
+            f"Sampling was interrupted after {max(running.done - tune, 0):,} of "
+            f"{settings['draws']:,} draws a chain."
         ]
     else:
         parameters = {name: groups["posterior"][name].values for name in space.shapes}

@@ -66,7 +66,7 @@ def smooth_states(
             f"Smoothing {rows:,} rows with {n:,} particles",
             "Lower n_particles and draws, or smooth a part of the series.",
         )
-    parts, methods, done = [], {}, 0
+    parts, methods, done = [], set(), 0
     with ProgressBar(
         "Smoothing", len(units) * ensemble.size, unit="passes", enabled=progressbar
     ) as bar:
@@ -83,8 +83,8 @@ def smooth_states(
             _warn_of_few_paths(program, smoother.method, np.sum(distinct, axis=0), draws)
             paths = map(np.concatenate, zip(*states, strict=True))
             parts.append(ensemble.labelled(series, dict(zip(program.states, paths, strict=True))))
-            methods[smoother.method] = None
-    return ensemble.finish(parts, n_particles=n, method=" | ".join(methods))
+            methods.add(smoother.method)
+    return ensemble.finish(parts, n_particles=n, method=" | ".join(sorted(methods)))
 
 
 def _warn_of_few_paths(program: Program, method: str, distinct: Array, draws: int) -> None:

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from ssm_gpo._errors import warn
@@ -44,7 +44,8 @@ def run_tasks(
         with ThreadPoolExecutor(threads) as pool:
             yield from run_tasks(function, tasks, executor=pool)
         return
-    done, futures = 0, []
+    done = 0
+    futures: list[Future[T]] = []
     try:
         if executor is not None:
             futures.extend(executor.submit(function, *task) for task in tasks)

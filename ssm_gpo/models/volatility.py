@@ -38,7 +38,7 @@ def stochastic_volatility_t(data: Any, *, observed: str | None = None) -> pm.Mod
 
 
 def stochastic_volatility_leverage(data: Any, *, observed: str | None = None) -> pm.Model:
-    """As `stochastic_volatility`, with a return correlated by `leverage` with the next shock to x."""
+    """As `stochastic_volatility`, with `leverage`: a return's correlation with x's next shock."""
     column, values = observed_column(data, observed)
     with pm.Model() as model:
         mu, rho, sigma = _parameters(values)

@@ -53,7 +53,8 @@ def choose(known: Iterable[str], var_names: str | Sequence[str] | None) -> list[
         found = [label for label in known if label == name or label.startswith(f"{name}[")]
         if not found:
             raise ValueError(
-                f"var_names has {name!r}, which is not among {quoted(known)}.{suggestion(name, known)}"
+                f"var_names has {name!r}, which is not among "
+                f"{quoted(known)}.{suggestion(name, known)}"
             )
         chosen += found
     return chosen or known

@@ -37,7 +37,7 @@ def plot_convergence(
     first.set(xlabel="evaluation", ylabel=f"{history.quantity} {-top:+.1f}")
     first.legend(fontsize="small", ncols=2)
     for axis, label in zip(axes, labels, strict=True):
-        estimate, error = history.estimate[label], history.std_error[label]
+        estimate, error = float(history.estimate[label]), float(history.std_error[label])
         axis.axhspan(
             estimate - error, estimate + error, color="C0", alpha=0.15, label="± standard error"
         )

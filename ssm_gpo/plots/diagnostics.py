@@ -34,10 +34,10 @@ def plot_diagnostics(filtered: xr.Dataset, *, ax: Any = None) -> Figure:
         (terms, "loglik", "log-likelihood of the row"),
     ):
         for prefix in prefixes:
-            values = filtered[prefix + name]
-            axis.plot(values[values.dims[0]], values, linewidth=0.8)
+            by_row = filtered[prefix + name]
+            axis.plot(by_row[by_row.dims[0]], by_row, linewidth=0.8)
         axis.set_ylabel(label)
-        time_axis(axis, values[values.dims[0]])
+        time_axis(axis, by_row[by_row.dims[0]])
     sizes.set_ylim(bottom=0)
 
     residuals = {

@@ -43,6 +43,13 @@ class Snapshot:
 
 
 class History:
+    """Its dicts are by element, such as "beta[0]"."""
+
+    estimate: dict[str, Array]
+    std_error: dict[str, Array]
+    tried: dict[str, Array]
+    running: dict[str, Array]
+
     def __init__(self, idata: Trace) -> None:
         groups = read_groups(idata, "evaluations", "mle", "std_error", "fit")
         evaluations, self._fit, self._settings = (
@@ -86,7 +93,8 @@ class History:
         is_finite = np.isfinite(values)
         if is_finite.sum() < 2:
             raise ValueError(
-                f"The first {count} evaluations have fewer than two finite values. Choose a later iteration."
+                f"The first {count} evaluations have fewer than two finite values. Choose a later "
+                "iteration."
             )
         lower, upper = self._fit["search_lower"].values, self._fit["search_upper"].values
         frame, size = np.diag(upper - lower), points.shape[1]

@@ -14,7 +14,10 @@ from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:::pytensor", "ignore:The Wishart distribution", "ignore:Scan return signature", "ignore:No safe default transform"
+    "ignore:::pytensor",
+    "ignore:The Wishart distribution",
+    "ignore:Scan return signature",
+    "ignore:No safe default transform",
 )
 
 COV = np.array([[1.0, 0.3], [0.3, 2.0]])
@@ -59,10 +62,22 @@ ARGUMENTS = {
     "DirichletMultinomial": lambda x: {"n": 6, "a": 3 * simplex(x)},
     "DiscreteUniform": lambda x: {"lower": -2, "upper": pt.floor(3 * x)},
     "DiscreteWeibull": lambda x: {"q": share(x), "beta": 0.9},
-    "EulerMaruyama": lambda x: {"dt": 0.1, "sde_fn": lambda y, s: (-y, s), "sde_pars": (x,), "init_dist": normal(0), "steps": 2},
+    "EulerMaruyama": lambda x: {
+        "dt": 0.1,
+        "sde_fn": lambda y, s: (-y, s),
+        "sde_pars": (x,),
+        "init_dist": normal(0),
+        "steps": 2,
+    },
     "ExGaussian": lambda x: {"mu": 0, "sigma": x, "nu": 2},
     "Exponential": lambda x: {"lam": x},
-    "GARCH11": lambda x: {"omega": x, "alpha_1": 0.2, "beta_1": 0.3, "initial_vol": 1.0, "steps": 2},
+    "GARCH11": lambda x: {
+        "omega": x,
+        "alpha_1": 0.2,
+        "beta_1": 0.3,
+        "initial_vol": 1.0,
+        "steps": 2,
+    },
     "Gamma": lambda x: {"alpha": x, "beta": 2},
     "GaussianRandomWalk": lambda x: {"mu": x, "sigma": 1, "init_dist": normal(0), "steps": 2},
     "Geometric": lambda x: {"p": share(x)},
@@ -75,24 +90,46 @@ ARGUMENTS = {
     "HurdleNegativeBinomial": lambda x: {"psi": 0.6, "mu": x, "alpha": 2},
     "HurdlePoisson": lambda x: {"psi": 0.6, "mu": x},
     "HyperGeometric": lambda x: {"N": 20, "k": pt.floor(6 * x).astype("int64"), "n": 7},
-    "Interpolated": lambda x: {"x_points": np.linspace(0, 2, 5), "pdf_points": np.array([0.1, 1, 2, 1, 0.5])},
+    "Interpolated": lambda x: {
+        "x_points": np.linspace(0, 2, 5),
+        "pdf_points": np.array([0.1, 1, 2, 1, 0.5]),
+    },
     "InverseGamma": lambda x: {"alpha": 3, "beta": x},
     "KroneckerNormal": lambda x: {"mu": x * np.ones(4), "covs": [COV, COV]},
     "Kumaraswamy": lambda x: {"a": x, "b": 2},
-    "LKJCholeskyCov": lambda x: {"n": 2, "eta": 2, "sd_dist": pm.Exponential.dist(x), "compute_corr": False},
+    "LKJCholeskyCov": lambda x: {
+        "n": 2,
+        "eta": 2,
+        "sd_dist": pm.Exponential.dist(x),
+        "compute_corr": False,
+    },
     "LKJCorr": lambda x: {"n": 3, "eta": 2},
     "Laplace": lambda x: {"mu": 1, "b": x},
     "LogNormal": lambda x: {"mu": 0.2, "sigma": x},
     "Logistic": lambda x: {"mu": 1, "s": x},
     "LogitNormal": lambda x: {"mu": x, "sigma": 1},
     "MatrixNormal": lambda x: {"mu": x * np.eye(2), "rowcov": COV, "colcov": COV},
-    "Mixture": lambda x: {"w": simplex(x), "comp_dists": [normal(x), pm.Gamma.dist(2, x), normal(-3)]},
+    "Mixture": lambda x: {
+        "w": simplex(x),
+        "comp_dists": [normal(x), pm.Gamma.dist(2, x), normal(-3)],
+    },
     "Moyal": lambda x: {"mu": 1, "sigma": x},
     "Multinomial": lambda x: {"n": 7, "p": simplex(x)},
-    "MvGaussianRandomWalk": lambda x: {"mu": pair(x, 1), "cov": COV, "init_dist": pm.MvNormal.dist(np.zeros(2), COV), "steps": 2},
+    "MvGaussianRandomWalk": lambda x: {
+        "mu": pair(x, 1),
+        "cov": COV,
+        "init_dist": pm.MvNormal.dist(np.zeros(2), COV),
+        "steps": 2,
+    },
     "MvNormal": lambda x: {"mu": pair(x, 1), "cov": x * COV},
     "MvStudentT": lambda x: {"nu": 5, "mu": pair(x, 1), "scale": x * COV},
-    "MvStudentTRandomWalk": lambda x: {"nu": 5, "mu": pair(x, 1), "scale": COV, "init_dist": pm.MvNormal.dist(np.zeros(2), COV), "steps": 2},
+    "MvStudentTRandomWalk": lambda x: {
+        "nu": 5,
+        "mu": pair(x, 1),
+        "scale": COV,
+        "init_dist": pm.MvNormal.dist(np.zeros(2), COV),
+        "steps": 2,
+    },
     "NegativeBinomial": lambda x: {"mu": 4 * x, "alpha": 2.5},
     "Normal": lambda x: {"mu": x, "tau": x},
     "NormalMixture": lambda x: {"w": [0.3, 0.7], "mu": pair(x, -x), "sigma": [1, 0.5]},
@@ -101,7 +138,11 @@ ARGUMENTS = {
     "OrderedProbit": lambda x: {"eta": x, "cutpoints": np.array([0.0, 1.5])},
     "Pareto": lambda x: {"alpha": x, "m": 2},
     "Poisson": lambda x: {"mu": 3 * x},
-    "RandomWalk": lambda x: {"init_dist": normal(0), "innovation_dist": pm.Laplace.dist(x, 1), "steps": 2},
+    "RandomWalk": lambda x: {
+        "init_dist": normal(0),
+        "innovation_dist": pm.Laplace.dist(x, 1),
+        "steps": 2,
+    },
     "Rice": lambda x: {"nu": x, "sigma": 1},
     "SkewNormal": lambda x: {"mu": 0, "sigma": 1, "alpha": x},
     "SkewStudentT": lambda x: {"a": 2 * x, "b": 3, "mu": 0, "sigma": 1},
@@ -191,7 +232,9 @@ def test_draws_and_density(name):
         np.testing.assert_allclose(ours, theirs, rtol=2e-6, atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["Gamma", "Poisson", "Binomial", "Wald", "Rice", "MvNormal", "HurdlePoisson", "Mixture"])
+@pytest.mark.parametrize(
+    "name", ["Gamma", "Poisson", "Binomial", "Wald", "Rice", "MvNormal", "HurdlePoisson", "Mixture"]
+)
 def test_invalid_arguments_cost_one_particle_alone(name):
     _, data = by_pymc(CASES[name], 1.0, 2)
     with pm.Model() as model:
@@ -204,7 +247,9 @@ def test_invalid_arguments_cost_one_particle_alone(name):
         )
     compiled = compile_model(model)
     (program,) = compiled.programs
-    function = NumpyFunction([program.transition.valid, program.observation_density], [program.states["x"]])
+    function = NumpyFunction(
+        [program.transition.valid, program.observation_density], [program.states["x"]]
+    )
     states = np.array([1.0, -0.5, np.nan, 2.0])
     valid, density = function(compiled.data(), 4, states, generator=np.random.default_rng(0))
     assert valid.tolist() == np.isfinite(density).tolist() == [True, False, False, True]

@@ -11,17 +11,38 @@ from ssm_gpo.compiler.native import draws, functions
 from ssm_gpo.compiler.native.lanes import MASK, WIDTH, Function, Module
 from ssm_gpo.compiler.native.library import assembly, load_ir
 
-SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, np.inf, -np.inf, np.nan, 5e-324, 1e-310, 1.7e308, -1.7e308]
+SPECIAL = [
+    0.0,
+    -0.0,
+    1.0,
+    -1.0,
+    2.0,
+    0.5,
+    np.inf,
+    -np.inf,
+    np.nan,
+    5e-324,
+    1e-310,
+    1.7e308,
+    -1.7e308,
+]
 RNG = np.random.default_rng(0)
-EVERY_SIZE = np.concatenate([SPECIAL, RNG.choice([-1, 1], 20_000) * 10 ** RNG.uniform(-323, 308, 20_000)])
-ORDINARY = np.concatenate([RNG.uniform(-750, 750, 20_000), RNG.normal(0, 2, 20_000), 1 + RNG.normal(0, 1e-8, 100)])
+EVERY_SIZE = np.concatenate(
+    [SPECIAL, RNG.choice([-1, 1], 20_000) * 10 ** RNG.uniform(-323, 308, 20_000)]
+)
+ORDINARY = np.concatenate(
+    [RNG.uniform(-750, 750, 20_000), RNG.normal(0, 2, 20_000), 1 + RNG.normal(0, 1e-8, 100)]
+)
 
 
 def source(body, n_inputs):
     module = Module()
     function = Function(module, "run", "void @run(ptr %data, i64 %n, ptr %random) nounwind")
     with function.blocks("%n") as position:
-        starts = [function.address("%data", function.scalar(f"mul i64 %n, {i}")) for i in range(n_inputs + 1)]
+        starts = [
+            function.address("%data", function.scalar(f"mul i64 %n, {i}"))
+            for i in range(n_inputs + 1)
+        ]
         slots = [function.address(start, position) for start in starts]
         result = body(function, *map(function.load, slots[1:]))
         function.store(slots[0], result.select(1.0, 0.0) if result.kind == MASK else result)
@@ -51,7 +72,9 @@ def test_the_kernel_has_every_elementwise_operation():
     assert functions.FUNCTIONS.keys() == elementwise.FUNCTIONS.keys()
 
 
-@pytest.mark.parametrize("name", ["exp", "log", "log1p", "expm1", "softplus", "log1mexp", "sigmoid", "sign", "rint"])
+@pytest.mark.parametrize(
+    "name", ["exp", "log", "log1p", "expm1", "softplus", "log1mexp", "sigmoid", "sign", "rint"]
+)
 def test_accuracy_over_the_whole_range(name):
     ours, expected = both(name, np.concatenate([EVERY_SIZE, ORDINARY]))
     np.testing.assert_allclose(ours, expected, rtol=4e-15, atol=1e-322)
@@ -65,7 +88,9 @@ def test_gammaln():
 
 
 def test_erfcx():
-    np.testing.assert_allclose(*both("erfcx", np.concatenate([ORDINARY, [np.inf, 1e200]])), rtol=1e-12)
+    np.testing.assert_allclose(
+        *both("erfcx", np.concatenate([ORDINARY, [np.inf, 1e200]])), rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("name", ["pow", "max", "min", "mod", "floordiv", "lt", "ne"])
@@ -95,7 +120,9 @@ def test_normal_tails():
     z = run(draws.SAMPLERS["normal"], n=n)
     edges = np.array([-np.inf, -4.5, -4, -3.5, -3.2, -3, -2, -1, 0])
     edges = np.concatenate([edges, -edges[-2::-1]])
-    assert stats.chisquare(np.histogram(z, edges)[0], n * np.diff(special.ndtr(edges))).pvalue > 1e-4
+    assert (
+        stats.chisquare(np.histogram(z, edges)[0], n * np.diff(special.ndtr(edges))).pvalue > 1e-4
+    )
 
 
 def test_streams_are_uniform_and_independent():
@@ -116,7 +143,11 @@ def test_streams_are_uniform_and_independent():
     [
         ("gamma", stats.gamma, [(0.05,), (0.9,), (1.0,), (3.3,), (1e6,)]),
         ("poisson", stats.poisson, [(0.01,), (4,), (29.9,), (30,), (250,), (1e9,)]),
-        ("binomial", stats.binom, [(1, 0.3), (9, 0.97), (59, 0.5), (60, 0.5), (400, 0.9), (1e9, 1e-8), (1e7, 0.2)]),
+        (
+            "binomial",
+            stats.binom,
+            [(1, 0.3), (9, 0.97), (59, 0.5), (60, 0.5), (400, 0.9), (1e9, 1e-8), (1e7, 0.2)],
+        ),
     ],
 )
 def test_samplers_with_different_arguments_side_by_side(name, law, cases):
@@ -133,7 +164,12 @@ def test_samplers_with_different_arguments_side_by_side(name, law, cases):
 
 
 def test_samplers_at_the_ends_of_their_arguments():
-    assert run(draws.SAMPLERS["binomial"], [0, 5, 5, 1e18], [0.5, 0, 1, 1]).tolist() == [0, 0, 5, 1e18]
+    assert run(draws.SAMPLERS["binomial"], [0, 5, 5, 1e18], [0.5, 0, 1, 1]).tolist() == [
+        0,
+        0,
+        5,
+        1e18,
+    ]
     assert run(draws.SAMPLERS["poisson"], [0, 1e18]) == pytest.approx([0, 1e18], rel=1e-7)
     assert run(draws.SAMPLERS["gamma"], [0, 1e300]) == pytest.approx([0, 1e300])
 

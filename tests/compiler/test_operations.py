@@ -32,14 +32,20 @@ IN_THE_KERNEL = {
     "rounding": lambda v, k: pt.floor(v) + pt.ceil(v) + pt.round(v) + (-3 * v).astype("int64"),
     "division": lambda v, k: (-7 * v) // 2 + (-7 * v) % 3 + k % 2,
     "trigonometry": lambda v, k: pt.sin(v) + pt.tanh(v) + pt.arctan2(v, 2) + pt.erf(v),
-    "logarithms": lambda v, k: pt.log1p(v) + pt.expm1(-v) + pt.log10(v) + pt.gammaln(v) + pt.softplus(v),
+    "logarithms": lambda v, k: (
+        pt.log1p(v) + pt.expm1(-v) + pt.log10(v) + pt.gammaln(v) + pt.softplus(v)
+    ),
     "logic": lambda v, k: pt.switch((v > 1) & ~pt.eq(k, 1) | (v < 0.6), v, k) + (k & 1) + (v > 1),
     "clip": lambda v, k: pt.clip(v, 0.7, 1.2) + pt.maximum(v, k) + pt.sign(v - 1),
-    "reductions": lambda v, k: pt.stack([v.sum(), v.prod(), v.max(), v.min(), v.mean(), v.argmax(), v.std()]),
+    "reductions": lambda v, k: pt.stack(
+        [v.sum(), v.prod(), v.max(), v.min(), v.mean(), v.argmax(), v.std()]
+    ),
     "axes": lambda v, k: (TABLE * v[:, None]).sum(axis=(0, 2)) + spd(v).max(axis=0),
     "cumulative": lambda v, k: spd(v).cumsum(axis=0) + v.cumprod(),
     "softmax": lambda v, k: pt.special.softmax(v, axis=-1) + pt.logsumexp(v) + pt.logaddexp(v, 1.0),
-    "slices": lambda v, k: pt.concatenate([v[::-1], v[1:], v[[0, 0, 2]], pt.roll(v, 1), pt.repeat(v, 2)]),
+    "slices": lambda v, k: pt.concatenate(
+        [v[::-1], v[1:], v[[0, 0, 2]], pt.roll(v, 1), pt.repeat(v, 2)]
+    ),
     "reshapes": lambda v, k: pt.tile(v, (2, 2)).T.reshape((3, 4)).dimshuffle(1, "x", 0),
     "updates": lambda v, k: v[1].set(k) + v[[0, 2]].inc(v[:2]) + v[[1, 1]].inc(v[1:]) + pt.diag(v),
     "lookups": lambda v, k: v[k] + v[k - 3] + pt.constant(M)[k] + spd(v)[:, k] + TABLE[1, k, k + 1],

@@ -27,7 +27,9 @@ def test_a_model_is_compiled_once(monkeypatch):
 
 
 def test_the_program_does_not_grow_with_the_series():
-    programs = [compiler.compile_model(ar_model(np.zeros(rows))).programs[0] for rows in (5, 50_000)]
+    programs = [
+        compiler.compile_model(ar_model(np.zeros(rows))).programs[0] for rows in (5, 50_000)
+    ]
     graphs = [toposort([p.observation_density, *p.transition.values.values()]) for p in programs]
     assert [(n.op, n.shape) for n in graphs[0]] == [(n.op, n.shape) for n in graphs[1]]
 
@@ -36,7 +38,13 @@ def test_the_program_does_not_grow_with_the_series():
 def test_a_likelihood_needs_memory_for_the_particles_only(backend):
     peaks = []
     for rows in (200, 2000):
-        options = {"model": ar_model(ar_data(rows)), "filter_type": "bootstrap", "backend": backend, "n_particles": 500, "random_seed": 0}
+        options = {
+            "model": ar_model(ar_data(rows)),
+            "filter_type": "bootstrap",
+            "backend": backend,
+            "n_particles": 500,
+            "random_seed": 0,
+        }
         ssm.loglik(AR_PARAMS, **options)
         tracemalloc.start()
         ssm.loglik(AR_PARAMS, **options)
@@ -61,9 +69,13 @@ def program_with(transition, initial=lambda: {"x": 0.5}):
 )
 def test_transition_density(transition, law):
     program = program_with(transition)
-    function = NumpyFunction([program.transition_density], [program.states["x"], program.next_states["x"]])
+    function = NumpyFunction(
+        [program.transition_density], [program.states["x"], program.next_states["x"]]
+    )
     before, after = np.array([0.5, 2.0]), np.array([1.2, 0.3])
-    np.testing.assert_allclose(function({}, 2, before, after)[0], law(before).logpdf(after), rtol=1e-6)
+    np.testing.assert_allclose(
+        function({}, 2, before, after)[0], law(before).logpdf(after), rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize(

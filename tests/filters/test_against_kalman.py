@@ -14,7 +14,9 @@ import ssm_gpo as ssm
 
 FILTERS = ["bootstrap", "guided", "sqmc", "kalman"]
 everywhere = pytest.mark.parametrize(
-    "options", [{"filter_type": f, "backend": b} for f in FILTERS for b in BACKENDS], ids=lambda o: "-".join(o.values())
+    "options",
+    [{"filter_type": f, "backend": b} for f in FILTERS for b in BACKENDS],
+    ids=lambda o: "-".join(o.values()),
 )
 NAN = np.nan
 
@@ -23,7 +25,10 @@ NAN = np.nan
 @pytest.mark.parametrize(
     "options",
     [
-        *({"resampling": name, "ess_threshold": 1.0} for name in ("systematic", "stratified", "multinomial", "residual")),
+        *(
+            {"resampling": name, "ess_threshold": 1.0}
+            for name in ("systematic", "stratified", "multinomial", "residual")
+        ),
         {"ess_threshold": 0.5},
         {"ess_threshold": 0.0},
         {"filter_type": "sqmc"},
@@ -38,7 +43,9 @@ def test_unbiased_with_very_few_particles(options, backend):
 
 
 @everywhere
-@pytest.mark.parametrize("y", [[NAN, NAN, 1, 2], [1, NAN, 2, NAN, NAN]], ids=["leading", "trailing"])
+@pytest.mark.parametrize(
+    "y", [[NAN, NAN, 1, 2], [1, NAN, 2, NAN, NAN]], ids=["leading", "trailing"]
+)
 def test_gaps(y, options):
     assert_unbiased(ar_model(y), AR_PARAMS, ar_exact(y).llf, **options)
 
@@ -63,12 +70,17 @@ def test_partly_missing_rows(joint, options):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_partly_missing_student_t(backend):
-    scale, y = np.array([[1, 0.5, 0.2], [0.5, 2, 0.1], [0.2, 0.1, 3]]), np.array([[1, NAN, 2], [NAN] * 3])
+    scale, y = (
+        np.array([[1, 0.5, 0.2], [0.5, 2, 0.1], [0.2, 0.1, 3]]),
+        np.array([[1, NAN, 2], [NAN] * 3]),
+    )
     with pm.Model():
         observation = lambda x: pm.MvStudentT("y", nu=4, mu=x * np.ones(3), scale=scale)  # noqa: E731
         ssm.StateSpace("s", lambda: {"x": 0.5}, lambda x: {"x": x}, observation, data={"y": y})
         value = ssm.loglik({}, backend=backend)
-    assert value == pytest.approx(stats.multivariate_t([0.5, 0.5], scale[::2, ::2], 4).logpdf([1, 2]))
+    assert value == pytest.approx(
+        stats.multivariate_t([0.5, 0.5], scale[::2, ::2], 4).logpdf([1, 2])
+    )
 
 
 @everywhere
@@ -94,7 +106,12 @@ def test_irregular_times_sub_steps_and_an_accumulator(t0, options):
     steps = []
     for start, end in zip([t0, *times], times, strict=False):
         count = int(np.ceil((end - start) / 0.5))
-        A, Q, c, h = np.diag([1.0, 0.0]), np.zeros((2, 2)), np.zeros(2), (end - start) / max(count, 1)
+        A, Q, c, h = (
+            np.diag([1.0, 0.0]),
+            np.zeros((2, 2)),
+            np.zeros(2),
+            (end - start) / max(count, 1),
+        )
         for i in range(1, count + 1):
             F, g = np.array([[1 - 0.3 * h, 0], [h * (1 - 0.3 * h), 1]]), np.array([1, h])
             A, Q, c = F @ A, F @ Q @ F.T + h * np.outer(g, g), F @ c + 0.1 * (start + i * h) * h * g
@@ -150,7 +167,16 @@ def test_random_linear_models(seed, k, m, has_gaps, has_lag):
             data={"y": y, "u": u},
         )
     H_by_row = H * (1 + u / 4)[:, None, None]
-    exact = kalman(y, A=A, Q=np.diag(q**2), H=H_by_row, R=np.diag(r**2), m0=np.zeros(k), P0=np.eye(k), c=np.outer(u, beta)).llf
+    exact = kalman(
+        y,
+        A=A,
+        Q=np.diag(q**2),
+        H=H_by_row,
+        R=np.diag(r**2),
+        m0=np.zeros(k),
+        P0=np.eye(k),
+        c=np.outer(u, beta),
+    ).llf
     for filter_type in FILTERS:
         for backend in BACKENDS:
             assert_unbiased(model, {"A": A}, exact, filter_type=filter_type, backend=backend)

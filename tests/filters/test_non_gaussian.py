@@ -1,4 +1,4 @@
-"""Models with no Kalman filter: against the forward algorithm, and one backend against the other."""
+"""Models with no Kalman filter, against the forward algorithm and between the backends."""
 
 import numpy as np
 import pymc as pm
@@ -29,7 +29,10 @@ def test_hidden_markov_model_with_dirichlet_rows(filter_type, backend):
     P, rates = np.array([[0.8, 0.1, 0.1], [0.2, 0.7, 0.1], [0.3, 0, 0.7]]), np.array([1.0, 5, 12])
     y = np.array([0, 2, 6, 4, 13, 9, 1, 0, 5])
     with pm.Model(coords={"regime": ["low", "middle", "high"], "to": range(3)}) as model:
-        rows, means = pm.Dirichlet("P", np.ones(3), dims=("regime", "to")), pm.Gamma("rates", 2, 1, dims="regime")
+        rows, means = (
+            pm.Dirichlet("P", np.ones(3), dims=("regime", "to")),
+            pm.Gamma("rates", 2, 1, dims="regime"),
+        )
         ssm.StateSpace(
             "s",
             lambda: {"k": 0.0},
@@ -38,7 +41,9 @@ def test_hidden_markov_model_with_dirichlet_rows(filter_type, backend):
             data=y,
         )
     exact = forward(np.eye(3)[0], P, stats.poisson.pmf(y[:, None], rates))
-    assert_unbiased(model, {"P": P, "rates": rates}, exact, filter_type=filter_type, backend=backend)
+    assert_unbiased(
+        model, {"P": P, "rates": rates}, exact, filter_type=filter_type, backend=backend
+    )
 
 
 @both_backends
@@ -95,7 +100,9 @@ def test_an_invalid_particle_has_zero_weight(spoil, backend):
             result = spoil(pm.Normal("x"))
             return result if isinstance(result, dict) else None
 
-        ssm.StateSpace("s", lambda: {"x": 0.5, "z": 0.5}, transition, lambda: pm.Normal("y"), data=[0.0] * 3)
+        ssm.StateSpace(
+            "s", lambda: {"x": 0.5, "z": 0.5}, transition, lambda: pm.Normal("y"), data=[0.0] * 3
+        )
     assert_unbiased(model, {}, 3 * np.log(0.5 * stats.norm.pdf(0)), backend=backend)
 
 
@@ -122,17 +129,32 @@ OBSERVATIONS = [
 
 
 @settings(max_examples=25)
-@given(st.sampled_from(TRANSITIONS), st.sampled_from(OBSERVATIONS), st.floats(0.3, 0.9), st.sampled_from([None, 0.5]), st.integers(0, 2**31))
+@given(
+    st.sampled_from(TRANSITIONS),
+    st.sampled_from(OBSERVATIONS),
+    st.floats(0.3, 0.9),
+    st.sampled_from([None, 0.5]),
+    st.integers(0, 2**31),
+)
 def test_the_backends_agree_on_random_models(transition, observation, a, dt, seed):
     y, runs = np.random.default_rng(seed).choice([0, 1, 2, 3, np.nan], 6), 24
     y[0] = 1
     with pm.Model():
         parameter = pm.Uniform("a")
-        ssm.StateSpace("s", lambda: pm.Normal("x"), lambda x: transition(x, parameter), observation, data=y, dt=dt)
-        values = np.array([
-            [ssm.loglik({"a": a}, backend=backend, random_seed=i) for i in range(runs)]
-            for backend in BACKENDS
-        ])
+        ssm.StateSpace(
+            "s",
+            lambda: pm.Normal("x"),
+            lambda x: transition(x, parameter),
+            observation,
+            data=y,
+            dt=dt,
+        )
+        values = np.array(
+            [
+                [ssm.loglik({"a": a}, backend=backend, random_seed=i) for i in range(runs)]
+                for backend in BACKENDS
+            ]
+        )
     estimates, error = logsumexp(values, axis=1), np.sqrt(values.var(axis=1, ddof=1).sum() / runs)
     assert error < 0.05
     assert abs(estimates[0] - estimates[1]) < 4.5 * error + 1e-5

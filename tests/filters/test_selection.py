@@ -19,23 +19,39 @@ LINEAR = {
 # What is changed in a linear Gaussian model, and the filter that then applies.
 NEAR_MISSES = {
     "nothing": ({}, "kalman"),
-    "time-varying": ({"transition": lambda x, t: pm.Normal("x", pt.switch(t > 1, x, -x) * pt.sin(t))}, "kalman"),
+    "time-varying": (
+        {"transition": lambda x, t: pm.Normal("x", pt.switch(t > 1, x, -x) * pt.sin(t))},
+        "kalman",
+    ),
     "tiny square": ({"transition": lambda x: pm.Normal("x", 0.5 * x + 1e-300 * x**2)}, "guided"),
     "remote clip": ({"transition": lambda x: pm.Normal("x", pt.clip(x, -1e9, 1e9))}, "guided"),
     "threshold": ({"transition": lambda x: pm.Normal("x", pt.switch(x > 50, 0, x))}, "guided"),
     "state in the scale": ({"transition": lambda x: pm.Normal("x", x, 1 + 1e-9 * x)}, "guided"),
     "uniform start": ({"initial": lambda: pm.Uniform("x")}, "guided"),
     "rounded": ({"transition": lambda x: {"x": pt.round(pm.Normal("e", x))}}, "sqmc"),
-    "product of noises": ({"transition": lambda x: {"x": x + pm.Normal("a") * pm.Normal("b")}}, "sqmc"),
+    "product of noises": (
+        {"transition": lambda x: {"x": x + pm.Normal("a") * pm.Normal("b")}},
+        "sqmc",
+    ),
     "log-normal": ({"transition": lambda x: pm.LogNormal("x", x)}, "sqmc"),
     "rare jump": ({"transition": lambda x: pm.Normal("x", x + pm.Bernoulli("jump", 1e-9))}, "sqmc"),
     "nearly normal noise": ({"transition": lambda x: pm.StudentT("x", nu=1e9, mu=x)}, "bootstrap"),
     "bent observation": ({"observation": lambda x: pm.Normal("y", x + 1e-12 * x**3)}, "sqmc"),
     "state in the error": ({"observation": lambda x: pm.Normal("y", x, 1 + 1e-9 * x)}, "sqmc"),
     "truncated": ({"observation": lambda x: pm.TruncatedNormal("y", x, 1, lower=-1e9)}, "sqmc"),
-    "censored": ({"observation": lambda x: pm.Censored("y", pm.Normal.dist(x), -1e9, None)}, "sqmc"),
+    "censored": (
+        {"observation": lambda x: pm.Censored("y", pm.Normal.dist(x), -1e9, None)},
+        "sqmc",
+    ),
     "a density of its own": (
-        {"observation": lambda x: pm.CustomDist("y", x, dist=lambda x, size: pm.Normal.dist(x, size=size), logp=lambda y, x: -pt.abs(y - x))},
+        {
+            "observation": lambda x: pm.CustomDist(
+                "y",
+                x,
+                dist=lambda x, size: pm.Normal.dist(x, size=size),
+                logp=lambda y, x: -pt.abs(y - x),
+            )
+        },
         "sqmc",
     ),
 }
@@ -56,27 +72,55 @@ def test_a_near_miss_is_not_taken_for_the_pattern(name):
 def test_the_kernel_is_compiled_only_for_enough_work():
     model = ar_model(ar_data())
     for runs, backend in ((1, "numpy"), (10_000, "numba")):
-        assert Likelihood(model, filter_type="sqmc", expected_runs=runs).settings()["backend"] == backend
+        assert (
+            Likelihood(model, filter_type="sqmc", expected_runs=runs).settings()["backend"]
+            == backend
+        )
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_better_filters_have_less_variance(backend):
     with ar_model(ar_data()):
         spread = {
-            name: np.std([ssm.loglik(AR_PARAMS, filter_type=name, backend=backend, random_seed=i) for i in range(20)])
+            name: np.std(
+                [
+                    ssm.loglik(AR_PARAMS, filter_type=name, backend=backend, random_seed=i)
+                    for i in range(20)
+                ]
+            )
             for name in ("bootstrap", "sqmc", "guided")
         }
     assert spread["guided"] < spread["sqmc"] < spread["bootstrap"] / 4
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("n_particles", [2, 30, 1000])
+def test_tilting_adds_no_error_where_the_state_does_not_matter(backend, n_particles):
+    with pm.Model():
+        ssm.StateSpace("s", **LINEAR | {"observation": lambda: pm.Normal("y")}, data=[0.0] * 9)
+        value = ssm.loglik(
+            {}, filter_type="sqmc", backend=backend, n_particles=n_particles, random_seed=1
+        )
+    assert value == pytest.approx(-4.5 * np.log(2 * np.pi), abs=1e-5)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_the_seed_alone_decides(backend):
     with ar_model(ar_data()):
-        values = [ssm.loglik(AR_PARAMS, filter_type="bootstrap", backend=backend, random_seed=s) for s in (1, 2, 1)]
+        values = [
+            ssm.loglik(AR_PARAMS, filter_type="bootstrap", backend=backend, random_seed=s)
+            for s in (1, 2, 1)
+        ]
     assert values[0] == values[2] != values[1]
 
 
-@given(st.lists(st.floats(0, 1e3) | st.just(0.0), min_size=1, max_size=30).filter(lambda w: sum(w) > 1e-3), st.sampled_from(list(METHODS)), st.integers(0, 99))
+@given(
+    st.lists(st.floats(0, 1e3) | st.just(0.0), min_size=1, max_size=30).filter(
+        lambda w: sum(w) > 1e-3
+    ),
+    st.sampled_from(list(METHODS)),
+    st.integers(0, 99),
+)
 def test_resampling_keeps_the_count_and_never_picks_zero_weight(weights, method, seed):
     weights = np.array(weights)
     ancestors = METHODS[method](weights, np.random.default_rng(seed))

@@ -17,7 +17,9 @@ import ssm_gpo as ssm
 from ssm_gpo.inference import pmmh
 from ssm_gpo.inference.workers import run_tasks
 
-pytestmark = pytest.mark.filterwarnings("ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning"
+)
 FILTER = {"filter_type": "guided", "backend": "numba"}
 
 
@@ -47,15 +49,24 @@ def assert_same(one, other, group):
     xr.testing.assert_equal(*(xr.Dataset(dict(trace[group].data_vars)) for trace in (one, other)))
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 def test_a_dask_cluster_with_a_worker_killed_part_way():
-    local = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None, "silence_logs": 50}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "worker_dashboard_address": None,
+        "silence_logs": 50,
+    }
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster) as client,
         panel(),
     ):
-        assert ssm.loglik(AR_PARAMS, random_seed=1, executor=client, **FILTER) == ssm.loglik(AR_PARAMS, random_seed=1, **FILTER)
+        assert ssm.loglik(AR_PARAMS, random_seed=1, executor=client, **FILTER) == ssm.loglik(
+            AR_PARAMS, random_seed=1, **FILTER
+        )
         saboteur = Saboteur(client.get_executor(), min(client.run(os.getpid).values()), after=40)
         fitted = ssm.fit(executor=saboteur, **FILTER, **QUIET)
         assert saboteur.remaining < 0
@@ -63,8 +74,14 @@ def test_a_dask_cluster_with_a_worker_killed_part_way():
 
         options = {"start": fitted, "draws": 60, "tune": 40, "chains": 2, **FILTER, **QUIET}
         assert_same(ssm.sample(executor=client, **options), ssm.sample(**options), "posterior")
-        for function, extra in ((ssm.profile, {"var_names": "sigma"}), (ssm.bootstrap, {"draws": 3})):
-            xr.testing.assert_equal(function(fitted, executor=client, **extra, **QUIET), function(fitted, **extra, **QUIET))
+        for function, extra in (
+            (ssm.profile, {"var_names": "sigma"}),
+            (ssm.bootstrap, {"draws": 3}),
+        ):
+            xr.testing.assert_equal(
+                function(fitted, executor=client, **extra, **QUIET),
+                function(fitted, **extra, **QUIET),
+            )
 
 
 SCRIPT = """
@@ -84,7 +101,8 @@ if __name__ == "__main__":
     with pm.Model(), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         a = pm.Normal("a")
         transition = lambda x: pm.CustomDist("x", a * x, random=step)
-        ssm.StateSpace("s", lambda: {"x": 0.5}, transition, lambda x: pm.Normal("y", x), data=[1, 2])
+        observation = lambda x: pm.Normal("y", x)
+        ssm.StateSpace("s", lambda: {"x": 0.5}, transition, observation, data=[1, 2])
         for seed in range(3):
             remote = ssm.loglik({"a": 0.5}, random_seed=seed, executor=pool)
             print(remote == ssm.loglik({"a": 0.5}, random_seed=seed))
@@ -94,7 +112,9 @@ if __name__ == "__main__":
 
 def test_a_model_from_main_reaches_a_spawned_worker_and_compiles_once(tmp_path):
     (tmp_path / "analysis.py").write_text(SCRIPT)
-    result = subprocess.run([sys.executable, tmp_path / "analysis.py"], capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, tmp_path / "analysis.py"], capture_output=True, text=True
+    )
     assert result.stdout.split() == ["True", "True", "True", "1"], result.stderr
 
 
@@ -107,7 +127,15 @@ def test_a_broken_pool_costs_no_result():
 
 
 def test_long_numpy_chains_move_to_processes(monkeypatch):
-    options = {"model": panel(), "start": AR_PARAMS, "draws": 20, "tune": 10, "chains": 2, "backend": "numpy", **QUIET}
+    options = {
+        "model": panel(),
+        "start": AR_PARAMS,
+        "draws": 20,
+        "tune": 10,
+        "chains": 2,
+        "backend": "numpy",
+        **QUIET,
+    }
     alone, pools, make = ssm.sample(cores=1, **options), [], pmmh.loky.ProcessPoolExecutor
     monkeypatch.setattr(pmmh, "_WORTH_PROCESSES_SECONDS", 0)
     monkeypatch.setattr(pmmh.loky, "ProcessPoolExecutor", lambda n: pools.append(n) or make(n))

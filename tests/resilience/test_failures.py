@@ -13,7 +13,13 @@ def counts_model(y, observation):
     with pm.Model() as model:
         sigma = pm.HalfNormal("sigma")
         data = pd.Series(y, index=range(2001, 2001 + len(y)))
-        ssm.StateSpace("counts", lambda: {"x": 0}, lambda x: pm.Normal("x", 0.5 * x, sigma), observation, data=data)
+        ssm.StateSpace(
+            "counts",
+            lambda: {"x": 0},
+            lambda x: pm.Normal("x", 0.5 * x, sigma),
+            observation,
+            data=data,
+        )
     return model
 
 
@@ -29,16 +35,23 @@ def impossible():
 @pytest.mark.parametrize("filter_type", ["bootstrap", "sqmc"])
 def test_collapse_and_zero_likelihood(filter_type, backend):
     options = {"filter_type": filter_type, "backend": backend, "random_seed": 1}
-    with pytest.warns(ssm.SSMWarning, match=r"collapsed at time 2003 \(row 2 of 'counts', y = 5000\)"):
+    with pytest.warns(
+        ssm.SSMWarning, match=r"collapsed at time 2003 \(row 2 of 'counts', y = 5000\)"
+    ):
         assert -40_000 < ssm.loglik({"sigma": 0.2}, model=outlier(), **options) < -20_000
     assert ssm.loglik({"sigma": 0.2}, model=impossible(), **options) == -np.inf
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("filter_type", ["bootstrap", "guided", "sqmc", "kalman"])
-@pytest.mark.parametrize("params", [{"phi": 0.5, "sigma": -1}, {"phi": 1e200, "sigma": 1}, {"phi": np.inf, "sigma": 1}])
+@pytest.mark.parametrize(
+    "params", [{"phi": 0.5, "sigma": -1}, {"phi": 1e200, "sigma": 1}, {"phi": np.inf, "sigma": 1}]
+)
 def test_invalid_or_exploding_gives_minus_infinity(params, filter_type, backend):
-    assert ssm.loglik(params, model=ar_model(ar_data()), filter_type=filter_type, backend=backend) == -np.inf
+    assert (
+        ssm.loglik(params, model=ar_model(ar_data()), filter_type=filter_type, backend=backend)
+        == -np.inf
+    )
 
 
 @pytest.mark.parametrize(
@@ -50,7 +63,10 @@ def test_invalid_or_exploding_gives_minus_infinity(params, filter_type, backend)
     ],
 )
 def test_a_failure_names_the_time_the_observation_and_the_states(call):
-    with impossible(), pytest.raises(ValueError, match=r"at time 2003 .*y = 50.*states there were x from"):
+    with (
+        impossible(),
+        pytest.raises(ValueError, match=r"at time 2003 .*y = 50.*states there were x from"),
+    ):
         call()
 
 

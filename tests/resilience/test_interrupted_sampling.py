@@ -13,8 +13,18 @@ import ssm_gpo as ssm
 from ssm_gpo.inference import pmmh
 from ssm_gpo.inference.checkpoint import read_checkpoint
 
-pytestmark = pytest.mark.filterwarnings("ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning")
-OPTIONS = {"start": {"phi": 0.5, "sigma": 1.0}, "tune": 100, "draws": 300, "chains": 2, "filter_type": "bootstrap", "backend": "numba", **QUIET}
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning"
+)
+OPTIONS = {
+    "start": {"phi": 0.5, "sigma": 1.0},
+    "tune": 100,
+    "draws": 300,
+    "chains": 2,
+    "filter_type": "bootstrap",
+    "backend": "numba",
+    **QUIET,
+}
 
 
 def sample(model=None, **changes):
@@ -43,7 +53,9 @@ def interrupt_after(monkeypatch, iterations):
 
 
 @pytest.mark.parametrize("iterations", [20, 150])
-def test_ctrl_c_returns_the_draws_so_far_and_the_checkpoint_resumes(unbroken, iterations, monkeypatch, tmp_path):
+def test_ctrl_c_returns_the_draws_so_far_and_the_checkpoint_resumes(
+    unbroken, iterations, monkeypatch, tmp_path
+):
     path = tmp_path / "chains.npz"
     with monkeypatch.context() as patch, pytest.warns(ssm.SSMWarning, match="interrupted after"):
         interrupt_after(patch, iterations)
@@ -64,18 +76,28 @@ def test_resuming_after_kill_9(tmp_path):
         "import sys, ssm_gpo as ssm; from oracles import *;"
         f"ssm.sample(model=ar_model(ar_data()), checkpoint=sys.argv[1], **{options!r})"
     )
-    with subprocess.Popen([sys.executable, "-c", script, path], cwd=Path(__file__).parents[1]) as process:
-        while process.poll() is None and not (path.exists() and read_checkpoint(path)[1]["records"].shape[1] > 20):
+    with subprocess.Popen(
+        [sys.executable, "-c", script, path], cwd=Path(__file__).parents[1]
+    ) as process:
+        while process.poll() is None and not (
+            path.exists() and read_checkpoint(path)[1]["records"].shape[1] > 20
+        ):
             time.sleep(0.01)
         process.kill()
     assert 20 < read_checkpoint(path)[1]["records"].shape[1] < 3100
-    np.testing.assert_array_equal(draws(sample(checkpoint=path, draws=3000)), draws(sample(draws=3000)))
+    np.testing.assert_array_equal(
+        draws(sample(checkpoint=path, draws=3000)), draws(sample(draws=3000))
+    )
 
 
 def other_model(prior=1.0, slope=1.0):
     with pm.Model() as model:
         phi, sigma = pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma", prior)
-        functions = (lambda: pm.Normal("x", 0, 1), lambda x: pm.Normal("x", phi * x, sigma), lambda x: pm.Normal("y", x, slope))
+        functions = (
+            lambda: pm.Normal("x", 0, 1),
+            lambda x: pm.Normal("x", phi * x, sigma),
+            lambda x: pm.Normal("y", x, slope),
+        )
         ssm.StateSpace("ar", *functions, data=ar_data())
     return model
 

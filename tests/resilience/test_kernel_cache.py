@@ -16,7 +16,9 @@ def run(tmp_path, monkeypatch):
     expected = ssm.loglik(AR_PARAMS, model=ar_model(ar_data()), **options)
     monkeypatch.setenv("SSM_GPO_CACHE_DIR", str(tmp_path / "cache"))
     compilations, compile_module = [], library._compile
-    monkeypatch.setattr(library, "_compile", lambda module: compilations.append(1) or compile_module(module))
+    monkeypatch.setattr(
+        library, "_compile", lambda module: compilations.append(1) or compile_module(module)
+    )
 
     def run():
         library.load_ir.cache_clear()
@@ -33,7 +35,10 @@ def test_a_kernel_is_compiled_once_for_each_version(run, monkeypatch):
     assert [run(), run()] == [1, 0]
 
 
-@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:]])
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:]],
+)
 def test_a_damaged_kernel_is_compiled_again(run, tmp_path, damage):
     run()
     (path,) = (tmp_path / "cache").iterdir()
@@ -53,11 +58,14 @@ def test_a_full_disk_costs_only_time(run, tmp_path, monkeypatch):
 def test_processes_share_an_empty_cache(tmp_path):
     script = (
         "import ssm_gpo as ssm; model = ssm.models.stochastic_volatility([0.1, -1, 0.4]);"
-        "print(ssm.loglik(dict(mu=0, rho=0.5, sigma=1), model=model, backend='numba', random_seed=1))"
+        "print(ssm.loglik(dict(mu=0, rho=0.5, sigma=1), model=model, backend='numba', "
+        "random_seed=1))"
     )
     options = {"env": os.environ | {"SSM_GPO_CACHE_DIR": str(tmp_path)}, "stdout": subprocess.PIPE}
     processes = [subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(2)]
     model = ssm.models.stochastic_volatility([0.1, -1, 0.4])
-    expected = ssm.loglik({"mu": 0, "rho": 0.5, "sigma": 1}, model=model, backend="numba", random_seed=1)
+    expected = ssm.loglik(
+        {"mu": 0, "rho": 0.5, "sigma": 1}, model=model, backend="numba", random_seed=1
+    )
     assert [float(process.communicate()[0]) for process in processes] == [expected] * 2
     assert [path.suffix for path in tmp_path.iterdir()] == [".kernel"] * 2

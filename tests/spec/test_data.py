@@ -24,7 +24,9 @@ DATES = pd.date_range("2024-03-29", periods=4)
 
 
 def frame(values, dtype=None, index=None, **others):
-    return pd.DataFrame({"y": pd.Series(values, dtype=dtype), **others}).set_axis(range(4) if index is None else index)
+    return pd.DataFrame({"y": pd.Series(values, dtype=dtype), **others}).set_axis(
+        range(4) if index is None else index
+    )
 
 
 CLEAN = {
@@ -47,7 +49,9 @@ CLEAN = {
     "records": lambda: frame(GAPPY).to_records(),
     "unnamed Series": lambda: pd.Series(FLOATS),
     "Series with another name": lambda: pd.Series(FLOATS, name="close"),
-    "unused columns": lambda: frame(GAPPY, note=list("abcd"), when=DATES, junk=[[], {}, None, np.inf]),
+    "unused columns": lambda: frame(
+        GAPPY, note=list("abcd"), when=DATES, junk=[[], {}, None, np.inf]
+    ),
     "unused entries": lambda: {"y": FLOATS, "source": "survey", 3: [1]},
     "dates": lambda: frame(GAPPY, index=DATES),
     "date objects": lambda: frame(GAPPY, index=DATES.date),
@@ -74,26 +78,41 @@ def test_the_clean_result(name):
 
 REFUSED = {
     "decimal comma": (lambda: frame(["1", "1,5", "0", "2"]), r"'y' has '1,5' in row 1 .*decimal="),
-    "n/a": (lambda: frame([1, 2, "n/a", 2], index=DATES), r"'n/a' in row 2 \(time 2024-03-31.*na_values="),
+    "n/a": (
+        lambda: frame([1, 2, "n/a", 2], index=DATES),
+        r"'n/a' in row 2 \(time 2024-03-31.*na_values=",
+    ),
     "underscore": (lambda: frame(["1_000", "1", "0", "2"]), "'1_000' in row 0"),
     "infinity": (lambda: frame([1, 2, 3, -np.inf]), "'y' has -inf in row 3.*write NaN"),
     "dates as values": (lambda: frame(DATES), "'y' holds datetime"),
     "unsorted": (lambda: frame(WHOLE, index=[1, 3, 2, 4]), "not sorted.*row 2.*sort_index"),
     "newest first": (lambda: frame(WHOLE, index=DATES[::-1]), "newest first"),
-    "newest first as text": (lambda: frame(WHOLE, index=DATES[::-1].strftime("%d.%m.%y")), "newest first"),
-    "newest first, unindexed": (lambda: pl.DataFrame({"y": WHOLE, "date": DATES[::-1]}), "'date'.*newest first"),
+    "newest first as text": (
+        lambda: frame(WHOLE, index=DATES[::-1].strftime("%d.%m.%y")),
+        "newest first",
+    ),
+    "newest first, unindexed": (
+        lambda: pl.DataFrame({"y": WHOLE, "date": DATES[::-1]}),
+        "'date'.*newest first",
+    ),
     "repeated": (lambda: frame(WHOLE, index=[1, 2, 2, 3]), "2 is repeated in row 2"),
     "repeated label": (lambda: frame(WHOLE, index=list("abbc")), "b is repeated in row 2"),
     "no time": (lambda: frame(WHOLE, index=[1, 2, np.nan, 4]), "Row 2 of data has no time"),
     "a row of totals": (lambda: frame(WHOLE, index=["1", "2", "3", "Total"]), "'Total' in row 3"),
-    "two levels": (lambda: frame(WHOLE, index=pd.MultiIndex.from_product([[1, 2], [1, 2]])), "own StateSpace"),
+    "two levels": (
+        lambda: frame(WHOLE, index=pd.MultiIndex.from_product([[1, 2], [1, 2]])),
+        "own StateSpace",
+    ),
     "case": (lambda: pd.DataFrame({"Y": WHOLE}), "no such column. Did you mean 'Y'"),
     "spaces": (lambda: pd.DataFrame({" y ": WHOLE}), "Did you mean ' y '"),
     "twice": (lambda: pd.concat([frame(WHOLE)] * 2, axis=1), "more than one column named 'y'"),
     "all missing": (lambda: frame([None] * 4), "no observation at all"),
     "no rows": (lambda: pd.read_csv(io.StringIO("y\n")), "no observation at all"),
     "empty": (lambda: [], "no observation at all"),
-    "misaligned": (lambda: {"y": pd.Series(WHOLE), "u": pd.Series(WHOLE, [1, 2, 3, 4])}, "different indexes"),
+    "misaligned": (
+        lambda: {"y": pd.Series(WHOLE), "u": pd.Series(WHOLE, [1, 2, 3, 4])},
+        "different indexes",
+    ),
 }
 
 
@@ -119,7 +138,9 @@ def counts_model(data):
 
 def test_counts_and_indices_stored_as_floats():
     model = counts_model({"y": [3.0, np.nan, 0.0], "group": [2.0, 0.0, 1.0]})
-    assert ssm.loglik({"effect": [1, 2, 3]}, model=model) == pytest.approx(stats.poisson.logpmf([3, 0], [4, 3]).sum())
+    assert ssm.loglik({"effect": [1, 2, 3]}, model=model) == pytest.approx(
+        stats.poisson.logpmf([3, 0], [4, 3]).sum()
+    )
 
 
 @pytest.mark.parametrize(
@@ -150,14 +171,18 @@ def test_series_of_different_lengths_and_an_ordinary_observation():
         ssm.StateSpace("short", *functions, data=short)
         ssm.StateSpace("long", *functions, data=long)
         pm.Normal("survey", model["phi"], 0.2, observed=[0.5, 0.6])
-    expected = ar_exact(short).llf + ar_exact(long).llf + stats.norm.logpdf([0.5, 0.6], 0.7, 0.2).sum()
+    expected = (
+        ar_exact(short).llf + ar_exact(long).llf + stats.norm.logpdf([0.5, 0.6], 0.7, 0.2).sum()
+    )
     assert ssm.loglik(AR_PARAMS, model=model) == pytest.approx(expected)
 
 
 def walk_in_time(data, **options):
     with pm.Model():
         transition = lambda x, dt: pm.Normal("x", x, pm.math.sqrt(dt))  # noqa: E731
-        ssm.StateSpace("s", lambda: {"x": 0}, transition, lambda x: pm.Normal("y", x), data=data, **options)
+        ssm.StateSpace(
+            "s", lambda: {"x": 0}, transition, lambda x: pm.Normal("y", x), data=data, **options
+        )
         return ssm.loglik({})
 
 
@@ -166,7 +191,10 @@ def walk_in_time(data, **options):
     [
         (pd.Index([1, 2, 4, 5]), {"t0": -1}),
         (pd.Index([1, 2, 4, 5]), {"t0": -1, "dt": 0.3}),
-        (days := pd.to_datetime(["2024-03-29", "2024-03-30", "2024-04-01", "2024-04-02"]), {"t0": "2024-03-27"}),
+        (
+            days := pd.to_datetime(["2024-03-29", "2024-03-30", "2024-04-01", "2024-04-02"]),
+            {"t0": "2024-03-27"},
+        ),
         (days.tz_localize("Europe/Oslo"), {"t0": "2024-03-27", "dt": pd.Timedelta(hours=12)}),
         (days.astype(str), {"t0": "2024-03-27"}),
         (pd.PeriodIndex(["2024-01", "2024-02", "2024-04", "2024-05"], freq="M"), {"t0": "2023-11"}),
@@ -219,7 +247,11 @@ def test_what_an_accumulator_covers():
 
 
 @settings(max_examples=50)
-@given(st.lists(st.integers(1, 500), min_size=1, max_size=5), st.integers(1, 60), st.sampled_from([0.1, 1 / 7, 1 / 365.25, 3.0]))
+@given(
+    st.lists(st.integers(1, 500), min_size=1, max_size=5),
+    st.integers(1, 60),
+    st.sampled_from([0.1, 1 / 7, 1 / 365.25, 3.0]),
+)
 def test_a_gap_has_the_fewest_sub_steps(gaps, per_step, unit):
     axis = read_time_axis(pd.Index(np.cumsum(gaps) * unit))
     timeline = build_timeline(axis, 0, per_step * unit)

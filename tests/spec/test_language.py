@@ -7,7 +7,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from oracles import AR_PARAMS, BACKENDS, QUIET, ar_data, ar_exact, ar_functions, ar_model, assert_unbiased, kalman
+from oracles import (
+    AR_PARAMS,
+    BACKENDS,
+    QUIET,
+    ar_data,
+    ar_exact,
+    ar_functions,
+    ar_model,
+    assert_unbiased,
+    kalman,
+)
 from scipy import stats
 
 import ssm_gpo as ssm
@@ -21,7 +31,9 @@ def build(data=None, **functions):
         "transition": lambda x: pm.Normal("x", 0.7 * x, 0.8),
         "observation": lambda x: pm.Normal("y", x),
     }
-    with pm.modelcontext(None) if pm.Model.get_context(error_if_none=False) else pm.Model() as model:
+    with (
+        pm.modelcontext(None) if pm.Model.get_context(error_if_none=False) else pm.Model() as model
+    ):
         ssm.StateSpace("s", **defaults | functions, data={"y": Y} if data is None else data)
     return model
 
@@ -44,14 +56,19 @@ def test_outer_data_and_deterministics_and_set_data(backend):
     with pm.Model() as model:
         scale, shifts = pm.Data("scale", 0.8), pm.Data("shifts", np.zeros(12))
         phi = pm.Deterministic("phi", pt.tanh(pm.Normal("raw")))
-        build(transition=lambda x: pm.Normal("x", phi * x, scale), observation=lambda x, t: pm.Normal("y", x + shifts[t]))
+        build(
+            transition=lambda x: pm.Normal("x", phi * x, scale),
+            observation=lambda x, t: pm.Normal("y", x + shifts[t]),
+        )
         params = {"raw": np.arctanh(0.7)}
         assert ssm.loglik(params, backend=backend) == pytest.approx(ar_exact(Y).llf)
         for length in (12, 20):
             pm.set_data({"scale": 0.5, "shifts": np.arange(length) / 5})
             exact = ar_exact(Y - np.arange(8) / 5, sigma=0.5).llf
             assert ssm.loglik(params, backend=backend) == pytest.approx(exact)
-            assert_unbiased(model, params, exact, backend=backend, filter_type="bootstrap", n_particles=4096)
+            assert_unbiased(
+                model, params, exact, backend=backend, filter_type="bootstrap", n_particles=4096
+            )
 
 
 def test_a_cholesky_factor_and_dims():
@@ -75,7 +92,9 @@ def test_several_observed_variables_and_replicates():
         pm.Normal("repeats", x, 2)
 
     data = {"y": [0.5, 1.0], "count": [2, None], "repeats": [[1, 2, None], [0, 1, 2]]}
-    model = build(data, initial=lambda: {"x": 0.3}, transition=lambda x: {"x": x}, observation=observation)
+    model = build(
+        data, initial=lambda: {"x": 0.3}, transition=lambda x: {"x": x}, observation=observation
+    )
     expected = stats.norm.logpdf([0.5, 1], 0.3).sum() + stats.poisson.logpmf(2, np.exp(0.5))
     expected += stats.norm.logpdf([1, 2, 0, 1, 2], 0.3, 2).sum()
     assert ssm.loglik({}, model=model) == pytest.approx(expected)
@@ -84,11 +103,15 @@ def test_several_observed_variables_and_replicates():
 def test_a_copy_and_an_intervention_keep_the_state_space():
     model = ar_model(Y)
     assert ssm.loglik(AR_PARAMS, model=model.copy()) == pytest.approx(ar_exact(Y).llf)
-    assert ssm.loglik({"phi": 0.7}, model=pm.do(model, {"sigma": 0.3})) == pytest.approx(ar_exact(Y, sigma=0.3).llf)
+    assert ssm.loglik({"phi": 0.7}, model=pm.do(model, {"sigma": 0.3})) == pytest.approx(
+        ar_exact(Y, sigma=0.3).llf
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
-@pytest.mark.parametrize("run", [pm.sample, lambda: pm.sample(step=pm.Metropolis(), cores=1), pm.find_MAP])
+@pytest.mark.parametrize(
+    "run", [pm.sample, lambda: pm.sample(step=pm.Metropolis(), cores=1), pm.find_MAP]
+)
 def test_pymc_never_samples_the_prior_in_silence(run):
     with ar_model(Y), pytest.raises(RuntimeError, match=r"ssm\.sample\(\)"):
         run()
@@ -99,23 +122,68 @@ def with_if(x):
 
 
 MISTAKES = {
-    "unknown argument": ({"transition": lambda xx: None}, ValueError, r"transition \(.*test_language.py line \d+\) has an unknown argument 'xx'. Did you mean 'x'"),
-    "forgotten state": ({"transition": lambda x: pm.Normal("z", x)}, ValueError, "does not give the state 'x'. It gives 'z'"),
-    "reshaped state": ({"transition": lambda x: pm.Normal("x", x, shape=2)}, ValueError, r"'x' the shape \(2,\)"),
-    "new state": ({"transition": lambda x: {"x": x, "z": x}}, ValueError, "'z', which is not a state"),
+    "unknown argument": (
+        {"transition": lambda xx: None},
+        ValueError,
+        r"transition \(.*test_language.py line \d+\) has an unknown argument 'xx'. Did you mean "
+        r"'x'",
+    ),
+    "forgotten state": (
+        {"transition": lambda x: pm.Normal("z", x)},
+        ValueError,
+        "does not give the state 'x'. It gives 'z'",
+    ),
+    "reshaped state": (
+        {"transition": lambda x: pm.Normal("x", x, shape=2)},
+        ValueError,
+        r"'x' the shape \(2,\)",
+    ),
+    "new state": (
+        {"transition": lambda x: {"x": x, "z": x}},
+        ValueError,
+        "'z', which is not a state",
+    ),
     "no name": ({"transition": lambda x: x + 1}, ValueError, "returns a value with no name"),
     "no state": ({"initial": lambda: None}, ValueError, "gives no state"),
-    "state and column": ({"initial": lambda: pm.Normal("y")}, ValueError, "'y' is both a state.*and a column"),
+    "state and column": (
+        {"initial": lambda: pm.Normal("y")},
+        ValueError,
+        "'y' is both a state.*and a column",
+    ),
     "if": ({"transition": with_if}, TypeError, r"(?s)with_if.*failed at line \d+.*pm.math.switch"),
-    "math": ({"observation": lambda x: pm.Normal("y", math.exp(x))}, TypeError, "(?s)observation .*pm.math.exp"),
-    "==": ({"transition": lambda x: pm.Normal("x", pt.switch(x + 1 == 1, 0, 2))}, TypeError, "pm.math.eq"),
+    "math": (
+        {"observation": lambda x: pm.Normal("y", math.exp(x))},
+        TypeError,
+        "(?s)observation .*pm.math.exp",
+    ),
+    "==": (
+        {"transition": lambda x: pm.Normal("x", pt.switch(x + 1 == 1, 0, 2))},
+        TypeError,
+        "pm.math.eq",
+    ),
     "!=": ({"transition": lambda x: pm.Normal("x", 0 if x != 1 else 2)}, TypeError, "pm.math.eq"),
-    "observed=": ({"observation": lambda x: pm.Normal("y", x, observed=1.0)}, ValueError, "with observed="),
-    "Potential": ({"transition": lambda x: [pm.Normal("x"), pm.Potential("p", x)]}, ValueError, "pm.Potential"),
+    "observed=": (
+        {"observation": lambda x: pm.Normal("y", x, observed=1.0)},
+        ValueError,
+        "with observed=",
+    ),
+    "Potential": (
+        {"transition": lambda x: [pm.Normal("x"), pm.Potential("p", x)]},
+        ValueError,
+        "pm.Potential",
+    ),
     "peeking": ({"transition": lambda x, y: pm.Normal("x", y)}, ValueError, r"shift\(1\)"),
-    "wrong row shape": ({"observation": lambda x: pm.Normal("y", x, shape=3)}, ValueError, r"shape \(3,\)"),
+    "wrong row shape": (
+        {"observation": lambda x: pm.Normal("y", x, shape=3)},
+        ValueError,
+        r"shape \(3,\)",
+    ),
     "accumulator": ({"accumulators": ["X"]}, ValueError, "'X' is not a state.*Did you mean 'x'"),
-    "proposal": ({"proposal": lambda y: pm.Normal("z", y)}, ValueError, "'z', which is not a random variable of transition"),
+    "proposal": (
+        {"proposal": lambda y: pm.Normal("z", y)},
+        ValueError,
+        "'z', which is not a random variable of transition",
+    ),
 }
 
 
@@ -152,7 +220,10 @@ def test_a_mixtures_components_may_be_made_outside():
         ({"bounds": {"sigma": (-1, 1)}}, r"bounds\['sigma'\].*outside the support"),
         ({"bounds": {"sigm": (0, 1)}}, "Did you mean 'sigma'"),
         ({"bounds": {"sigma": (1, 1)}}, "is empty"),
-        ({"bounds": {"sigma": (0, 1)}, "initvals": {"sigma": 2}}, "initvals puts 'sigma' at 2.*bounds"),
+        (
+            {"bounds": {"sigma": (0, 1)}, "initvals": {"sigma": 2}},
+            "initvals puts 'sigma' at 2.*bounds",
+        ),
         ({"initvals": {"phi": 1}}, "initvals puts 'phi' at 1"),
     ],
 )

@@ -30,7 +30,13 @@ def test_noise_widens_a_profile_interval():
 def independent_rows(y):
     with pm.Model() as model:
         sigma = pm.HalfNormal("sigma")
-        ssm.StateSpace("s", lambda: {"x": 0}, lambda: pm.Normal("x", 0, sigma), lambda x: pm.Normal("y", x), data=y)
+        ssm.StateSpace(
+            "s",
+            lambda: {"x": 0},
+            lambda: pm.Normal("x", 0, sigma),
+            lambda x: pm.Normal("y", x),
+            data=y,
+        )
     return model
 
 
@@ -55,7 +61,9 @@ def test_the_bootstrap_has_the_estimators_exact_law():
     scaled = 30 * (1 + result["replicates"].values.ravel() ** 2) / np.nanmean(y**2)
     assert stats.kstest(scaled, stats.chi2(30).cdf).pvalue > 1e-3
     assert scaled.std() == pytest.approx(np.sqrt(60), rel=4 / np.sqrt(300))
-    np.testing.assert_allclose([result["lower"], result["upper"]], result["replicates"].quantile([0.025, 0.975], "draw"))
+    np.testing.assert_allclose(
+        [result["lower"], result["upper"]], result["replicates"].quantile([0.025, 0.975], "draw")
+    )
 
 
 def test_another_models_trace_is_refused():

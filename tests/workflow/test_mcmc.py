@@ -10,7 +10,9 @@ import ssm_gpo as ssm
 from ssm_gpo.inference import pmmh_chain
 from ssm_gpo.inference.convergence import convergence_doubts
 
-short_runs = pytest.mark.filterwarnings("ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning")
+short_runs = pytest.mark.filterwarnings(
+    "ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning"
+)
 
 
 def assert_matches(trace, name, grid, log_density):
@@ -18,7 +20,11 @@ def assert_matches(trace, name, grid, log_density):
     mean = np.average(grid, weights=weights)
     spread = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
     draws = trace["posterior"][name]
-    errors = az.summary(trace, var_names=[name], round_to="none").loc[name, ["mcse_mean", "mcse_sd"]].tolist()
+    errors = (
+        az.summary(trace, var_names=[name], round_to="none")
+        .loc[name, ["mcse_mean", "mcse_sd"]]
+        .tolist()
+    )
     assert errors[0] < 0.1 * spread
     assert abs(draws.mean() - mean) < 4 * errors[0]
     assert abs(draws.std() - spread) < 4 * errors[1]
@@ -41,17 +47,27 @@ def test_pmmh_matches_quadrature_and_compares(river, river_fit, tmp_path):
 
     table = ssm.compare({"GPO": river_fit, "PMMH": loaded})
     draws, row = trace["posterior"]["sigma_obs"], table.loc["sigma_obs", "GPO"]
-    assert row["difference"] == pytest.approx(float((river_fit["mle"]["sigma_obs"] - draws.mean()) / draws.std(ddof=1)))
-    assert table.loc["sigma_obs", "evaluations"].tolist() == [river_fit["optimizer_result"]["nfev"], 4 * 2500]
+    assert row["difference"] == pytest.approx(
+        float((river_fit["mle"]["sigma_obs"] - draws.mean()) / draws.std(ddof=1))
+    )
+    assert table.loc["sigma_obs", "evaluations"].tolist() == [
+        river_fit["optimizer_result"]["nfev"],
+        4 * 2500,
+    ]
     assert (table["seconds"] > 0).all()
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered:RuntimeWarning")
 def test_nuts_matches_quadrature(river, river_fit):
-    trace = ssm.sample(model=river, method="nuts", start=river_fit, draws=600, tune=400, chains=2, cores=1, **QUIET)
+    trace = ssm.sample(
+        model=river, method="nuts", start=river_fit, draws=600, tune=400, chains=2, cores=1, **QUIET
+    )
     assert_matches_nile(trace)
     assert trace["posterior"]["level"].coords["year"][0] == 1871
-    assert ssm.compare({"a": trace, "b": trace}).index.unique("parameter").tolist() == ["sigma_level", "sigma_obs"]
+    assert ssm.compare({"a": trace, "b": trace}).index.unique("parameter").tolist() == [
+        "sigma_level",
+        "sigma_obs",
+    ]
 
 
 def test_pmmh_with_a_discrete_state_and_no_transition_density():
@@ -77,20 +93,42 @@ def test_pmmh_with_a_discrete_state_and_no_transition_density():
 def test_the_proposal_adapts_during_tuning_only(monkeypatch):
     seen, adapted = [], pmmh_chain._adapted
     monkeypatch.setattr(pmmh_chain, "_adapted", lambda c, i, p: seen.append(i) or adapted(c, i, p))
-    ssm.sample(model=ar_model(ar_data()), start={"phi": 0.5, "sigma": 1}, tune=20, draws=40, chains=1, **QUIET)
+    ssm.sample(
+        model=ar_model(ar_data()),
+        start={"phi": 0.5, "sigma": 1},
+        tune=20,
+        draws=40,
+        chains=1,
+        **QUIET,
+    )
     assert seen == list(range(20))
 
 
 @short_runs
 def test_the_number_of_cores_changes_nothing(river, river_fit):
-    options = {"model": river, "start": river_fit, "filter_type": "sqmc", "backend": "numba", **QUIET}
+    options = {
+        "model": river,
+        "start": river_fit,
+        "filter_type": "sqmc",
+        "backend": "numba",
+        **QUIET,
+    }
     one, two = (ssm.sample(draws=50, tune=50, chains=3, cores=cores, **options) for cores in (1, 2))
     np.testing.assert_array_equal(one["posterior"]["sigma_obs"], two["posterior"]["sigma_obs"])
 
 
 def test_too_few_particles_draw_a_warning_of_sticking(river, river_fit):
     with pytest.warns(ssm.SSMWarning) as caught:
-        ssm.sample(model=river, start=river_fit, filter_type="bootstrap", backend="numba", n_particles=2, tune=200, draws=500, **QUIET)
+        ssm.sample(
+            model=river,
+            start=river_fit,
+            filter_type="bootstrap",
+            backend="numba",
+            n_particles=2,
+            tune=200,
+            draws=500,
+            **QUIET,
+        )
     messages = " ".join(str(warning.message) for warning in caught)
     assert "is sticking" in messages
     assert "R-hat" in messages
@@ -108,10 +146,20 @@ def test_compare_takes_any_pymc_trace(river_fit):
     with pm.Model():
         pm.Normal("sigma_obs", 120, 10)
         pm.Normal("other")
-        foreign = pm.sample(200, tune=200, chains=2, cores=1, step=pm.Metropolis(), compute_convergence_checks=False, **QUIET)
+        foreign = pm.sample(
+            200,
+            tune=200,
+            chains=2,
+            cores=1,
+            step=pm.Metropolis(),
+            compute_convergence_checks=False,
+            **QUIET,
+        )
     table = ssm.compare({"GPO": river_fit, "PyMC": foreign})
     assert table.index.tolist() == [("sigma_obs", "GPO"), ("sigma_obs", "PyMC")]
-    assert table["estimate"].iloc[1] == pytest.approx(foreign["posterior"]["sigma_obs"].values.mean())
+    assert table["estimate"].iloc[1] == pytest.approx(
+        foreign["posterior"]["sigma_obs"].values.mean()
+    )
 
 
 def test_the_table_of_models(river_fit):
@@ -119,8 +167,12 @@ def test_the_table_of_models(river_fit):
     other = ssm.fit(model=ssm.models.linear_gaussian(flow), **QUIET)
     table = ssm.compare_models({"level": river_fit, "AR": other})
     assert table.loc["level", "aic"] == pytest.approx(4 + 2 * 639.2, abs=0.5)
-    np.testing.assert_allclose(table["bic"] - table["aic"], table["n_parameters"] * (np.log(100) - 2))
+    np.testing.assert_allclose(
+        table["bic"] - table["aic"], table["n_parameters"] * (np.log(100) - 2)
+    )
     assert table["delta_aic"].iloc[0] == 0 < table["delta_aic"].iloc[1]
     assert table.loc["AR", "loglik_se"] == 0 < table.loc["level", "loglik_se"]
     with pytest.warns(ssm.SSMWarning, match="different observations"):
-        ssm.compare_models({"all": river_fit, "part": ssm.fit(model=ssm.models.local_level(flow[:80]), **QUIET)})
+        ssm.compare_models(
+            {"all": river_fit, "part": ssm.fit(model=ssm.models.local_level(flow[:80]), **QUIET)}
+        )

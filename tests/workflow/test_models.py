@@ -28,7 +28,9 @@ def level(rng):
 def volatility(rng, make=ssm.models.stochastic_volatility, nu=np.inf, leverage=0.0):
     shocks = rng.normal(size=400)
     errors = rng.normal(size=400) if nu == np.inf else rng.standard_t(nu, 400)
-    y = np.exp((autoregression(0.5 * shocks, 0.9) - 1) / 2) * (leverage * shocks + np.sqrt(1 - leverage**2) * errors)
+    y = np.exp((autoregression(0.5 * shocks, 0.9) - 1) / 2) * (
+        leverage * shocks + np.sqrt(1 - leverage**2) * errors
+    )
     return make(y), {"mu": -1, "rho": 0.9, "sigma": 0.5}
 
 
@@ -45,7 +47,9 @@ def with_leverage(rng):
 def counts(rng):
     u = rng.normal(size=150)
     y = rng.poisson(np.exp(2 + 0.4 * u + autoregression(rng.normal(0, 0.3, 150), 0.6)))
-    model = ssm.models.poisson_autoregression({"cases": y, "air temperature": u}, covariates=["air temperature"])
+    model = ssm.models.poisson_autoregression(
+        {"cases": y, "air temperature": u}, covariates=["air temperature"]
+    )
     return model, {"intercept": 2, "beta": 0.4, "phi": 0.6, "sigma": 0.3}
 
 
@@ -53,10 +57,16 @@ def ricker(rng):
     n = [2.0]
     for _ in range(80):
         n.append(n[-1] * np.exp(2.2 - n[-1] + rng.normal(0, 0.3)))
-    return ssm.models.ricker(rng.poisson(15 * np.array(n[1:]))), {"log_r": 2.2, "sigma": 0.3, "phi": 15}
+    return ssm.models.ricker(rng.poisson(15 * np.array(n[1:]))), {
+        "log_r": 2.2,
+        "sigma": 0.3,
+        "phi": 15,
+    }
 
 
-@pytest.mark.parametrize("case", [linear, level, volatility, student, with_leverage, counts, ricker])
+@pytest.mark.parametrize(
+    "case", [linear, level, volatility, student, with_leverage, counts, ricker]
+)
 def test_recovery(case):
     model, truth = case(np.random.default_rng(3))
     fitted = ssm.fit(model=model, **QUIET)
@@ -66,8 +76,12 @@ def test_recovery(case):
 
 
 def test_the_epidemic_has_the_classical_final_size():
-    model = ssm.models.sir(np.zeros(60), population=100_000, recovery_rate=0.5, dt=0.05, initial_infected=100)
-    draws = ssm.simulate({"beta": 2, "eta": 0.5, "rho": 0.3, "k": 50}, draws=50, model=model, random_seed=1)
+    model = ssm.models.sir(
+        np.zeros(60), population=100_000, recovery_rate=0.5, dt=0.05, initial_infected=100
+    )
+    draws = ssm.simulate(
+        {"beta": 2, "eta": 0.5, "rho": 0.3, "k": 50}, draws=50, model=model, random_seed=1
+    )
     # With R0 = 2 the share z that is infected solves z = 1 - exp(-2 z).
     assert draws["incidence"].sum("time").mean() / 50_000 == pytest.approx(0.7968, abs=0.02)
     assert draws["y"].sum() / draws["incidence"].sum() == pytest.approx(0.3, abs=0.01)

@@ -1,10 +1,10 @@
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 import pytest
 import xarray as xr
-from oracles import QUIET, ar_data, ar_exact, ar_functions, ar_model, nile
-import pymc as pm
+from oracles import QUIET, ar_data, ar_exact, ar_functions, nile
 
 import ssm_gpo as ssm
 
@@ -38,7 +38,9 @@ def test_the_surrogate_of_one_parameter_follows_the_likelihood():
     (x, mean), (tried, _) = (line.get_data() for line in ax.lines)
     np.testing.assert_allclose(tried, fitted["evaluations"]["phi"][:15], atol=1e-5)
     near = np.flatnonzero(np.abs(x - float(fitted["mle"]["phi"])) < 0.1)[::5]
-    np.testing.assert_allclose(mean[near], [ar_exact(ar_data(100), phi).llf for phi in x[near]], atol=1.5)
+    np.testing.assert_allclose(
+        mean[near], [ar_exact(ar_data(100), phi).llf for phi in x[near]], atol=1.5
+    )
     with pytest.raises(ValueError, match="made 20 evaluations"):
         ssm.plot_surrogate(fitted, iteration=21)
 
@@ -51,13 +53,17 @@ def test_the_map_peaks_at_the_estimate(stored):
 
 def test_convergence_ends_at_the_estimate(stored):
     axes = ssm.plot_convergence(stored["fit"], var_names="sigma_obs").axes
-    assert heights(axes[1])[0][-1] == pytest.approx(stored["fit"]["mle"]["sigma_obs"].item(), rel=1e-3)
+    assert heights(axes[1])[0][-1] == pytest.approx(
+        stored["fit"]["mle"]["sigma_obs"].item(), rel=1e-3
+    )
 
 
 def test_states_and_forecasts_are_drawn_over_the_data(stored):
     (ax,) = ssm.plot_states(stored["filtered"], stored["fit"]).axes
     np.testing.assert_array_equal(heights(ax)[0], nile())
-    np.testing.assert_allclose(heights(ax)[1], stored["filtered"]["level"].median(("chain", "draw")))
+    np.testing.assert_allclose(
+        heights(ax)[1], stored["filtered"]["level"].median(("chain", "draw"))
+    )
     assert len(ssm.plot_states(stored["filtered"], stored["fit"], overlay=False).axes) == 2
     (ax,) = ssm.plot_forecast(stored["forecast"], stored["fit"], history=10).axes
     assert [line.get_xdata()[0] for line in ax.lines] == [1961, 1971]
@@ -68,7 +74,9 @@ def test_profile_compare_and_diagnostics(stored):
     assert heights(ssm.plot_profile(fit).axes[0])[0].max() == pytest.approx(-639.2, abs=0.02)
     ax = ssm.plot_compare({"one": fit, "two": fit}).axes[1]
     assert ax.lines[1].get_xdata()[0] == pytest.approx(fit["mle"]["sigma_obs"].item())
-    np.testing.assert_array_equal(heights(ssm.plot_diagnostics(stored["filtered"]).axes[0])[0], stored["filtered"]["ess"])
+    np.testing.assert_array_equal(
+        heights(ssm.plot_diagnostics(stored["filtered"]).axes[0])[0], stored["filtered"]["ess"]
+    )
     with pytest.raises(ValueError, match="2 panels, and ax has 1"):
         ssm.plot_profile(fit, ax=plt.gca())
 

@@ -14,7 +14,12 @@ NAN = np.nan
 
 
 def evaluate(explicit, outputs, point):
-    function = explicit.compile_fn(outputs, inputs=explicit.value_vars, on_unused_input="ignore", mode=Mode("py", "fast_compile"))
+    function = explicit.compile_fn(
+        outputs,
+        inputs=explicit.value_vars,
+        on_unused_input="ignore",
+        mode=Mode("py", "fast_compile"),
+    )
     return function(point)
 
 
@@ -49,7 +54,9 @@ def test_the_joint_density_with_sub_steps_gaps_and_centred_noise():
     means = x[[0, 1, 4]] + [0, gains[0], gains[3]]
     expected = stats.norm.logpdf([0.3, 0.2, *z, *(y[[0, 1, 3]] - means)]).sum()
     expected += (stats.gamma.logpdf(gains, np.exp(x[1:]), scale=0.5) + log_gains).sum()
-    logp, total = evaluate(explicit, [explicit.logp(), *explicit.replace_rvs_by_values([explicit["total"]])], point)
+    logp, total = evaluate(
+        explicit, [explicit.logp(), *explicit.replace_rvs_by_values([explicit["total"]])], point
+    )
     assert logp == pytest.approx(expected)
     np.testing.assert_allclose(total, [0, gains[0], gains[1] + gains[2], gains[3]])
 
@@ -57,14 +64,26 @@ def test_the_joint_density_with_sub_steps_gaps_and_centred_noise():
 @pytest.mark.parametrize(
     ("observation", "density"),
     [
-        (lambda x: pm.MvNormal("y", x, np.eye(2) + 1), lambda y, x: stats.norm.logpdf(y, x, np.sqrt(2))),
-        (lambda x: pm.ZeroInflatedPoisson("y", 0.5, pt.exp(x)), lambda y, x: np.log(0.5) + stats.poisson.logpmf(y, np.exp(x))),
+        (
+            lambda x: pm.MvNormal("y", x, np.eye(2) + 1),
+            lambda y, x: stats.norm.logpdf(y, x, np.sqrt(2)),
+        ),
+        (
+            lambda x: pm.ZeroInflatedPoisson("y", 0.5, pt.exp(x)),
+            lambda y, x: np.log(0.5) + stats.poisson.logpmf(y, np.exp(x)),
+        ),
     ],
 )
 def test_vector_states_with_partly_missing_rows(observation, density):
     y, factor = np.array([[1, NAN], [NAN, 2]]), np.array([[1, 0], [0.5, 2]])
     with pm.Model():
-        ssm.StateSpace("s", lambda: {"x": np.zeros(2)}, lambda x: pm.MvNormal("x", x, chol=factor), observation, data={"y": y})
+        ssm.StateSpace(
+            "s",
+            lambda: {"x": np.zeros(2)},
+            lambda x: pm.MvNormal("x", x, chol=factor),
+            observation,
+            data={"y": y},
+        )
         explicit = ssm.to_pymc()
     z = np.array([[0.1, -0.4], [0.3, 0.2]])
     path = np.cumsum(z @ factor.T, axis=0)
@@ -73,7 +92,10 @@ def test_vector_states_with_partly_missing_rows(observation, density):
 
 
 def test_the_graph_does_not_grow_with_the_series():
-    sizes = [len(list(ancestors([ssm.to_pymc(model=ar_model(ar_data(n))).logp()]))) for n in (200, 20_000)]
+    sizes = [
+        len(list(ancestors([ssm.to_pymc(model=ar_model(ar_data(n))).logp()])))
+        for n in (200, 20_000)
+    ]
     assert sizes[1] <= sizes[0] + 5
 
 
@@ -82,11 +104,16 @@ def test_the_graph_does_not_grow_with_the_series():
     [
         (lambda x: {"x": x + pm.Poisson("births", 1)}, "'births' in transition is discrete"),
         (lambda x: pm.Censored("x", pm.Normal.dist(x), 0, None), "point masses"),
-        (lambda x: pm.CustomDist("x", x, random=lambda x, rng, size: rng.normal(x, 1, size)), "no logp"),
+        (
+            lambda x: pm.CustomDist("x", x, random=lambda x, rng, size: rng.normal(x, 1, size)),
+            "no logp",
+        ),
     ],
 )
 def test_what_nuts_cannot_do_points_to_pmmh(transition, reason):
     with pm.Model():
-        ssm.StateSpace("s", lambda: {"x": 0.5}, transition, lambda x: pm.Normal("y", x), data=[1.0, 2.0])
+        ssm.StateSpace(
+            "s", lambda: {"x": 0.5}, transition, lambda x: pm.Normal("y", x), data=[1.0, 2.0]
+        )
         with pytest.raises(ValueError, match=f"{reason}.*method='pmmh'"):
             ssm.sample(method="nuts")

@@ -16,6 +16,7 @@ _ROUNDER = 1.5 * 2.0**52
 # ln 2 in two parts. The first is short, so its product with an exponent is exact.
 _LN2_HIGH, _LN2_LOW = 0.693359375, -2.121944400546905827679e-4
 _EXPM1_SERIES = [1 / math.factorial(k + 1) for k in range(13)]
+_ATANH_SERIES = [2 / k for k in range(1, 21, 2)]
 _STIRLING_SERIES = [special.bernoulli(2 * k)[-1] / (2 * k * (2 * k - 1)) for k in range(1, 8)]
 # The normal quantile is a smooth function of w = -log(4u(1 - u)) below this, and of sqrt(w) above.
 _CENTRAL_LIMIT, _TAIL_LIMIT = 6.25, 6.1**2
@@ -56,23 +57,17 @@ def exp(x: Lanes) -> Lanes:
     return polynomial(r, [1.0, *_EXPM1_SERIES[:-1]]) * _power_of_two(half) * _power_of_two(k - half)
 
 
-def _log_of_normal(x: Lanes) -> Lanes:
-    """The logarithm of a positive, finite float that is not subnormal."""
-    one, root_half = (int(np.float64(value).view(np.int64)) for value in (1.0, 0.5**0.5))
-    biased = (x.reinterpret() + (one - root_half)) >> 52
-    mantissa = (x.reinterpret() + one - (biased << 52)).reinterpret()
-    k = (biased + int(np.float64(_ROUNDER).view(np.int64))).reinterpret() - (_ROUNDER + 1023)
-    s = (mantissa - 1.0) / (mantissa + 1.0)
-    return k.intrinsic(
-        "fmuladd", math.log(2), s * polynomial(s * s, [2 / k for k in range(1, 21, 2)])
-    )
-
-
 @routine(inline=True)
 def log(x: Lanes) -> Lanes:
     is_subnormal = x < np.finfo(float).tiny
-    value = _log_of_normal(is_subnormal.select(x * 2.0**54, x))
-    value = is_subnormal.select(value - 54 * math.log(2), value)
+    bits = is_subnormal.select(x * 2.0**54, x).reinterpret()
+    one, root_half, rounder = np.array([1.0, 0.5**0.5, _ROUNDER]).view(np.int64).tolist()
+    # x is 2^k times a mantissa between the roots of 1/2 and 2.
+    biased = (bits + (one - root_half)) >> 52
+    mantissa = (bits + one - (biased << 52)).reinterpret()
+    k = (biased + rounder).reinterpret() - is_subnormal.select(_ROUNDER + 1077, _ROUNDER + 1023)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    value = k.intrinsic("fmuladd", math.log(2), s * polynomial(s * s, _ATANH_SERIES))
     value = (x < np.inf).select(value, x)
     return (x > 0.0).select(value, x.equal(0.0).select(-np.inf, np.nan))
 
@@ -129,7 +124,7 @@ def _negative_log_single(x: Lanes) -> Lanes:
     k = 127 - ((x.reinterpret() + (one - root_half)) >> 23)
     mantissa = (x.reinterpret() + (k << 23)).reinterpret()
     s = (1.0 - mantissa) / (1.0 + mantissa)
-    series = s * polynomial(s * s, [2.0, 2 / 3, 2 / 5, 2 / 7])
+    series = s * polynomial(s * s, _ATANH_SERIES[:4])
     return k.convert("sitofp", SINGLES).intrinsic("fmuladd", math.log(2), series)
 
 
@@ -158,7 +153,7 @@ def _quantile_series(is_tail: bool) -> tuple[list[float], float, float]:
         return -special.ndtri(np.exp(-w) / (2 + 4 * distance)) / distance
 
     low, high = np.sqrt([_CENTRAL_LIMIT, _TAIL_LIMIT]) if is_tail else (0.0, _CENTRAL_LIMIT)
-    series = Chebyshev.interpolate(ratio, 25 if is_tail else 9, domain=[low, high])
+    series = Chebyshev.interpolate(ratio, 11 if is_tail else 9, domain=[low, high])
     return list(chebyshev.cheb2poly(series.coef)), 2 / (high - low), -(high + low) / (high - low)
 
 
@@ -166,21 +161,19 @@ def _quantile_series(is_tail: bool) -> tuple[list[float], float, float]:
 def ndtri(u: Lanes) -> Lanes:
     """The normal quantile, for u between 2^-53 and 1 - 2^-53 as the generator gives it.
 
-    Its relative error is 1e-6 at most, far below what any sample could show. That lets the
-    central 99.9% be done in single precision, at twice the width and half the degree.
+    Its relative error is 1e-6 at most, far below what any sample could show. That lets it
+    be done in single precision, at twice the width and half the degree.
     """
 
     def ratio(variable: Lanes, is_tail: bool) -> Lanes:
         coefficients, scale, shift = _quantile_series(is_tail)
         return polynomial(variable.intrinsic("fmuladd", scale, shift), coefficients)
 
-    product = 4.0 * u * (1.0 - u)
-    w = _negative_log_single(product.convert("fptrunc", SINGLES))
-    result = u.function.variable(ratio(w, False).convert("fpext", FLOATS))
+    w = _negative_log_single((4.0 * u * (1.0 - u)).convert("fptrunc", SINGLES))
+    result = u.function.variable(ratio(w, False))
     with u.function.if_any(w > _CENTRAL_LIMIT):
-        tail = ratio((-log(product)).intrinsic("sqrt"), True)
-        result.set(tail, where=w > _CENTRAL_LIMIT)
-    return (u - 0.5) * result.get()
+        result.set(ratio(w.intrinsic("sqrt"), True), where=w > _CENTRAL_LIMIT)
+    return (u - 0.5) * result.get().convert("fpext", FLOATS)
 
 
 def _libm(name: str) -> Callable[..., Lanes]:
@@ -220,7 +213,12 @@ def _bitwise(combine: Callable[..., Lanes]) -> Callable[..., Lanes]:
     return call
 
 
-_LOGICAL = {"and": operator.and_, "or": operator.or_, "xor": operator.xor, "not": operator.invert}
+_LOGICAL: dict[str, Callable[..., Lanes]] = {
+    "and": operator.and_,
+    "or": operator.or_,
+    "xor": operator.xor,
+    "not": operator.invert,
+}
 _LIBM = (
     "erf",
     "erfc",

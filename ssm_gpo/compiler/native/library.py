@@ -69,7 +69,7 @@ def load_numba(function: Callable[..., None], signature: Any, *helpers: Any) -> 
                 defined.linkage = "internal"
         return _compile(module)
 
-    modules = [inspect.getmodule(function), *helpers]
+    modules = [function, *helpers]
     sources = [Path(inspect.getfile(module)).read_bytes().hex() for module in modules]
     return _load("\n".join([function.__name__, numba.__version__, *sources]), build)
 
