@@ -9,7 +9,7 @@ from ssm_gpo.gpo.surrogate import Array
 ALPHA, GAMMA = 0.602, 0.101
 STABILITY = 0.1
 """Spall's A, as a share of the number of iterations."""
-PERTURBATION, FIRST_STEP = 0.02, 0.05
+PERTURBATION, FIRST_STEP = 0.02, 0.02
 """Default c, and the size of the first steps that sets the default a, as shares of `scale`."""
 PILOT_GRADIENTS = 3
 
@@ -65,4 +65,4 @@ def spsa(
         status = "budget"
     except KeyboardInterrupt:
         status = "interrupted"
-    return bare_result(status, ledger, np.diag(scale / 10), effort)
+    return bare_result(status, ledger, np.diag(scale / 20), effort)

@@ -61,7 +61,6 @@ class Box:
         return replace(
             result,
             point=point,
-            covariance=result.covariance * np.outer(slopes, slopes),
             frame=frame,
             evaluations=replace(
                 seen,
@@ -125,7 +124,11 @@ def check_baseline(
     effort: Effort,
     rng: np.random.Generator,
 ) -> SearchResult:
-    """A rough local search from the estimate: these methods cannot tell if they have arrived."""
+    """A local search from the estimate, which also measures the curvature.
+
+    These methods cannot tell whether they have arrived. SPSA has no surrogate, and the mean of a
+    Matérn 3/2 process bends to every noisy value: its curvature understates the errors.
+    """
     size = len(result.point)
     return maximise(
         objective,
@@ -135,5 +138,5 @@ def check_baseline(
         start=result.point,
         covariance=result.frame @ result.frame.T,
         max_evals=(_CHECK_RUNS + _CHECK_RUNS_PER_PAIR * size) * (size + 1),
-        tolerance=3.0,
+        tolerance=1.5,
     )

@@ -17,8 +17,8 @@ _TOO_NOISY = 1.5
 _REGRET, _REGRET_PER_PARAMETER = 0.15, 0.015
 # Relative error of a variance; that of its standard error is half as much.
 _CURVATURE_ERROR = 0.45
-# How far the paper's methods may be from the check: in nats, and as a ratio of standard errors.
-_SHORTFALL, _ERROR_RATIO = 1.0, 2.0
+# In nats: how far below a local search from its estimate one of the paper's methods may end.
+_SHORTFALL = 1.0
 
 
 @dataclass(frozen=True)
@@ -78,27 +78,20 @@ class Diagnosis:
         self, method: str, check: SearchResult, loglik: float, noise: float
     ) -> list[Doubt]:
         """`check` is a local search from the estimate, where fresh runs gave `loglik`."""
-        remedy = "Raise max_evals, or use the default method='gpo'."
         if noise > _TOO_NOISY:
             return [self._noisy(noise, self.everything)]
         if check.height - loglik > _SHORTFALL + 2 * noise:
             message = (
                 f"method={method!r} stopped short of the maximum: a local search from its "
                 f"estimate of {self.names(self.everything)} gained {check.height - loglik:.1f} "
-                f"nats. {remedy}"
+                "nats. Raise max_evals, or use the default method='gpo'."
             )
             return [Doubt(message, self.everything)]
         checked = Diagnosis(self.space, check)
         doubts = [*checked._edges(), *checked._flat()]
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ratios = np.sqrt(np.diag(self.result.covariance) / np.diag(check.covariance))
-            wrong = ~(np.abs(np.log(ratios)) < np.log(_ERROR_RATIO)) & ~check.undetermined
-        if wrong.any():
-            message = (
-                f"A local check does not confirm the curvature that method={method!r} found for "
-                f"{self.names(wrong)}, so there is no standard error. {remedy}"
-            )
-            doubts.append(Doubt(message, wrong))
+        measured = (check.curvature_error <= _CURVATURE_ERROR) | check.undetermined
+        if not measured.all():
+            doubts.append(self._noisy(noise, ~measured) if noise else self._unsettled(~measured))
         return doubts
 
     def unfinished(self) -> Doubt:

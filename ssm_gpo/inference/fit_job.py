@@ -138,8 +138,7 @@ class FitJob:
             check = check_baseline(self.objective, self.region, result, self.effort, self.rng)
             if check.status == "interrupted":
                 raise KeyboardInterrupt
-            if self.options.method == "spsa":  # It has no surrogate of its own.
-                result = replace(result, covariance=check.covariance, frame=check.frame)
+            result = replace(result, covariance=check.covariance, frame=check.frame)
             diagnosis = Diagnosis(self.space, result)
             doubts = diagnosis.of_baseline(self.options.method, check, height, fresh.noise)
         if fresh.collapse and result.status != "budget":
