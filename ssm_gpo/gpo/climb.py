@@ -28,7 +28,7 @@ class Climb:
     def __init__(self, setting: Setting, start: Summit) -> None:
         self.setting = setting
         self.point, self.height, self.frame = start.point, start.height, start.frame.copy()
-        self.unit_frame, self.floor = start.frame, start.height
+        self.unit_frame = start.frame
         self.effort, self.variance = start.effort, start.noise**2
         self.depth, self.radius, self.gain = 1.0, 3.0, np.inf
         self.most_effort = setting.effort.most
@@ -88,13 +88,10 @@ class Climb:
         self.variance *= self.effort / effort
         if self.variance > 1:
             self.recent.clear()  # their bias differs too much from that of the values to come
-        self.effort, self.height = effort, float("nan")
-        self.height = self._remeasure(self.setting.ledger.evaluate(self.point[None], effort))
+        self.effort = effort
+        height = float(self.setting.ledger.evaluate(self.point[None], effort)[0])
+        self.height = height if np.isfinite(height) else self.height
         return True
-
-    def _remeasure(self, values: Array) -> float:
-        finite = values[np.isfinite(values)]
-        return float(finite.mean()) if len(finite) else self.floor
 
     def _measure_axes(self) -> Array:
         """Values at both ends of each axis, as two rows; axes that end on a cliff are cut."""
@@ -104,10 +101,9 @@ class Climb:
         ends = values[: 2 * len(self.frame)].reshape(2, -1)
         if repeats:
             self._update_noise(values[-repeats:])
-        self.floor = self.height
         if self.rounds == 0:
             self.depth = max(self._least_depth(), (ends.max() - self.height) / 2)
-        for _ in range(8):
+        for attempt in range(8):
             drops = np.minimum(self.height - ends.mean(axis=0), 1e300) / self.depth
             steep = np.flatnonzero(drops > STEEP)
             if not len(steep):
@@ -117,7 +113,7 @@ class Climb:
             self.frame[:, steep] *= cuts
             offsets = np.vstack([self.frame.T[steep], -self.frame.T[steep]])
             ends[:, steep] = self._evaluate(self.point + offsets).reshape(2, -1)
-            if np.isinf(ends[:, steep]).any() and _ >= 1:
+            if np.isinf(ends[:, steep]).any() and attempt:
                 break
         return ends
 
@@ -198,7 +194,6 @@ class Climb:
         if scores[best] > self.height - self.noise:
             self.point = self.point + self.frame @ steps[best]
             self.height = float(np.append(values, ends)[best])
-        self.floor = self.height
         return float(expected)
 
     def _reshape(self, information: Array) -> None:

@@ -26,6 +26,13 @@ def slack(setting: Setting, summit: Summit) -> NDArray[np.bool_]:
     return lengths > setting.reach(summit.point, warped=0.75, free=0.4)
 
 
+def near_edge(setting: Setting, summit: Summit) -> NDArray[np.bool_]:
+    """Slack coordinates, and loosely held ones that have drifted out of the region."""
+    region, lengths = setting.region, np.linalg.norm(summit.frame, axis=1)
+    is_out = np.abs(summit.point - region.middle) > region.width / 2
+    return slack(setting, summit) | (region.warped & is_out & (lengths > 0.65))
+
+
 def between(setting: Setting, start: Summit, end: Summit, fractions: list[float]) -> Array:
     """Values on the straight line from one summit to another, at the effort of the first."""
     # From far out on a plateau the line starts at its rim, or it would never leave the plateau.

@@ -6,46 +6,24 @@ spread of the next design are chosen to close the gap.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ssm_gpo.gpo.geometry import random_rotation, trust_region_step, within_reach
-from ssm_gpo.gpo.local_surrogate import LocalSurrogate, Sample, TaylorModel
+from ssm_gpo.gpo.local_surrogate import LocalSurrogate
+from ssm_gpo.gpo.peak import LOOSE, Peak, assess
 from ssm_gpo.gpo.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.taylor import Sample, TaylorModel
 
-REGRET_PER_DIMENSION = 0.004
-CURVATURE_ERROR = 0.14
-"""Relative error aimed for in each variance; that of a standard error is half as much."""
-LOOSE = 0.12
-"""Curvature, in frame units, below which a direction counts as undetermined."""
 QUIETEST = 0.07
 """Noise below which more effort is not worth its cost."""
 EXACT_TOLERANCE = 0.05
 """Without noise, precision is cheap."""
+CLIFF = 0.15
+"""Share of a design that has to fail for the estimate to be at a cliff."""
 MAX_ROUNDS = 12
-
-
-@dataclass(frozen=True)
-class Peak:
-    """A refined summit.
-
-    `covariance` inverts the curvature over the directions that have one; `undetermined` marks
-    the coordinates that move along the others. `error_covariance` is the Monte Carlo error of the
-    point, `regret` the height it is expected to cost, and `curvature_error` the relative error
-    of each coordinate's variance.
-    """
-
-    summit: Summit
-    covariance: Array
-    error_covariance: Array
-    undetermined: NDArray[np.bool_]
-    regret: float
-    curvature_error: Array
-    settled: bool
-    at_cliff: bool
 
 
 class Refinement:
@@ -68,7 +46,9 @@ class Refinement:
         self.measured_point, self.measured_height = start.point, -np.inf
         self.frame = start.frame @ within_reach(start.frame, self._reach())
         exact = setting.effort.exact
-        self.effort, noise = setting.quieten(start, 0.2 * tolerance)
+        # The design grows with the square of the dimension, so each value may be noisier.
+        first_noise = 0.2 * max(1.0, np.sqrt(setting.n_dims / 7))
+        self.effort, noise = setting.quieten(start, first_noise * tolerance)
         self.reference_effort, noise = self.effort, 0.0 if exact else max(noise, 1e-3)
         self.tolerance *= EXACT_TOLERANCE if exact else 1.0
         self.model = TaylorModel(setting.n_dims, noise, setting.effort.decay)
@@ -95,14 +75,18 @@ class Refinement:
             failures = self._sample()
             first_height = self.height if first_height is None else first_height
             moved = self._recentre(failures)
-            peak, shortfall, noise_share = self._assess(moved, failures)
+            settled, at_cliff = moved <= (2 if self.on_ridge.any() else 1), failures > CLIFF
+            peak = assess(
+                self.surrogate, self.summit(), self.on_ridge, settled=settled, at_cliff=at_cliff
+            )
+            shortfall = peak.shortfall / self.tolerance**2
             if on_round(peak) or (peak.settled and shortfall <= 1):
                 break
             # This much height was still to be had: that is work for a climb, which is cheaper.
             strayed = (
                 self.measured_height > first_height + 2 + self.setting.n_dims / 4 + 2 * self.noise
             )
-            stalled += not self._plan(peak, shortfall, noise_share, failures)
+            stalled += not self._plan(peak, shortfall, failures)
             if stalled >= (2 if self.on_ridge.any() else 4) or (strayed and not peak.settled):
                 break
         return peak
@@ -225,46 +209,9 @@ class Refinement:
         self.surrogate = self.model.fit(self._local_sample(), iterations=3)
         return float(np.exp(np.abs(np.log(np.linalg.svd(change, compute_uv=False))).max()))
 
-    def _assess(self, moved: float, failures: float) -> tuple[Peak, float, float]:
-        """The peak as now known, its error variance over the target, and noise's share in that."""
-        surrogate, size = self.surrogate, self.setting.n_dims
-        curvatures, axes = np.linalg.eigh(surrogate.information())
-        errors = np.sqrt(surrogate.curvature_error(axes)[0])
-        loose = curvatures < np.maximum(LOOSE, np.minimum(2 * errors, 0.4))
-        inverse = (axes[:, ~loose] / curvatures[~loose]) @ axes[:, ~loose].T
-        covariance = self.frame @ inverse @ self.frame.T
-        variances = np.diag(covariance)
-        undetermined = ((self.frame @ axes[:, loose]) ** 2).sum(axis=1) / LOOSE > 2 * variances
-        undetermined |= self.on_ridge
-
-        gradient_covariance = surrogate.gradient_covariance()
-        regret = float(np.sum(inverse * gradient_covariance)) / 2
-        # A coordinate's variance is e'H⁻¹e, so its error is that of the curvature along H⁻¹e.
-        directions = inverse @ self.frame.T / np.sqrt(np.where(undetermined, np.inf, variances))
-        total, from_noise = surrogate.curvature_error(np.hstack([directions, axes[:, loose]]))
-        shortfalls = (
-            total / np.append(np.full(size, CURVATURE_ERROR), np.full(loose.sum(), LOOSE / 2)) ** 2
-        )
-        if self.on_ridge.any():
-            shortfalls[size:], moved = shortfalls[size:] / 4, moved / 2
-        worst = int(shortfalls.argmax())
-        shortfall = max(shortfalls[worst], regret / (REGRET_PER_DIMENSION * size))
-        spread_of_point = self.frame @ inverse
-        peak = Peak(
-            summit=self.summit(),
-            covariance=covariance,
-            error_covariance=spread_of_point @ gradient_covariance @ spread_of_point.T,
-            undetermined=undetermined,
-            regret=regret,
-            curvature_error=np.sqrt(total[:size]),
-            settled=moved <= 1,
-            at_cliff=failures > 0.15,
-        )
-        return peak, shortfall / self.tolerance**2, from_noise[worst] / (total[worst] + 1e-300)
-
-    def _plan(self, peak: Peak, shortfall: float, noise_share: float, failures: float) -> bool:
+    def _plan(self, peak: Peak, shortfall: float, failures: float) -> bool:
         """Choose the next round's spread and effort; false if nothing can be improved."""
-        if failures > 0.15 or (noise_share < 0.5 and peak.settled):
+        if peak.at_cliff or (peak.noise_share < 0.5 and peak.settled):
             self.spread *= 0.7
         if self.setting.effort.exact:
             return True
@@ -277,7 +224,7 @@ class Refinement:
         wanted = max(wanted ** (1 / self.setting.effort.decay), min(wanted, 1.5))
         effort = self.setting.effort.scaled(self.effort, max(wanted, 2 if failures else 1))
         stuck = effort == self.effort == self.setting.effort.most
-        if stuck and noise_share > 0.8 and not failures:
+        if stuck and peak.noise_share > 0.8 and not failures:
             self.spread = min(1.25 * self.spread, 2.0)
         self.effort = effort
         return not stuck and useful > 2

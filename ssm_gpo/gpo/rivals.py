@@ -7,13 +7,14 @@ import numpy as np
 
 from ssm_gpo.gpo.climb import Climb
 from ssm_gpo.gpo.explore import Survey, foothold
-from ssm_gpo.gpo.probes import between, scan, slack, sweep
+from ssm_gpo.gpo.probes import between, near_edge, scan, slack, sweep
 from ssm_gpo.gpo.ridge import Ridge, follow_ridge
 from ssm_gpo.gpo.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
 MAX_CLIMBS = 12
 MAX_ESCAPES = 4
+MANY = 6
 BUDGET_SHARE = 0.5
 """No new climb starts once this share of the evaluations is spent: the rest is for refining."""
 
@@ -107,7 +108,7 @@ class Landscape:
     def _on_flank(self, summit: Summit) -> bool:
         """On the flank of a parabola, halfway to the top is three quarters of the way up."""
         gap = self.best.height - summit.height
-        if not 1 + 2 * summit.noise < gap < 15 + 5 * self.setting.n_dims:
+        if not 1 + 2 * summit.noise < gap < 20:
             return False
         return bool(between(self.setting, summit, self.best, [0.5])[0] > summit.height + 0.6 * gap)
 
@@ -124,7 +125,7 @@ class Landscape:
         for attempt in range(MAX_CLIMBS):
             if ledger.count > BUDGET_SHARE * ledger.max_evals or self._is_degenerate():
                 return
-            on_plateau = bool(slack(self.setting, self.best).any())
+            on_plateau = bool(near_edge(self.setting, self.best).any())
             needed = 2 + (len(self.basins) > 1) + (len(self.basins) > 2)
             if self.basins[0].visits < needed or attempt < (3 if on_plateau else 1):
                 start = self._beside_plateau() if on_plateau and attempt % 2 == 0 else None
@@ -157,10 +158,13 @@ class Landscape:
         index = int((distances * (1 - 0.8 * ranks)).argmax())
         if distances[index] == 0:
             return None
-        if not astray.any():
+        if setting.n_dims < MANY and not astray.any():
             return survey.foothold(index, setting)
         self.starts.append(points[index])
-        return self._highest(points[index][None])
+        # Among many coordinates some start near an edge by chance, and are then caught by it.
+        inward = region.warped & ~astray & (setting.n_dims >= MANY)
+        drawn_in = region.middle + (points[index] - region.middle) / 3
+        return self._highest(np.where(inward, drawn_in, points[index])[None])
 
     def _highest(self, points: Array) -> Summit | None:
         effort = self.setting.effort.scaled(self.best.effort, 1 / 4)
@@ -172,7 +176,7 @@ class Landscape:
     def _beside_plateau(self) -> Summit | None:
         """The best summit with its flat coordinates drawn afresh: two may have to move together."""
         setting, region = self.setting, self.setting.region
-        flat = slack(setting, self.best)
+        flat = near_edge(setting, self.best)
         draws = region.lower + region.width * setting.rng.random((2 + 2 * flat.sum(), len(flat)))
         points = np.where(flat, draws, self.best.point)
         values = setting.ledger.evaluate(points, self.best.effort)
