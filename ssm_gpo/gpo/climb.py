@@ -23,7 +23,11 @@ STEEP = 40.0
 
 
 class Climb:
-    """The state of one ascent. The function falls by about `depth` at the ends of `frame`."""
+    """The state of one ascent.
+
+    The function falls by about `depth` at the ends of `frame`, and by a half at those of
+    `unit_frame`. `radius` limits a step, in lengths of `frame`. `variance` is that of the noise.
+    """
 
     def __init__(self, setting: Setting, start: Summit) -> None:
         self.setting = setting
@@ -45,13 +49,12 @@ class Climb:
     def summit(self) -> Summit:
         return Summit(self.point, self.height, self.unit_frame, self.effort, self.noise)
 
-    def run(self, abandon: Callable[["Climb"], bool]) -> bool:
-        """Climb until nothing more is gained; false if `abandon` said to stop before that."""
+    def run(self, abandon: Callable[["Climb"], bool]) -> None:
+        """Climb until nothing more is gained, or `abandon` says to stop."""
         while self.calm_rounds < 2 and self.rounds < 40 + 4 * self.setting.n_dims:
             self._round()
             if abandon(self):
-                return False
-        return True
+                return
 
     def _evaluate(self, points: Array) -> Array:
         values = self.setting.ledger.evaluate(points, self.effort)
@@ -153,6 +156,8 @@ class Climb:
             values,
             noise,
             curvature=np.clip(drops / self.depth, -2.0, 2 * STEEP),
+            # Level and slope are left to the data; the cross terms are known roughly, from the
+            # last round, to be zero in this frame.
             variances=np.array([10.0, 100.0, 1.0, 0.015]),
             roughness=0.003,
         )

@@ -17,6 +17,8 @@ from ssm_gpo.inference.likelihood import Likelihood
 FRESH_RUNS = 8
 _SCORES = np.linspace(-4.5, 4.5, 37)
 _REDRAWS = 50
+# Runs that agree this well have not lost the data, however uneven their weights.
+_HARMLESS_NOISE = 0.25
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def fresh_runs(
     loglik = float(logsumexp(values) - np.log(count))
     error = float(np.exp(values - loglik).std(ddof=1) / np.sqrt(count))
     noise = float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
-    return FreshRuns(loglik, error, noise, collapse)
+    return FreshRuns(loglik, error, noise, collapse if noise > _HARMLESS_NOISE else None)
 
 
 class NormalApproximation:

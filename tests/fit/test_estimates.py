@@ -110,7 +110,11 @@ def test_a_simplex_has_the_multinomials_errors():
 
 
 @pytest.mark.parametrize(
-    ("method", "options"), [("gpo-paper", {"max_evals": 30}), ("spsa", {"max_evals": 101})]
+    ("method", "options"),
+    [
+        ("gpo-paper", {"max_evals": 30}),
+        ("spsa", {"max_evals": 101, "spsa_a": 0.03, "spsa_c": 0.04}),
+    ],
 )
 def test_the_papers_methods_find_one_parameter(exact, method, options):
     (mu, phi, sigma), maximum, _ = exact
