@@ -34,7 +34,7 @@ paper: $(VENV)/.with-examples
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict
 
-BENCHMARKS ?= filter_speed filter_choice optimisers mcmc optimiser_overhead many_parameters coverage
+BENCHMARKS ?= filter_speed filter_choice optimisers mcmc optimiser_overhead many_parameters interval_coverage
 bench: $(VENV)/.with-bench
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 

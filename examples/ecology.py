@@ -35,7 +35,7 @@ def population_model(seasonal):
             pm.Poisson("females", pm.math.exp(log_n))
 
         # A count of thousands pins the state to within 2%, so propose near it. Without this, few
-        # particles would survive the two months in which the population crashes.
+        # particles would survive the month in which the population crashes.
         def proposal(females):
             pm.StudentT("log_n", nu=8, mu=pm.math.log(females), sigma=1 / pm.math.sqrt(females))
 

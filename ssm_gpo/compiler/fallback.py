@@ -8,6 +8,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Apply
 from pytensor.graph.replace import vectorize_graph
 
 from ssm_gpo._types import Array, Shape
@@ -29,7 +30,7 @@ def call_pytensor(node: Any, inputs: list[Any]) -> list[Node | None]:
         variable.type() if i in slots + generators else _constant(variable, inputs[i])
         for i, variable in enumerate(node.inputs)
     ]
-    results = node.clone_with_new_inputs(symbols).outputs
+    results = Apply(node.op, symbols, [output.type() for output in node.outputs]).outputs
     tensors = [result for result in results if not is_generator(result)]
     compiled = _compile([symbols[i] for i in slots + generators], tensors)
 
@@ -59,7 +60,7 @@ def call_sampler(node: Any, arguments: list[Node], valid: Node, batch: Shape, sh
 
     def draw(rng: np.random.Generator, size: Shape, values: Sequence[Array]) -> Array:
         typed = map(as_argument, values, variables)
-        return np.asarray(op.rng_fn(rng, *typed, size), dtype=float).reshape(*size, *core)
+        return np.asarray(op.rng_fn(rng, *typed, size), dtype=float).reshape((*size, *core))
 
     core = shape[len(batch) :]
     sample = _with_rejections(
@@ -95,7 +96,7 @@ def _with_rejections(
         if many is not None:
             try:
                 return many(rng, n, *values)
-            except (*_REJECTIONS, TypeError):
+            except (*_REJECTIONS, NotImplementedError, TypeError):
                 pass
         return np.stack([guarded(rng, *(value[i] for value in values)) for i in range(n)])
 

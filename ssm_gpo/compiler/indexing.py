@@ -19,6 +19,7 @@ _UPDATING = ("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 # Which inputs hold the elements. The others say where they go.
 _MOVED = {
     **dict.fromkeys(("Alloc", "DimShuffle", "ExtractDiag", "Repeat", "Reshape", "Split"), _FIRST),
+    **dict.fromkeys(("JoinDims", "SplitDims"), _FIRST),
     **dict.fromkeys(_INDEXING, _FIRST),
     **dict.fromkeys(_UPDATING, slice(0, 2)),
 }

@@ -11,9 +11,9 @@ from ssm_gpo.inference.likelihood import Likelihood
 
 # The columns of a record, after the point.
 STATISTICS = ("lp", "loglik", "accepted", "acceptance_rate")
-# Half the proposals are a random walk. The rest come from a Student-t fitted to the posterior,
-# which crosses it in one step when the fit is good and costs only those proposals when it is not.
-_INDEPENDENT_SHARE, _DEGREES_OF_FREEDOM, _INFLATION = 0.5, 4.0, 1.1
+# Some proposals are a random walk. The rest come from a Student-t fitted to the posterior, which
+# crosses it in one step when the fit is good; their share is twice their acceptance rate.
+_SHARE_LIMITS, _DEGREES_OF_FREEDOM, _INFLATION = (0.2, 0.85), 4.0, 1.1
 # The starting moments count as this many draws.
 _PRIOR_WEIGHT = 50
 _TARGET_ACCEPTANCE, _LOG_SCALE_LIMITS = 0.2, (-6.0, 0.7)
@@ -32,6 +32,7 @@ class Chain:
     mean: Array
     covariance: Array
     log_scale: float = 0.0
+    independent_acceptance: float = 0.25
 
 
 def advance(
@@ -42,7 +43,8 @@ def advance(
     for iteration in range(chain.iteration, chain.iteration + count):
         rng = generator(child_seed(chain.seed, iteration))
         factor = np.linalg.cholesky(chain.covariance)
-        step, is_independent = factor @ rng.standard_normal(size), rng.random() < _INDEPENDENT_SHARE
+        step = factor @ rng.standard_normal(size)
+        is_independent = rng.random() < np.clip(2 * chain.independent_acceptance, *_SHARE_LIMITS)
         if is_independent:
             stretch = np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
             point = chain.mean + _INFLATION * stretch * step
@@ -61,7 +63,7 @@ def advance(
         if accepted:
             chain = replace(chain, point=point, loglik=loglik, log_prior=log_prior)
         if iteration < tune:
-            chain = _adapted(chain, iteration, None if is_independent else probability)
+            chain = _adapted(chain, iteration, is_independent, probability)
         records.append(
             [*chain.point, chain.loglik + chain.log_prior, chain.loglik, accepted, probability]
         )
@@ -86,15 +88,19 @@ def _log_student(point: Array, chain: Chain, factor: Array) -> float:
     return -(_DEGREES_OF_FREEDOM + len(point)) / 2 * math.log1p(distance)
 
 
-def _adapted(chain: Chain, iteration: int, walk_acceptance: float | None) -> Chain:
+def _adapted(chain: Chain, iteration: int, is_independent: bool, probability: float) -> Chain:
     """Running moments whose weights grow with time, so that a poor start is forgotten."""
     gain = 2 / (iteration + 2 * max(_PRIOR_WEIGHT, 10 * len(chain.point)))
     deviation, log_scale = chain.point - chain.mean, chain.log_scale
-    if walk_acceptance is not None:
-        log_scale += (walk_acceptance - _TARGET_ACCEPTANCE) * 2 / np.sqrt(iteration + 10)
+    acceptance = chain.independent_acceptance
+    if is_independent:
+        acceptance += 2 * gain * (probability - acceptance)
+    else:
+        log_scale += (probability - _TARGET_ACCEPTANCE) * 2 / np.sqrt(iteration + 10)
     return replace(
         chain,
         mean=chain.mean + gain * deviation,
         covariance=(1 - gain) * (chain.covariance + gain * np.outer(deviation, deviation)),
+        independent_acceptance=acceptance,
         log_scale=float(np.clip(log_scale, *_LOG_SCALE_LIMITS)),
     )

@@ -148,7 +148,8 @@ def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -
         is_at_edge = fitted.region.warped[coordinate] and side * best[coordinate] > _EDGE + max(
             side * fitted.region.middle[coordinate], 0
         )
-        if root > score + _SPACING or is_at_edge or len(points) >= _MAX_POINTS:
+        is_past = root > score + _SPACING or min(root, reached) > score + _SPACING / 5
+        if is_past or is_at_edge or len(points) >= _MAX_POINTS:
             break
         step *= np.clip(_SPACING / max(root - reached, 1e-3), 0.5, 2.0)
         # A leap is a coordinate running to its bound, which says nothing of the next step.

@@ -46,6 +46,8 @@ def plot_profile(
         cutoff = float(one["curve"].max()) - ndtri(0.5 + probability / 2) ** 2 / 2
         axis.axhline(cutoff, color="0.5", linestyle="--", linewidth=1)
         ends = np.clip([one["lower"], one["upper"]], *axis.get_xlim())
+        margin = np.ptp(ends)
+        axis.set_xlim(*np.clip([ends[0] - margin, ends[1] + margin], *axis.get_xlim()))
         axis.axvspan(*ends, color="C0", alpha=0.12, label=f"{100 * probability:g}% interval")
         axis.axvline(float(one["estimate"]), color="C3", linewidth=1, label="estimate")
         axis.set(xlabel=text(label), ylabel="profile log-likelihood")

@@ -45,8 +45,11 @@ def read_future(
                 f"need {expected}. Give one row for each period."
             )
     past = series.timeline.index
-    is_positional = table.index is None or table.index.equals(pd.RangeIndex(len(table.index)))
-    index = continue_index(past, periods) if is_positional else _checked_times(past, table, periods)
+    index = (
+        continue_index(past, periods)
+        if table.is_positional
+        else _checked_times(past, table, periods)
+    )
     return series.timeline.continued(index.rename(past.name)), covariates
 
 

@@ -16,9 +16,10 @@ from ssm_gpo.spec.dynamics import check_proposal, check_state_names, trace_trans
 from ssm_gpo.spec.graphs import is_data
 from ssm_gpo.spec.names import check_names
 from ssm_gpo.spec.observations import check_observed, match_observation
+from ssm_gpo.spec.row_order import check_row_order
 from ssm_gpo.spec.series import Series, attach, resolve_model
 from ssm_gpo.spec.symbols import Symbols, is_whole
-from ssm_gpo.spec.table import check_row_order, read_table
+from ssm_gpo.spec.table import read_table
 from ssm_gpo.spec.time_axis import TimeAxis, read_time_axis
 from ssm_gpo.spec.timeline import Timeline, build_timeline, warn_of_long_start
 from ssm_gpo.spec.tracing import Traced, describe, trace

@@ -1,6 +1,5 @@
 """The containers that `data` may be, read as named columns along one index."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-
-from ssm_gpo.spec.time_axis import read_time_axis
 
 TIME_NAMES = ("time", "t", "date")
 
@@ -24,6 +21,11 @@ class Table:
     is_bare: bool = False
     # Dimensions after time, with their labels, for columns that came from xarray.
     axes: dict[str, dict[str, pd.Index]] = field(default_factory=dict)
+
+    @property
+    def is_positional(self) -> bool:
+        """Whether the rows have no times of their own."""
+        return self.index is None or self.index.equals(pd.RangeIndex(len(self.index)))
 
 
 def read_table(data: Any) -> Table:
@@ -48,25 +50,6 @@ def read_table(data: Any) -> Table:
         "data must be a DataFrame, a Series, an xarray Dataset, a dict of arrays or an array, "
         f"not {type(data).__name__}. To use a file, read it with pandas first."
     )
-
-
-def check_row_order(table: Table) -> None:
-    """With no index the rows are taken in order, which a column of dates may contradict."""
-    if table.index is not None and not table.index.equals(pd.RangeIndex(len(table.index))):
-        return
-    for name, column in table.columns.items():
-        is_named_time = str(name).strip().lower() in TIME_NAMES
-        is_dated = re.match("datetime|date", str(getattr(column, "dtype", "")).lower())
-        if (is_named_time or is_dated) and np.ndim(column) == 1 and len(column) > 2:
-            try:
-                is_reversed = read_time_axis(pd.Index(np.asarray(column)[::-1])).has_distances
-            except (TypeError, ValueError):
-                continue
-            if is_reversed:
-                raise ValueError(
-                    f"Column {name!r} shows that data runs newest first. Sort it oldest first, "
-                    "and make that column the index."
-                )
 
 
 def _shared_index(columns: Mapping[Any, Any]) -> pd.Index | None:

@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.compile.mode import Mode
 from scipy import stats
 
@@ -52,7 +53,7 @@ ARGUMENTS = {
     "Beta": lambda x: {"alpha": x, "beta": 0.7},
     "BetaBinomial": lambda x: {"alpha": x, "beta": 2, "n": 9},
     "Binomial": lambda x: {"n": 12, "p": share(x)},
-    "CAR": lambda x: {"mu": np.zeros(2), "W": 1 - np.eye(2), "alpha": 0.5, "tau": x},
+    "CAR": lambda x: {"mu": np.zeros(2), "W": 1 - np.eye(2), "alpha": 0.5, "tau": x * np.ones(1)},
     "Categorical": lambda x: {"p": simplex(x)},
     "Cauchy": lambda x: {"alpha": x, "beta": 2},
     "Censored": lambda x: {"dist": normal(x), "lower": 0.5, "upper": 2},
@@ -193,7 +194,8 @@ def test_the_table_covers_pymc():
 def by_pymc(declare, state, draws):
     with pm.Model():
         variable = declare("y", pt.constant(state, dtype="float64"))
-    return variable, pm.draw(variable, draws, random_seed=1, mode=MODE)
+    many = change_dist_size(variable, draws, expand=True)
+    return variable, pm.draw(many, random_seed=1, mode=MODE)
 
 
 @pytest.mark.parametrize("name", CASES)

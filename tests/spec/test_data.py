@@ -95,6 +95,7 @@ REFUSED = {
         lambda: pl.DataFrame({"y": WHOLE, "date": DATES[::-1]}),
         "'date'.*newest first",
     ),
+    "totals, unindexed": (lambda: frame(WHOLE, shop=["a", "b", "c", "Total"]), "row of totals"),
     "repeated": (lambda: frame(WHOLE, index=[1, 2, 2, 3]), "2 is repeated in row 2"),
     "repeated label": (lambda: frame(WHOLE, index=list("abbc")), "b is repeated in row 2"),
     "no time": (lambda: frame(WHOLE, index=[1, 2, np.nan, 4]), "Row 2 of data has no time"),
@@ -121,6 +122,12 @@ def test_refused(name):
     make, message = REFUSED[name]
     with pytest.raises(ValueError, match=message):
         ar_model(make())
+
+
+@pytest.mark.parametrize("dates", [DATES[[0, 2, 1, 3]], DATES[[0, 1, 1, 3]].astype(str)])
+def test_unindexed_rows_that_a_date_column_contradicts(dates):
+    with pytest.warns(ssm.SSMWarning, match="'date' is not in increasing order"):
+        ar_model(frame(WHOLE, date=dates))
 
 
 def test_a_path_is_not_data():

@@ -92,7 +92,9 @@ def test_pmmh_with_a_discrete_state_and_no_transition_density():
 @short_runs
 def test_the_proposal_adapts_during_tuning_only(monkeypatch):
     seen, adapted = [], pmmh_chain._adapted
-    monkeypatch.setattr(pmmh_chain, "_adapted", lambda c, i, p: seen.append(i) or adapted(c, i, p))
+    monkeypatch.setattr(
+        pmmh_chain, "_adapted", lambda c, i, *rest: seen.append(i) or adapted(c, i, *rest)
+    )
     ssm.sample(
         model=ar_model(ar_data()),
         start={"phi": 0.5, "sigma": 1},

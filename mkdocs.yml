@@ -1,0 +1,32 @@
+site_name: ssm_gpo
+theme:
+  name: readthedocs
+  highlightjs: false
+markdown_extensions: [tables]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+nav:
+  - index.md
+  - models.md
+  - data.md
+  - filters.md
+  - fitting.md
+  - mcmc.md
+  - states.md
+  - intervals.md
+  - long-runs.md
+  - formats.md
+  - method.md
+  - paper.md
+  - benchmarks.md
+  - coming-from.md
+  - architecture.md
+  - api.md
