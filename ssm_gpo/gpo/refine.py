@@ -47,8 +47,8 @@ class Refinement:
         self.frame = start.frame @ within_reach(start.frame, self._reach())
         exact = setting.effort.exact
         # The design grows with the square of the dimension, so each value may be noisier.
-        first_noise = 0.2 * max(1.0, np.sqrt(setting.n_dims / 7))
-        self.effort, noise = setting.quieten(start, first_noise * tolerance)
+        self.bulk = max(1.0, setting.n_dims / 7)
+        self.effort, noise = setting.quieten(start, 0.2 * np.sqrt(self.bulk) * tolerance)
         self.reference_effort, noise = self.effort, 0.0 if exact else max(noise, 1e-3)
         self.tolerance *= EXACT_TOLERANCE if exact else 1.0
         self.model = TaylorModel(setting.n_dims, noise, setting.effort.decay)
@@ -87,7 +87,9 @@ class Refinement:
                 self.measured_height > first_height + 2 + self.setting.n_dims / 4 + 2 * self.noise
             )
             stalled += not self._plan(peak, shortfall, failures)
-            if stalled >= (2 if self.on_ridge.any() else 4) or (strayed and not peak.settled):
+            if stalled >= (2 if self.on_ridge.any() else 4 / self.bulk) or (
+                strayed and not peak.settled
+            ):
                 break
         return peak
 
@@ -215,10 +217,10 @@ class Refinement:
             self.spread *= 0.7
         if self.setting.effort.exact:
             return True
-        if not peak.settled and self.noise < 0.3 * self.spread**2 and not failures:
+        if not peak.settled and self.noise < 0.3 * self.bulk * self.spread**2 and not failures:
             return True
         # Below some noise, what is in the way is the function's shape, and effort is wasted.
-        quietest = QUIETEST * self.tolerance * (2 if peak.undetermined.all() else 1)
+        quietest = QUIETEST * self.bulk * self.tolerance * (2 if peak.undetermined.all() else 1)
         useful = (self.noise / quietest) ** 2
         wanted = np.clip(min(max(shortfall - 1, 1.5), useful), 1, 6 if peak.settled else 2)
         wanted = max(wanted ** (1 / self.setting.effort.decay), min(wanted, 1.5))
