@@ -30,9 +30,12 @@ def model(y, size, transition=normal_step, observation=counts, **options):
 CASES = {
     **{f"counts, {size}-dimensional state": {"size": size} for size in (1, 2, 3, 4)},
     "counts, 8 sub-steps": {"size": 1, "dt": 1 / 8},
-    "counts, Student-t state": {
-        "size": 1,
-        "transition": lambda x: pm.StudentT("x", nu=4, mu=0.9 * x, sigma=0.3),
+    **{
+        f"counts, {size}-dimensional Student-t": {
+            "size": size,
+            "transition": lambda x: pm.StudentT("x", nu=4, mu=0.9 * x, sigma=0.3),
+        }
+        for size in (1, 2)
     },
     **{
         f"non-linear state, error {error}": {
@@ -60,4 +63,4 @@ if __name__ == "__main__":
                 continue
             costs[filter_type] = seconds(result) * np.var(result["logliks"])
         base = costs.pop("bootstrap")
-        print(f"{name:32}", ", ".join(f"{key} {base / cost:.1f}" for key, cost in costs.items()))
+        print(f"{name:32}", ", ".join(f"{key} {base / cost:.2g}" for key, cost in costs.items()))

@@ -27,7 +27,7 @@ _STEP_OVERHEAD = 1000
 # In particle-steps, about the time that compiling a kernel takes.
 _WORTH_COMPILING = 2e7
 # Above this dimension, sorting costs more than it saves: see benchmarks/filter_choice.py.
-_AUTO_QUASI_STATES = 3
+_AUTO_QUASI_STATES = 2
 
 T = TypeVar("T")
 _LOCK = threading.RLock()
@@ -123,7 +123,7 @@ def _check_quasi_pays(program: Program) -> None:
         raise NotApplicableError("quasi-random points reach only the last sub-step")
     if program.dimension > _AUTO_QUASI_STATES:
         raise NotApplicableError(f"sorting does not pay in {program.dimension} dimensions")
-    if len(invertible_noise(moved)) < len(noise_of(moved)):
+    if program.dimension > 1 and len(invertible_noise(moved)) < len(noise_of(moved)):
         raise NotApplicableError("part of the transition's noise has no inverse CDF")
 
 

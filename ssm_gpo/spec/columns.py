@@ -75,6 +75,11 @@ def refuse_cells(name: str, bad: Array, cells: Array, index: pd.Index | None, re
 def _cells(name: str, column: Any) -> Array:
     if isinstance(column, pd.DataFrame) and list(column.columns).count(name) > 1:
         raise ValueError(f"data has more than one column named {name!r}. Drop or rename one.")
+    if hasattr(column, "owner") and hasattr(column, "eval"):
+        raise ValueError(
+            f"Column {name!r} is symbolic. Pass its values; pm.Data is for use inside the "
+            "functions."
+        )
     if isinstance(column, np.ma.MaskedArray):
         cells = np.where(np.ma.getmaskarray(column), np.nan, column.data.astype(object))
     elif isinstance(column, list | tuple):

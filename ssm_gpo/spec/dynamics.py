@@ -54,6 +54,12 @@ def trace_transition(
         if still_discrete == discrete:
             break
         discrete = still_discrete
+    again = trace("transition", function, symbols.arguments(states), model)
+    if _constants(again, model) != _constants(transition, model):
+        raise ValueError(
+            f"{where} gives other numbers each time it is called, as NumPy's random numbers would. "
+            "It is traced, not run at each step, so draw its noise with PyMC: pm.Normal('noise')."
+        )
     _warn_of_frozen_noise(where, transition, states, model)
     named = {name: transition.named[name] for name in states}
     return states, Traced(transition.random, named)
@@ -78,6 +84,11 @@ def check_proposal(where: str, proposal: Traced, transition: Traced) -> None:
                 f"{where} must give {name!r} the shape that it has in transition, {kinds[1][0]}, "
                 f"and a {'discrete' if kinds[1][1] else 'continuous'} distribution."
             )
+
+
+def _constants(traced: Traced, model: pm.Model) -> list[bytes]:
+    graph = ancestors(traced.named.values(), blockers=set(model.named_vars.values()))
+    return sorted(v.data.tobytes() for v in graph if isinstance(v, pt.TensorConstant))
 
 
 def _starts_whole(value: Tensor) -> bool:

@@ -1,4 +1,4 @@
-"""With no index the rows are taken in order. A column that the model ignores may contradict that."""
+"""With no index the rows are taken in order. A column that the model ignores may disagree."""
 
 from typing import Any
 
@@ -17,11 +17,8 @@ def check_row_order(table: Table) -> None:
     if not table.is_positional or table.is_bare:
         return
     for name, column in table.columns.items():
-        if (
-            not hasattr(column, "dtype")
-            or len(getattr(column, "shape", ())) != 1
-            or len(column) < 3
-        ):
+        shape = getattr(column, "shape", None)
+        if not isinstance(shape, tuple) or len(shape) != 1 or shape[0] < 3:
             continue
         cells, plain_name = np.asarray(column), str(name).strip().lower()
         if isinstance(cells[-1], str) and cells[-1].strip().lower() in _TOTALS:

@@ -28,7 +28,7 @@ from ssm_gpo.spec.tracing import Traced, describe, trace
 class StateSpace:
     """Add a latent Markov process and its observations to the enclosing PyMC model.
 
-    The functions are called here, on symbolic values, and not again. Their arguments are matched
+    The functions are called only here, on symbolic values. Their arguments are matched
     by name: states, columns of `data`, `t` and `dt`.
 
     Parameters
@@ -80,7 +80,9 @@ class StateSpace:
             raise ValueError("There is no observation at all: data has no rows.")
         check_row_order(table)
         axis = None if table.index is None else read_time_axis(table.index)
-        symbols = Symbols(table, whole_times=dt is None and (axis is None or is_whole(axis.times)))
+        is_whole_start = not isinstance(t0, float) or t0.is_integer()
+        is_whole_index = axis is None or is_whole(axis.times)
+        symbols = Symbols(table, whole_times=dt is None and is_whole_start and is_whole_index)
 
         start = trace("initial", initial, symbols.arguments({}), root)
         check_state_names(

@@ -109,6 +109,7 @@ REFUSED = {
     "twice": (lambda: pd.concat([frame(WHOLE)] * 2, axis=1), "more than one column named 'y'"),
     "all missing": (lambda: frame([None] * 4), "no observation at all"),
     "no rows": (lambda: pd.read_csv(io.StringIO("y\n")), "no observation at all"),
+    "symbolic": (lambda: {"y": pm.math.constant(WHOLE)}, "is symbolic"),
     "empty": (lambda: [], "no observation at all"),
     "misaligned": (
         lambda: {"y": pd.Series(WHOLE), "u": pd.Series(WHOLE, [1, 2, 3, 4])},

@@ -151,6 +151,16 @@ MISTAKES = {
         "'y' is both a state.*and a column",
     ),
     "if": ({"transition": with_if}, TypeError, r"(?s)with_if.*failed at line \d+.*pm.math.switch"),
+    "if on a state": (
+        {"transition": lambda x: pm.Normal("x", 1 if x else 2)},
+        TypeError,
+        "pm.math.switch",
+    ),
+    "NumPy's noise": (
+        {"transition": lambda x, rng=np.random.default_rng(0): {"x": x + rng.normal()}},  # noqa: B008
+        ValueError,
+        "draw its noise with PyMC",
+    ),
     "math": (
         {"observation": lambda x: pm.Normal("y", math.exp(x))},
         TypeError,
