@@ -25,7 +25,7 @@ BACKENDS = ("auto", "numpy", "numba")
 # A NumPy step costs as much as this many particles before it has moved any.
 _STEP_OVERHEAD = 1000
 # In particle-steps, about the time that compiling a kernel takes.
-_WORTH_COMPILING = 2e7
+_WORTH_COMPILING = 5e6
 # Above this dimension, sorting costs more than it saves: see benchmarks/filter_choice.py.
 _AUTO_QUASI_STATES = 2
 
