@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform
 
-from ssm_gpo._errors import quoted, suggestion
 from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.algebra import flatten, reduce, unflatten
 from ssm_gpo.compiler.densities import log_density, symbolise, total
@@ -16,13 +15,18 @@ from ssm_gpo.compiler.graph import Level, Node, apply, constant, depends_on, pla
 from ssm_gpo.compiler.lowering import Lowering
 from ssm_gpo.compiler.model import CompiledModel
 from ssm_gpo.compiler.numpy_code import NumpyFunction
+from ssm_gpo.compiler.parameter_checks import (
+    Bounds,
+    check_known,
+    check_parameters,
+    narrowed,
+    shaped,
+)
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.compiler.samplers import Noise
 from ssm_gpo.compiler.simplify import simplify
-from ssm_gpo.spec.graphs import given, is_discrete
-from ssm_gpo.spec.names import check_names
+from ssm_gpo.spec.graphs import given
 
-Bounds = Mapping[str, tuple[Any, Any]]
 _ELEMENTWISE = (None, "log", "logodds", "interval", "log_exp_m1")
 # Where to start looking, in unconstrained units, when the prior does not say.
 _VAGUE_SCALE = 2.0
@@ -47,7 +51,7 @@ class ParameterSpace:
     """
 
     def __init__(self, compiled: CompiledModel, data: Values, bounds: Bounds | None = None) -> None:
-        _check_parameters(compiled, bounds or {})
+        check_parameters(compiled, bounds or {})
         self._compiled, self._data = compiled, data
         self.shapes = {name: node.shape for name, node in compiled.parameters.items()}
         self.limits: dict[str, tuple[Array, Array]] = {}
@@ -64,7 +68,7 @@ class ParameterSpace:
             inputs = given(variable, symbols).owner.inputs
             support = self._support(transform, inputs, natural, name, lowering)
             if name in (bounds or {}):
-                support = _narrowed(name, support, (bounds or {})[name])
+                support = narrowed(name, support, (bounds or {})[name])
                 transform = IntervalTransform(lambda *_, support=support: support)
             if support is not None:
                 self.limits[name] = support
@@ -138,7 +142,7 @@ class ParameterSpace:
         natural = self.to_natural(default[None])
         point = np.array(default, dtype=float)
         values = {getattr(key, "name", key): value for key, value in values.items()}
-        _check_known(option, values, self.shapes)
+        check_known(option, values, self.shapes)
         for name in (name for name in self.shapes if name in values):
             natural[name] = shaped(f"{option}[{name!r}]", values[name], self.shapes[name])[None]
             point[self.slices[name]] = self.to_unconstrained(natural)[0, self.slices[name]]
@@ -195,66 +199,3 @@ class ParameterSpace:
 def _is_ordered(transform: Any) -> bool:
     parts = getattr(transform, "transform_list", [transform])
     return any(getattr(part, "name", None) == "ordered" for part in parts)
-
-
-def shaped(description: str, value: Any, shape: Shape) -> Array:
-    """A user's value for a parameter. A single number fills a vector; nothing else is stretched."""
-    try:
-        array = np.asarray(value, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{description} must be numeric, not {value!r}.") from error
-    if array.shape not in (shape, ()):
-        raise ValueError(f"{description} has the shape {array.shape}, but must have {shape}.")
-    if np.isnan(array).any():
-        raise ValueError(f"{description} is NaN or None. Give a number.")
-    return np.broadcast_to(array, shape).copy()
-
-
-def _check_known(option: str, names: Mapping[str, Any], known: Mapping[str, Any]) -> None:
-    for name in names:
-        if name not in known:
-            raise ValueError(
-                f"{option} names {name!r}, which is not a parameter ({quoted(known)})."
-                + suggestion(name, known)
-            )
-
-
-def _check_parameters(compiled: CompiledModel, bounds: Bounds) -> None:
-    if not compiled.variables:
-        raise ValueError(
-            "The model has no parameter to estimate. For its likelihood, use ssm.loglik({})."
-        )
-    check_names(compiled.variables)
-    _check_known("bounds", bounds, compiled.variables)
-    for name, variable in compiled.variables.items():
-        if is_discrete(variable):
-            raise ValueError(
-                f"The parameter {name!r} is discrete, and only continuous ones can be estimated. "
-                "Fix it with pm.Data and compare fits, make it continuous and round it, or make "
-                "it a state."
-            )
-
-
-def _narrowed(name: str, support: tuple[Array, Array] | None, bounds: Any) -> tuple[Array, Array]:
-    if support is None:
-        raise ValueError(
-            f"bounds cannot narrow {name!r}: its elements are tied together, or its support "
-            "depends on another parameter. Put the limits in its prior."
-        )
-    if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
-        raise ValueError(f"bounds[{name!r}] must be a pair (lower, upper), not {bounds!r}.")
-    lower, upper = (
-        edge if bound is None else shaped(f"bounds[{name!r}]", bound, edge.shape)
-        for bound, edge in zip(bounds, support, strict=True)
-    )
-    if np.any(lower < support[0]) or np.any(upper > support[1]):
-        raise ValueError(
-            f"bounds[{name!r}] = {tuple(bounds)} reaches outside the support of its prior, "
-            f"({support[0]}, {support[1]}). Bounds only narrow: change them, or the prior."
-        )
-    if np.any(lower >= upper):
-        raise ValueError(
-            f"bounds[{name!r}] = {tuple(bounds)} is empty. Put the lower end below the upper; "
-            "to fix a parameter, use pm.do."
-        )
-    return lower, upper

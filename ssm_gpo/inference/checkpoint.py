@@ -53,7 +53,9 @@ class Checkpoint:
         stored, self.arrays = read_checkpoint(self.path) if self.path.exists() else (None, {})
         if stored is not None and random_seed is None:
             self.seed = stored["settings"]["random_seed"]
-        settings = {**settings, "random_seed": self.seed}
+        # What "auto" chooses may change with a release, so the job is known by what was asked for.
+        asked = {key: likelihood.options.get(key) for key in likelihood.settings()}
+        settings = {**settings, **asked, "random_seed": self.seed}
         self._header = {
             "format": FORMAT,
             "format_version": FORMAT_VERSION,

@@ -15,7 +15,8 @@ from ssm_gpo._errors import check_choice, check_count
 from ssm_gpo._random import child_seed
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.model import compile_model
-from ssm_gpo.compiler.parameters import Bounds, ParameterSpace
+from ssm_gpo.compiler.parameter_checks import Bounds
+from ssm_gpo.compiler.parameters import ParameterSpace
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run
 from ssm_gpo.filters.selection import choose
@@ -73,7 +74,7 @@ class Likelihood:
         ]
         self.n_steps = int(sum(program.timeline.counts.sum() for program in programs))
         self._is_portable = True
-        self._options: dict[str, Any] = {
+        self.options: dict[str, Any] = {
             "filter_type": filter_type,
             "backend": backend,
             "bounds": bounds,
@@ -85,7 +86,7 @@ class Likelihood:
 
     @functools.cached_property
     def space(self) -> ParameterSpace:
-        return ParameterSpace(self.compiled, self.data, self._options["bounds"])
+        return ParameterSpace(self.compiled, self.data, self.options["bounds"])
 
     @property
     def is_exact(self) -> bool:
@@ -170,7 +171,7 @@ class Likelihood:
 
     @functools.cached_property
     def _pickled(self) -> tuple[str, bytes]:
-        payload = cloudpickle.dumps((self.model, self._options))
+        payload = cloudpickle.dumps((self.model, self.options))
         return hashlib.sha256(payload).hexdigest(), payload
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -9,7 +9,7 @@ from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import quoted, suggestion
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.model import CompiledModel
-from ssm_gpo.compiler.parameters import shaped
+from ssm_gpo.compiler.parameter_checks import shaped
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.labels import SAMPLE_DIMS
 

@@ -5,9 +5,7 @@ import time
 import warnings
 from typing import Any
 
-import numpy as np
 import pymc as pm
-import xarray as xr
 
 from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import SSMWarning, check_choice, check_count, warn
@@ -15,17 +13,15 @@ from ssm_gpo._random import child_seed
 from ssm_gpo._types import RandomSeed, Trace
 from ssm_gpo.gpo.search import thread_pools
 from ssm_gpo.inference.checkpoint import Checkpoint
-from ssm_gpo.inference.convergence import convergence_doubts
 from ssm_gpo.inference.fit import fit
 from ssm_gpo.inference.likelihood import Likelihood
 from ssm_gpo.inference.memory import check_memory
 from ssm_gpo.inference.nuts import sample_nuts
+from ssm_gpo.inference.params import read_point
 from ssm_gpo.inference.pmmh import Chains
-from ssm_gpo.inference.pmmh_chain import STATISTICS
 from ssm_gpo.inference.pmmh_start import choose_particles, start_chain, starting_moments
+from ssm_gpo.inference.pmmh_trace import chains_trace
 from ssm_gpo.inference.workers import as_executor, available_cores
-from ssm_gpo.traces.container import build_trace
-from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
 
 _FIT_STREAM, _PILOT_STREAM, _CHAIN_STREAM = range(3)
 
@@ -105,10 +101,8 @@ def sample(
 
     n_particles = None if n_particles is None else check_count("n_particles", n_particles)
     workers: dict[str, Any] = {"executor": as_executor(executor), "cores": cores}
-    length, filters = (
-        settings["tune"] + settings["draws"],
-        {"filter_type": filter_type, "backend": backend},
-    )
+    filters = {"filter_type": filter_type, "backend": backend}
+    length = settings["tune"] + settings["draws"]
     likelihood = Likelihood(
         model,
         filter_type=filter_type,
@@ -123,7 +117,8 @@ def sample(
     )
     moments = None if start is None else starting_moments(likelihood, start)
     settings |= {"method": method, **likelihood.settings()}
-    identity = {**settings, "n_particles": n_particles, "start": moments, "filter_reason": None}
+    first = None if start is None else read_point(likelihood.compiled, start)
+    identity = {**settings, "n_particles": n_particles, "start": first}
     saved = Checkpoint(checkpoint, "sample", likelihood, identity, random_seed)
 
     if saved.arrays:
@@ -149,7 +144,7 @@ def sample(
     with thread_pools().limit(limits=1, user_api="blas"):
         running.run(likelihood, settings["tune"], saved, progressbar=progressbar, **workers)
     settings |= {"random_seed": saved.seed, "seconds": time.perf_counter() - started}
-    return _trace(likelihood, running, settings)
+    return chains_trace(likelihood, running, settings)
 
 
 def _refuse_unused(method: str, **options: Any) -> None:
@@ -174,47 +169,3 @@ def _own_fit(likelihood: Likelihood, seed: int, **options: Any) -> Trace:
         if "rival" in line.lower():
             warn(f"The chains start at one mode and may never reach another. {line}")
     return result
-
-
-def _trace(likelihood: Likelihood, running: Chains, settings: dict[str, Any]) -> Trace:
-    space, labels = likelihood.space, Labels(likelihood.model)
-    tune, is_interrupted = settings["tune"], running.done < running.records.shape[1]
-    n_particles = 0 if likelihood.is_exact else running.n_particles
-    # Tuning draws are kept only if they are all that there is.
-    phases = {"": running.records[:, tune : running.done]}
-    if 0 < running.done <= tune:
-        phases["warmup_"] = running.records[:, : running.done]
-    groups: dict[str, xr.Dataset] = {}
-    for prefix, records in phases.items():
-        shape, points = records.shape[:2], records[..., : space.size].reshape(-1, space.size)
-        natural = {name: np.empty((0, *own)) for name, own in space.shapes.items()}
-        if len(points):
-            natural = space.to_natural(points)
-            natural |= likelihood.compiled.deterministics(likelihood.data, natural)
-        arrays = {name: x.reshape(*shape, *x.shape[1:]) for name, x in natural.items()}
-        statistics = dict(
-            zip(STATISTICS, np.moveaxis(records[..., space.size :], -1, 0), strict=True)
-        )
-        statistics["accepted"] = statistics["accepted"] > 0
-        groups[f"{prefix}posterior"] = labels.variables(arrays, SAMPLE_DIMS)
-        groups[f"{prefix}sample_stats"] = labels.variables(statistics, SAMPLE_DIMS)
-    if is_interrupted:
-        doubts = [
-            f"Sampling was interrupted after {max(running.done - tune, 0):,} of "
-            f"{settings['draws']:,} draws a chain."
-        ]
-    else:
-        parameters = {name: groups["posterior"][name].values for name in space.shapes}
-        doubts = convergence_doubts(
-            parameters, groups["sample_stats"]["accepted"].values, n_particles
-        )
-    settings |= {
-        "n_particles": n_particles,
-        "n_evaluations": len(running.chains) * running.done,
-        "interrupted": is_interrupted,
-        "message": "\n".join(doubts),
-    }
-    trace = build_trace(groups | labels.data_groups(), settings)
-    for doubt in doubts:
-        warn(doubt)
-    return trace

@@ -111,6 +111,8 @@ def test_another_jobs_checkpoint_is_refused_and_left_alone(tmp_path):
         ({"model": other_model(prior=2)}, "other priors"),
         ({"model": ar_model(ar_data() + 1e-9)}, "other data"),
         ({"tune": 99}, r"other settings \(tune was 100"),
+        ({"start": {"phi": 0.4, "sigma": 1.0}}, "start was"),
+        ({"filter_type": "sqmc"}, "filter_type was 'bootstrap'"),
         ({"random_seed": 2}, "random_seed was 1"),
     ]:
         with pytest.raises(ValueError, match=message):
