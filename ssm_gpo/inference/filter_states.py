@@ -54,8 +54,9 @@ def filter_states(
     xarray.Dataset
         Over time. For a state `x`: draws `x`, which are not paths, and `x_mean`, `x_sd` and
         `x_quantile` from all the particles. For an observed `y`: `y_pit`, its one-step-ahead
-        probability integral transform, uniform if the model is right. `loglik` is each row's
-        term of the log-likelihood and `ess` the effective sample size, both averaged over filters.
+        probability integral transform, uniform if the model is right, unless `y` cannot be
+        drawn from. `loglik` is each row's term of the log-likelihood and `ess` the effective
+        sample size, both averaged over the filters.
     """
     draws, levels = check_count("draws", draws), np.array(quantiles, dtype=float, ndmin=1)
     if levels.ndim > 1 or not np.all((levels > 0) & (levels < 1)):
@@ -106,10 +107,7 @@ class _Pool:
 
     def add(self, row: int, steps: Sequence[Step]) -> None:
         program, generator = self._program, self._ensemble.generator
-        predicted = self._simulator.observe(self._simulator.advance(self._states, row), row)
-        for name, draw in zip(program.observation.values, predicted, strict=True):
-            observed = self._ensemble.data[program.columns[name]][row]
-            self._rows[name, "_pit"].append(_pit(observed, draw, self._weights, generator))
+        self._predict(row)
         self._diagnostics.append(np.mean([(step.loglik, step.ess) for step in steps], axis=0))
 
         weights = np.concatenate([step.weights / step.weights.sum() for step in steps]) / len(steps)
@@ -122,6 +120,17 @@ class _Pool:
             for suffix, value in _moments(state[is_alive], weights[is_alive], self._levels).items():
                 self._rows[name, suffix].append(value)
         self._states, self._weights = program.reset(states), weights
+
+    def _predict(self, row: int) -> None:
+        program, states = self._program, self._simulator.advance(self._states, row)
+        try:
+            predicted = self._simulator.observe(states, row)
+        except NotImplementedError:  # A CustomDist with a logp alone.
+            return
+        for name, draw in zip(program.observation.values, predicted, strict=True):
+            observed = self._ensemble.data[program.columns[name]][row]
+            pit = _pit(observed, draw, self._weights, self._ensemble.generator)
+            self._rows[name, "_pit"].append(pit)
 
     def datasets(self, series: Series) -> list[xr.Dataset]:
         labels = self._ensemble.labels

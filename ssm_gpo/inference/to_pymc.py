@@ -32,6 +32,7 @@ def to_pymc(*, model: pm.Model | None = None) -> pm.Model:
         for series, outer in found:
             time = labels.time_dim(series)
             explicit.add_coord(time, storable(series.timeline.index)[0])
-            prefix = labels.name(series, "")
+            is_taken = any(name in original.named_vars for name in series.states)
+            prefix = f"{series.name}::" if is_taken else labels.name(series, "")
             add_explicit_path(series, outer, prefix, time)
     return explicit

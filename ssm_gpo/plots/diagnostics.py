@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from ssm_gpo._types import Array
 from ssm_gpo.plots.canvas import elements, panels, text, time_axis
 
 _BINS, _MAX_LAG = 10, 20
@@ -33,11 +35,14 @@ def plot_diagnostics(filtered: xr.Dataset, *, ax: Any = None) -> Figure:
         (sizes, "ess", "effective sample size"),
         (terms, "loglik", "log-likelihood of the row"),
     ):
-        for prefix in prefixes:
-            by_row = filtered[prefix + name]
-            axis.plot(by_row[by_row.dims[0]], by_row, linewidth=0.8)
+        series = [filtered[prefix + name] for prefix in prefixes]
+        times = [by_row[by_row.dims[0]] for by_row in series]
+        if len({time.dtype.kind for time in times}) > 1:
+            times = [xr.DataArray(np.arange(len(time)), name="row") for time in times]
+        for time, by_row in zip(times, series, strict=True):
+            axis.plot(time, by_row, linewidth=0.8)
         axis.set_ylabel(label)
-        time_axis(axis, by_row[by_row.dims[0]])
+        time_axis(axis, times[0])
     sizes.set_ylim(bottom=0)
 
     residuals = {
@@ -47,6 +52,12 @@ def plot_diagnostics(filtered: xr.Dataset, *, ax: Any = None) -> Figure:
         for label, values in elements(filtered[name], 1, name.removesuffix("_pit")).items()
         if np.isfinite(values).any()
     }
+    if residuals:
+        _draw_residuals(histogram, lags, residuals)
+    return figure
+
+
+def _draw_residuals(histogram: Axes, lags: Axes, residuals: dict[str, Array]) -> None:
     for label, values in residuals.items():
         histogram.hist(
             values[np.isfinite(values)],
@@ -73,4 +84,3 @@ def plot_diagnostics(filtered: xr.Dataset, *, ax: Any = None) -> Figure:
     histogram.legend(fontsize="small", loc="lower center")
     lags.axhspan(-1.96 / np.sqrt(count), 1.96 / np.sqrt(count), color="0.9", zorder=0)
     lags.set(xlabel="lag", ylabel="autocorrelation of residuals", xticks=range(0, _MAX_LAG + 1, 5))
-    return figure

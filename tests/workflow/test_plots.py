@@ -1,10 +1,11 @@
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from oracles import QUIET, ar_data, ar_exact, ar_functions, nile
+from oracles import AR_PARAMS, QUIET, ar_data, ar_exact, ar_functions, nile
 
 import ssm_gpo as ssm
 
@@ -87,3 +88,17 @@ def test_arviz_checks_the_posterior_predictive(stored):
     plot = az.plot_ppc_dist if hasattr(az, "plot_ppc_dist") else az.plot_ppc
     plot(stored["fit"], **{"num_samples" if hasattr(az, "plot_ppc_dist") else "num_pp_samples": 5})
     assert len(plt.gcf().axes[0].lines) > 5
+
+
+def test_a_panel_with_unlike_times_and_a_density_that_cannot_be_drawn_from():
+    with pm.Model():
+        initial, transition, _ = ar_functions()
+
+        def observation(x):
+            pm.CustomDist("y", x, logp=lambda y, x: -((y - x) ** 2 + np.log(2 * np.pi)) / 2)
+
+        for name, index in (("a", pd.date_range("2020", periods=3)), ("b", list("xyz"))):
+            ssm.StateSpace(name, initial, transition, observation, data=pd.Series(0.5, index))
+        filtered = ssm.filter_states(AR_PARAMS, **QUIET)
+    terms = heights(ssm.plot_diagnostics(filtered).axes[1])
+    np.testing.assert_allclose(terms, [ar_exact([0.5] * 3).llf_obs] * 2, atol=0.01)

@@ -117,3 +117,9 @@ def test_what_nuts_cannot_do_points_to_pmmh(transition, reason):
         )
         with pytest.raises(ValueError, match=f"{reason}.*method='pmmh'"):
             ssm.sample(method="nuts")
+
+
+def test_a_state_may_share_a_parameters_name():
+    with ar_model(ar_data()):
+        pm.Normal("x")
+        assert {"x", "ar::x", "ar::y"} <= ssm.to_pymc().named_vars.keys()

@@ -18,6 +18,8 @@ import numpy as np
 WIDTH = 32
 _SCALAR = {f"<{WIDTH} x {scalar}>": scalar for scalar in ("double", "i64", "float", "i32", "i1")}
 FLOATS, INTEGERS, SINGLES, SHORTS, MASK = _SCALAR
+# Inlining saves a few cycles a call, and in a large model would cost seconds of compiling.
+_MAX_INLINED = 16
 _SAME_BITS = {FLOATS: INTEGERS, INTEGERS: FLOATS, SINGLES: SHORTS, SHORTS: SINGLES}
 
 
@@ -33,6 +35,7 @@ def literal(value: Any, scalar: str) -> str:
 class Module:
     def __init__(self) -> None:
         self.definitions: dict[str, str] = {}
+        self.n_inlined = 0
 
     def text(self) -> str:
         return "\n".join(self.definitions.values())
@@ -242,11 +245,14 @@ def routine(*, inline: bool) -> Callable[[Callable[..., Lanes]], Callable[..., L
     def decorate(body: Callable[..., Lanes]) -> Callable[..., Lanes]:
         @functools.wraps(body)
         def call(*arguments: Lanes) -> Lanes:
-            caller, name = arguments[0].function, f"ssm.{body.__name__}"
+            caller = arguments[0].function
+            is_inlined = inline and caller.module.n_inlined < _MAX_INLINED
+            caller.module.n_inlined += is_inlined
+            traits = "alwaysinline" if is_inlined else "noinline"
+            name = f"ssm.{body.__name__}.{traits}"
             if name not in caller.module.definitions:
                 names = [f"%a{i}" for i in range(len(arguments))]
                 listed = "".join(f", {FLOATS} {argument}" for argument in names)
-                traits = "alwaysinline" if inline else "noinline"
                 header = f"internal fastcc {FLOATS} @{name}(ptr %random{listed}) nounwind {traits}"
                 callee = Function(caller.module, name, header)
                 callee.finish(str(body(*(Lanes(callee, argument, FLOATS) for argument in names))))

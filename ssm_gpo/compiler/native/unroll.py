@@ -14,7 +14,7 @@ from ssm_gpo.compiler.native.functions import FUNCTIONS
 from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, MASK, Function, Lanes, lane_by_lane
 
 # Compile time grows faster than the code does, and NumPy is at home with large arrays.
-MAX_OPERATIONS = 6000
+MAX_OPERATIONS = 3000
 # A table up to this long is searched by comparisons, which beats loading lane by lane.
 _SHORT_TABLE = 8
 
