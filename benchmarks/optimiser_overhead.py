@@ -49,19 +49,23 @@ def our_seconds(rng):
 
 
 def long_run(gauge):
-    """`gauge()` after each block of evaluations, on a hill that rises so that no search ends."""
+    """`gauge()` after each block of evaluations, on a hill that keeps moving away."""
     rng, rounds, readings = np.random.default_rng(0), itertools.count(), [(0, gauge())]
 
+    def receding(points, effort):
+        count = next(rounds)
+        return hill(points - 0.3 * count, effort, rng) + 10.0 * count
+
     def report(count, *_):
-        if count >= BLOCK * len(readings):
+        if count >= BLOCK * len(readings) <= LONG_RUN:
             readings.append((count, gauge()))
 
     maximise(
-        lambda points, effort: hill(points, effort, rng) + 2.0 * next(rounds),
+        receding,
         REGION,
         effort=Effort(),
         random_seed=0,
-        max_evals=LONG_RUN,
+        max_evals=2 * LONG_RUN,
         report=report,
     )
     return readings
