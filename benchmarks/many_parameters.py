@@ -1,6 +1,6 @@
 """Regret of the default fit with 12 and 20 parameters, through the bootstrap filter.
 
-    python benchmarks/many_parameters.py [--seeds 5]
+    python benchmarks/many_parameters.py [--seeds 5] [--parameters 12 20]
 
 The model is a two-dimensional autoregression with covariates, seen through noise. Each seed has
 its own data. The exact maximum is BFGS on a Kalman filter that is written out here.
@@ -66,11 +66,12 @@ def build(data):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    seeds = parser.parse_args().seeds
+    parser.add_argument("--parameters", type=int, nargs="+", choices=(12, 20), default=[12, 20])
+    arguments = parser.parse_args()
     print("parameters seed regret evaluations CPU seconds")
-    for n_covariates in (2, 6):
+    for n_covariates in ((size - 8) // 2 for size in arguments.parameters):
         regrets = []
-        for seed in range(seeds):
+        for seed in range(arguments.seeds):
             data, truth = simulate(n_covariates, np.random.default_rng(seed))
             model, start = build(data), time.process_time()
             with warnings.catch_warnings(record=True, action="always") as caught:

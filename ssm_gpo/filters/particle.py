@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_gpo._random import generator as make_generator
+from ssm_gpo._seeds import generator as make_generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Values

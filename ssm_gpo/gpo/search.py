@@ -133,7 +133,8 @@ def _warm(settlement: Settlement, start: Array, covariance: Array) -> SearchResu
         if setting.effort.exact or effort >= setting.effort.scaled(setting.effort.least, 16):
             return _cold(settlement, None)
         effort = setting.effort.scaled(effort, 4)
-    climb = Climb(setting, Summit(start, height, np.linalg.cholesky(2 * covariance), effort, 0.0))
+    frame = np.asarray(np.linalg.cholesky(2 * covariance), dtype=float)
+    climb = Climb(setting, Summit(start, height, frame, effort, 0.0))
     climb.run(lambda climb: climb.calm_rounds > 0 and climb.noise < 1)
     ridge = follow_ridge(setting, climb.summit())
     summit = ridge.top(climb.summit()) if ridge else climb.summit()

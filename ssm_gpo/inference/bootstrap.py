@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from ssm_gpo._errors import check_count, warn
-from ssm_gpo._random import child_seed, generator, resolve_seed
+from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.graph import Node
 from ssm_gpo.compiler.parameters import element_labels

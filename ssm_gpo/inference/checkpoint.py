@@ -13,7 +13,7 @@ import numpy as np
 
 from ssm_gpo._errors import warn
 from ssm_gpo._files import write_atomically
-from ssm_gpo._random import resolve_seed
+from ssm_gpo._seeds import resolve_seed
 from ssm_gpo._types import Array, RandomSeed
 from ssm_gpo.inference.fingerprint import data_digest, probe_values, structure_digest
 from ssm_gpo.inference.likelihood import Likelihood

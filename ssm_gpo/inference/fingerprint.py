@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ssm_gpo._random import generator
+from ssm_gpo._seeds import generator
 from ssm_gpo.compiler.graph import Call, Draw, Node, toposort
 from ssm_gpo.filters.base import Resampling
 from ssm_gpo.filters.selection import particle_filter

@@ -11,7 +11,7 @@ import pymc as pm
 
 from ssm_gpo._errors import check_choice, check_count, warn
 from ssm_gpo._types import RandomSeed, Trace
-from ssm_gpo.compiler.parameters import Bounds
+from ssm_gpo.compiler.parameter_checks import Bounds
 from ssm_gpo.gpo.search import MAX_DIMENSIONS
 from ssm_gpo.inference.checkpoint import Checkpoint
 from ssm_gpo.inference.fit_job import METHODS, FitJob, Options

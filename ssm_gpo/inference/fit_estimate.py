@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
-from ssm_gpo._random import child_seed
+from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.parameters import ParameterSpace
 from ssm_gpo.gpo.result import SearchResult

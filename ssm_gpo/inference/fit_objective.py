@@ -4,7 +4,7 @@ from concurrent.futures import Executor
 
 import numpy as np
 
-from ssm_gpo._random import child_seed, generator
+from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.parameters import ParameterSpace
 from ssm_gpo.gpo.setting import Effort, Region

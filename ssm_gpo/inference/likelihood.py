@@ -12,7 +12,7 @@ import numpy as np
 import pymc as pm
 
 from ssm_gpo._errors import check_choice, check_count
-from ssm_gpo._random import child_seed
+from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.parameter_checks import Bounds

@@ -5,7 +5,7 @@ from typing import Any
 import pymc as pm
 
 from ssm_gpo._errors import check_count
-from ssm_gpo._random import resolve_seed
+from ssm_gpo._seeds import resolve_seed
 from ssm_gpo._types import RandomSeed
 from ssm_gpo.inference.failure import warn_of_collapse
 from ssm_gpo.inference.likelihood import Likelihood

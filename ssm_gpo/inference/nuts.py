@@ -6,7 +6,7 @@ from typing import Any
 import pymc as pm
 
 from ssm_gpo._compat import nuts_options, trace_groups
-from ssm_gpo._random import resolve_seed
+from ssm_gpo._seeds import resolve_seed
 from ssm_gpo._types import RandomSeed, Trace
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.inference.params import read_point

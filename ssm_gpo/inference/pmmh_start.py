@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._compat import trace_groups
-from ssm_gpo._random import child_seed, generator
+from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.inference.failure import explain_failure
 from ssm_gpo.inference.fit_objective import particle_range, prior_region

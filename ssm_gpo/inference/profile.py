@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtri
 
 from ssm_gpo._compat import set_group
 from ssm_gpo._errors import quoted, suggestion, warn
-from ssm_gpo._random import child_seed, generator, resolve_seed
+from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.parameters import ParameterSpace, element_labels
 from ssm_gpo.gpo.search import thread_pools

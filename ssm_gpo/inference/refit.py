@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pymc as pm
 
-from ssm_gpo._random import child_seed
+from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search import maximise

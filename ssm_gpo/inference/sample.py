@@ -9,7 +9,7 @@ import pymc as pm
 
 from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import SSMWarning, check_choice, check_count, warn
-from ssm_gpo._random import child_seed
+from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import RandomSeed, Trace
 from ssm_gpo.gpo.search import thread_pools
 from ssm_gpo.inference.checkpoint import Checkpoint
