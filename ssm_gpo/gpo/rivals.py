@@ -15,6 +15,8 @@ from ssm_gpo.gpo.surrogate import Array
 MAX_CLIMBS = 12
 MAX_ESCAPES = 4
 MANY = 6
+LOOSE = 0.55
+"""A log or a logit with a standard error above this is only loosely held by the data."""
 BUDGET_SHARE = 0.5
 """No new climb starts once this share of the evaluations is spent: the rest is for refining."""
 
@@ -122,6 +124,7 @@ class Landscape:
     def check_rivals(self, survey: Survey) -> None:
         """Climb from the parts of the region least like those tried; more often if it pays."""
         ledger, mirrored, swept = self.setting.ledger, None, None
+        ends: list[Array] | None = None
         for attempt in range(MAX_CLIMBS):
             if ledger.count > BUDGET_SHARE * ledger.max_evals or self._is_degenerate():
                 return
@@ -132,6 +135,8 @@ class Landscape:
                 start = start or self._remote(survey)
             elif mirrored is not self.basins[0]:
                 mirrored, start = self.basins[0], self._mirror_image()
+            elif ends := (self._far_ends() if ends is None else ends):
+                start = self._highest(ends.pop()[None])
             else:
                 return
             if start is not None:
@@ -186,6 +191,21 @@ class Landscape:
             return None
         index = int(np.where(off, values, -np.inf).argmax())
         return foothold(setting, points[index], float(values[index]), self.best.effort)
+
+    def _far_ends(self) -> list[Array]:
+        """The summit with its loosest coordinate at each end of the region that is far from it.
+
+        Where the data hardly hold a coordinate, all of its range lies within a few nats, and a
+        second hill there is easily the higher one: persistence near 1 with a small scale, say.
+        """
+        region, best = self.setting.region, self.best
+        lengths = np.where(region.warped, np.linalg.norm(best.frame, axis=1), 0.0)
+        index = int(lengths.argmax())
+        if lengths[index] < LOOSE:
+            return []
+        points = np.tile(best.point, (2, 1))
+        points[:, index] = region.lower[index], region.upper[index]
+        return [point for point in points if abs(point - best.point)[index] > 2 * lengths[index]]
 
     def _mirror_image(self) -> Summit | None:
         """A high point across a valley, among the summit's changes of sign and of labels."""

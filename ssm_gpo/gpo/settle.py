@@ -35,6 +35,10 @@ class Settlement:
         wide = np.diag(peak.covariance) > 1.5**2
         summit, edges, level = find_edges(self.setting, peak.summit, peak.undetermined | wide)
         undetermined = peak.undetermined | level | (edges != 0)
+        if edges.any() and not undetermined.all():
+            # A scale at zero switches a term off, and with it whatever else is in that term.
+            inside = peak.covariance * np.outer(~undetermined, ~undetermined)
+            undetermined |= least_drops(self.setting, summit, inside, undetermined) < LEVEL
         self._adopt(replace(peak, summit=summit, undetermined=undetermined))
         rivals = [
             Rival(other.point, other.height, differs)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -127,3 +129,30 @@ def test_too_many_parameters_are_refused():
 def test_bad_options_are_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         fit(standard_model(), **options)
+
+
+def short_volatility(y):
+    with pm.Model() as model:
+        phi, sigma = pm.Uniform("phi", -1, 1), pm.Uniform("sigma", 0, 2)
+        ssm.StateSpace(
+            "s",
+            lambda: {"x": 0},
+            lambda x: pm.Normal("x", phi * x, sigma),
+            lambda x: pm.Normal("y", 0, 0.7 * pm.math.exp(x / 2)),
+            data=y,
+        )
+    return model
+
+
+def test_a_scale_at_zero_takes_the_rest_of_its_term_with_it():
+    _, withheld = doubted("'sigma'", short_volatility(np.tile([0.7, -0.7], 60)))
+    assert withheld == {"phi", "sigma"}
+
+
+@pytest.mark.parametrize("seed", [10, 11, 12])
+def test_the_higher_of_two_shallow_hills_is_found(seed):
+    """By quadrature this series peaks at (0.921, 0.171), and 1.3 nats lower at (-0.13, 0.53)."""
+    y = np.loadtxt(Path(__file__).with_name("two_hills.txt"))
+    options = {"initvals": {"phi": 0.5, "sigma": 0.5}, "progressbar": False}
+    idata = ssm.fit(model=short_volatility(y), random_seed=seed, **options)
+    assert idata["mle"]["phi"] == pytest.approx(0.921, abs=0.02)
