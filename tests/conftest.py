@@ -1,4 +1,5 @@
 import os
+import signal
 
 # Before NumPy loads: the matrices are small, and the tests run side by side.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -22,3 +23,11 @@ settings.load_profile("seeded")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_works():
+    """A shell starts a background job with Ctrl-C ignored."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)

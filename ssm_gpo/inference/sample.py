@@ -24,6 +24,8 @@ from ssm_gpo.inference.pmmh_trace import chains_trace
 from ssm_gpo.inference.workers import as_executor, available_cores
 
 _FIT_STREAM, _PILOT_STREAM, _CHAIN_STREAM = range(3)
+# A non-centred path stiffens as its scale grows; at 0.9, divergences there cut off the tail.
+_TARGET_ACCEPT = 0.97
 
 
 def sample(
@@ -66,7 +68,7 @@ def sample(
     filter_type, backend : str
         As in `loglik`. PMMH only.
     target_accept : float, optional
-        As in `pm.sample`; 0.9 by default. NUTS only.
+        As in `pm.sample`; 0.97 by default. NUTS only.
     checkpoint : path, optional
         Progress is kept in this file, and the same call resumes from it. PMMH only.
     executor : concurrent.futures.Executor or Dask client, optional
@@ -93,7 +95,7 @@ def sample(
         _refuse_unused(method, filter_type=filter_type, backend=backend, **unused)
         options = {
             "cores": cores,
-            "target_accept": target_accept or 0.9,
+            "target_accept": target_accept or _TARGET_ACCEPT,
             "progressbar": progressbar,
         }
         return sample_nuts(model, start, random_seed, settings, options)
