@@ -12,9 +12,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ssm_gpo._errors import NotApplicableError, check_choice
-from ssm_gpo.compiler.graph import noise_of
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.compiler.scheme import Scheme, build_scheme, check_quasi, invertible_noise
+from ssm_gpo.compiler.scheme import Scheme, build_scheme, check_quasi
 from ssm_gpo.filters.base import Filter
 from ssm_gpo.filters.kalman import KalmanFilter
 from ssm_gpo.filters.native import NativeFilter
@@ -102,7 +101,7 @@ def _filter_type(
     reasons = {
         "kalman": "the model is linear Gaussian",
         "guided": guide,
-        "sqmc": "the state is small and its noise has an inverse CDF",
+        "sqmc": "the state is small, and has noise with an inverse CDF",
     }
     obstacles = []
     for candidate in list(reasons)[0 if allow_exact else 1 :]:
@@ -118,13 +117,10 @@ def _filter_type(
 
 def _check_quasi_pays(program: Program) -> None:
     check_quasi(program)
-    moved = list(program.transition.values.values())
     if program.timeline.has_sub_steps:
         raise NotApplicableError("quasi-random points reach only the last sub-step")
     if program.dimension > _AUTO_QUASI_STATES:
         raise NotApplicableError(f"sorting does not pay in {program.dimension} dimensions")
-    if program.dimension > 1 and len(invertible_noise(moved)) < len(noise_of(moved)):
-        raise NotApplicableError("part of the transition's noise has no inverse CDF")
 
 
 def _scheme(program: Program, data: Values, filter_type: str) -> Scheme:

@@ -15,7 +15,7 @@ from ssm_gpo.gpo.surrogate import Array
 MAX_CLIMBS = 12
 MAX_ESCAPES = 4
 MANY = 6
-LOOSE = 0.68
+LOOSE = 0.55
 """A log or a logit with a standard error above this is only loosely held by the data."""
 BUDGET_SHARE = 0.5
 """No new climb starts once this share of the evaluations is spent: the rest is for refining."""
