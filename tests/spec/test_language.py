@@ -108,7 +108,7 @@ def test_a_copy_and_an_intervention_keep_the_state_space():
     )
 
 
-@pytest.mark.filterwarnings("ignore:Numba will use object mode", "ignore:`find_MAP` will return")
+@pytest.mark.filterwarnings("ignore:Numba will use object mode", "ignore::FutureWarning")
 @pytest.mark.parametrize(
     "run", [pm.sample, lambda: pm.sample(step=pm.Metropolis(), cores=1), pm.find_MAP]
 )
