@@ -136,9 +136,15 @@ def scaling(model):
     print("\nTen times the work, from N = 1,000")
     for filter_type in ("bootstrap", "auto"):
         options = {"backend": "numba", "filter_type": filter_type}
-        base = seconds(ours(model, VOLATILITY, 30, **options))
-        by_length = seconds(ours(longer, VOLATILITY, 10, **options)) / base
-        by_particles = seconds(ours(model, VOLATILITY, 10, n_particles=10_000, **options)) / base
+        jobs = ((model, 1000), (longer, 1000), (model, 10_000))
+        # In turns, so that a drift in the machine's speed meets all three alike.
+        rounds = np.array(
+            [
+                [seconds(ours(m, VOLATILITY, 1, n_particles=n, **options)) for m, n in jobs]
+                for _ in range(15)
+            ]
+        )
+        _, by_length, by_particles = np.median(rounds / rounds[:, :1], axis=0)
         peaks = []
         for one in (model, longer):
             tracemalloc.start()
