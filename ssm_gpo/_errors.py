@@ -57,3 +57,8 @@ def check_count(option: str, value: object, minimum: int = 1) -> int:
     if isinstance(value, bool) or count is None or count != value or count < minimum:
         raise ValueError(f"{option} must be a whole number of at least {minimum}, not {value!r}.")
     return count
+
+
+def check_probability(ci_prob: float) -> None:
+    if not 0 < ci_prob < 1:
+        raise ValueError(f"ci_prob must be between 0 and 1, such as 0.95, not {ci_prob!r}.")

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ssm_gpo._errors import check_count, warn
+from ssm_gpo._errors import check_count, check_probability, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.graph import Node
@@ -16,7 +16,7 @@ from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.gpo.search import thread_pools
 from ssm_gpo.inference.fit_objective import flat_natural
 from ssm_gpo.inference.progress import ProgressBar
-from ssm_gpo.inference.refit import Fitted, check_probability, read_fit
+from ssm_gpo.inference.refit import Fitted, read_fit
 from ssm_gpo.inference.workers import as_executor, available_cores, run_tasks
 
 # A replicate's Monte Carlo error adds only its square to the spread, so it may be rough.

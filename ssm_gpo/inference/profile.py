@@ -9,7 +9,7 @@ import xarray as xr
 from scipy.special import logsumexp, ndtri
 
 from ssm_gpo._compat import set_group
-from ssm_gpo._errors import quoted, suggestion, warn
+from ssm_gpo._errors import check_probability, quoted, suggestion, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.parameters import ParameterSpace, element_labels
@@ -17,7 +17,7 @@ from ssm_gpo.gpo.search import thread_pools
 from ssm_gpo.inference.fit_objective import particle_range
 from ssm_gpo.inference.profile_curve import smooth_profile
 from ssm_gpo.inference.progress import ProgressBar
-from ssm_gpo.inference.refit import Fitted, check_probability, read_fit
+from ssm_gpo.inference.refit import Fitted, read_fit
 from ssm_gpo.inference.workers import as_executor, available_cores, run_tasks
 
 # Points are about this far apart in the root of twice the fall, which is in standard errors.

@@ -97,8 +97,3 @@ def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
         prior_region(likelihood.space),
         max(int(outcome["n_particles"]), 1),
     )
-
-
-def check_probability(ci_prob: float) -> None:
-    if not 0 < ci_prob < 1:
-        raise ValueError(f"ci_prob must be between 0 and 1, such as 0.95, not {ci_prob!r}.")

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
-from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._errors import check_probability, quoted, suggestion
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.fit import PROBABILITY
@@ -67,8 +67,7 @@ def summary(
         unconstrained scale, and `attrs` holds "loglik", "loglik_se", "aic", "bic", "success" and
         "message". For MCMC the columns are the posterior's mean, standard deviation and quantiles.
     """
-    if not 0 < ci_prob < 1:
-        raise ValueError(f"ci_prob must be between 0 and 1, such as 0.95, not {ci_prob!r}.")
+    check_probability(ci_prob)
     groups = read_groups(idata)
     is_fit = "mle" in groups
     required = (
