@@ -6,14 +6,32 @@ from typing import Any
 import arviz as az
 import pymc as pm
 import xarray as xr
+from pytensor.graph.replace import clone_replace
 
-from ssm_gpo._types import Trace
+from ssm_gpo._types import Tensor, Trace
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 
 # PyMC 5 rejects NegativeBinomial(mu=0), a point mass at zero that epidemic models reach all the
 # time. Its formula is right there, so the check with this message is read as mu >= 0.
 TOO_STRICT_CHECK = "mu > 0, alpha > 0"
+
+
+def has_strict_check(op: Any) -> bool:
+    return not PYMC_6 and type(op).__name__ == "NegBinomialRV"
+
+
+def inlined(node: Any) -> list[Tensor]:
+    """The outputs of an operation that holds a graph, written out on the node's inputs."""
+    inputs = dict(zip(node.op.inner_inputs, node.inputs, strict=True))
+    if PYMC_6:
+        return node.op.fgraph.bind(inputs)
+    return clone_replace(node.op.inner_outputs, inputs, rebuild_strict=False)
+
+
+def as_predictive(draws: xr.DataArray, has_gaps: bool) -> xr.DataArray:
+    """ArviZ 0.23 bins the data if the draws are integers, and then fails at a missing count."""
+    return draws.astype(float) if has_gaps and not PYMC_6 else draws
 
 
 def make_trace(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Trace:
@@ -25,7 +43,8 @@ def make_trace(groups: Mapping[str, xr.Dataset], attrs: Mapping[str, Any]) -> Tr
 
 def trace_groups(trace: object) -> dict[str, xr.Dataset] | None:
     """The groups of a trace of either kind, or None if this is not a trace."""
-    if isinstance(trace, xr.DataTree):
+    # One group of a trace, such as `mle["mle"]`, is a tree too.
+    if isinstance(trace, xr.DataTree) and trace.children:
         return {name: child.to_dataset() for name, child in trace.children.items()}
     if not PYMC_6 and isinstance(trace, az.InferenceData):
         return {name: trace[name] for name in trace.groups()}

@@ -28,11 +28,16 @@ def quoted(names: Iterable[object]) -> str:
     return ", ".join(repr(name) for name in names) or "none"
 
 
+def plain_name(name: object) -> str:
+    """Without case, and without what spreadsheets leave around a header."""
+    return str(name).strip("\ufeff \t\r\n\xa0").casefold()
+
+
 def suggestion(name: object, candidates: Iterable[object]) -> str:
     """A sentence that offers the nearest candidate, or nothing if none is near."""
 
     def plain(text: object) -> str:
-        return str(text).strip("\ufeff \t\r\n\xa0").casefold().replace(" ", "_")
+        return plain_name(text).replace(" ", "_")
 
     by_plain = {plain(candidate): candidate for candidate in candidates}
     nearest = difflib.get_close_matches(plain(name), by_plain, n=1, cutoff=0.6)

@@ -11,7 +11,7 @@ from ssm_gpo.compiler.graph import Node, apply, as_bool, as_float, constant, gat
 
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
 # A pivot this small, relative to its diagonal element, is rounding error.
-_SINGULAR = 1e-13
+SINGULAR = 1e-13
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Node:
@@ -82,8 +82,21 @@ def reduce(name: str, node: Node, axes: Sequence[int] | None = (-1,)) -> Node:
 
 
 def all_of(conditions: Iterable[Node]) -> Node:
-    scalars = sorted({reduce("and", c, None): None for c in conditions}, key=lambda c: c.level)
+    parts = (part for condition in conditions for part in _unrepeated(condition))
+    scalars = sorted({reduce("and", part, None): None for part in parts}, key=lambda c: c.level)
     return functools.reduce(functools.partial(apply, "and"), scalars, constant(True))
+
+
+def _unrepeated(node: Node) -> list[Node]:
+    """The elements of a node once each, and apart if they come from different nodes."""
+    if node.op != "gather":
+        return [node]
+    used, parts = np.unique(node.attribute), []
+    for source in node.inputs:
+        own = used[(used >= 0) & (used < source.size)]
+        parts.append(source if len(own) == source.size else gather([source], own))
+        used = used - source.size
+    return parts
 
 
 def accumulate(name: str, node: Node) -> Node:
@@ -123,7 +136,7 @@ def cholesky(matrix: Node) -> Node:
     remainder, columns = matrix, []
     for j in range(size):
         column, pivot = remainder[..., :, 0], remainder[..., :1, 0]
-        negligible = _SINGULAR * scales[..., j : j + 1]
+        negligible = SINGULAR * scales[..., j : j + 1]
         is_rounding = reduce("and", column * column <= negligible * scales[..., j:])[..., None]
         is_singular = (apply("abs", pivot) <= negligible) & is_rounding
         root = apply("sqrt", where(pivot > 0.0, pivot, np.nan))

@@ -12,7 +12,7 @@ from ssm_gpo._types import Tensor
 from ssm_gpo.compiler.algebra import reduce, where
 from ssm_gpo.compiler.graph import Node, constant, noise_of
 from ssm_gpo.compiler.lowering import Lowering
-from ssm_gpo.spec.graphs import given, replace
+from ssm_gpo.spec.graphs import given, library_name, replace
 from ssm_gpo.spec.observations import ELLIPTICAL
 
 
@@ -31,7 +31,8 @@ def log_density(variable: Tensor, symbols: Mapping[Tensor, Tensor], lowering: Lo
         logp = pm.logp(given(variable, symbols), symbols[variable], warn_rvs=False)
     except NotImplementedError as error:
         raise NotImplementedError(f"PyMC has no logp for {name!r}") from error
-    density = lowering.log_density(logp)
+    lowering.subject = f"in the density of {name!r}"
+    density, lowering.subject = lowering.log_density(logp), ""
     known = noise_of(lowering.value(symbol) for symbol in symbols.values())
     if set(noise_of([density])) - set(known):
         raise NotImplementedError(f"the arguments of {name!r} include unnamed noise")
@@ -64,9 +65,8 @@ def marginal_logp(variable: Tensor, value: Tensor, mask: Tensor) -> Tensor:
     """
     *nu, mean, scale = variable.owner.op.dist_params(variable.owner)
     size, count = mask.type.shape[-1], mask.sum(axis=-1)
-    scale = pt.switch(mask[..., :, None] & mask[..., None, :], scale, np.eye(size))
     residual = pt.switch(mask, value - mean, 0.0)
-    normal = pm.MvNormal.dist(np.zeros(size), cov=scale)
+    normal = pm.MvNormal.dist(np.zeros(size), cov=_masked_scale(scale, mask))
     logp = pm.logp(normal, residual) + (size - count) * np.log(2 * np.pi) / 2
     if nu:
         peak = pm.logp(normal, pt.zeros_like(residual))
@@ -81,6 +81,21 @@ def marginal_logp(variable: Tensor, value: Tensor, mask: Tensor) -> Tensor:
             - (half + count / 2) * pt.log1p(distance / nu[0])
         )
     return logp
+
+
+def without_missing(variable: Tensor, present: Node, lowering: Lowering) -> Tensor:
+    """An MvNormal whose missing elements are harmless, whatever its covariance has for them."""
+    if present.equals(True) or library_name(variable.owner.op) != "MvNormalRV":
+        return variable
+    mask = pt.tensor(dtype="bool", shape=present.shape)
+    lowering.bind(mask, present)
+    generator, size, mean, scale = variable.owner.inputs
+    masked = pt.switch(mask, mean, 0.0), _masked_scale(scale, mask)
+    return variable.owner.op.make_node(generator, size, *masked).outputs[1]
+
+
+def _masked_scale(scale: Tensor, mask: Tensor) -> Tensor:
+    return pt.switch(mask[..., :, None] & mask[..., None, :], scale, np.eye(mask.type.shape[-1]))
 
 
 def joint_density(

@@ -13,6 +13,10 @@ def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+def _logerfc(x: Array) -> Array:
+    return np.where(x > 1.0, np.log(special.erfcx(x)) - x * x, np.log(special.erfc(x)))
+
+
 def _bitwise(ufunc: np.ufunc) -> Callable[..., Array]:
     return lambda *xs: ufunc(*(np.asarray(x).astype(np.int64) for x in xs)).astype(float)
 
@@ -35,6 +39,12 @@ LOGICAL: dict[str, Any] = {
     "xor": np.logical_xor,
     "not": np.logical_not,
 }
+# Both backends call SciPy for these, by the same names.
+SPECIAL = (
+    *("erfinv", "erfcinv", "log_ndtr", "ndtri_exp", "owens_t", "gamma", "psi", "hyp2f1"),
+    *("gammainc", "gammaincc", "gammaincinv", "gammainccinv", "betainc", "betaincinv"),
+    *("i0", "i1", "i0e", "i1e", "iv", "ive", "j0", "j1", "jv", "kve"),
+)
 ARITHMETIC: dict[str, Any] = {
     "add": np.add,
     "sub": np.subtract,
@@ -57,6 +67,8 @@ ARITHMETIC: dict[str, Any] = {
     "exp": np.exp,
     "expm1": np.expm1,
     "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
     "log1p": np.log1p,
     "log1mexp": _log1mexp,
     "sigmoid": special.expit,
@@ -65,6 +77,8 @@ ARITHMETIC: dict[str, Any] = {
     "erf": special.erf,
     "erfc": special.erfc,
     "erfcx": special.erfcx,
+    "logerfc": _logerfc,
+    # For drawing only: the kernel's has single precision.
     "ndtri": special.ndtri,
     "sin": np.sin,
     "cos": np.cos,
@@ -76,6 +90,10 @@ ARITHMETIC: dict[str, Any] = {
     "acos": np.arccos,
     "atan": np.arctan,
     "atan2": np.arctan2,
+    "asinh": np.arcsinh,
+    "acosh": np.arccosh,
+    "atanh": np.arctanh,
+    **{name: getattr(special, name) for name in SPECIAL},
     "bitwise_and": _bitwise(np.bitwise_and),
     "bitwise_or": _bitwise(np.bitwise_or),
     "bitwise_xor": _bitwise(np.bitwise_xor),

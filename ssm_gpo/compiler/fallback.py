@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 import pytensor
@@ -10,73 +11,152 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import vectorize_graph
+from pytensor.scalar import ScalarType
 
-from ssm_gpo._types import Array, Shape
+from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.algebra import unflatten
-from ssm_gpo.compiler.graph import Call, Node, as_bool, as_float, make
+from ssm_gpo.compiler.conditions import Conditions, joined
+from ssm_gpo.compiler.graph import Call, Node, apply, as_float, make
 from ssm_gpo.compiler.indexing import as_argument
-from ssm_gpo.spec.graphs import is_generator
+from ssm_gpo.spec.graphs import is_custom, is_generator
+from ssm_gpo.spec.shapes import FIXED_SHAPE_ADVICE, inferred_shape, keeps_shape_to_itself
 
 # What bad arguments raise. LinAlgError is a ValueError.
 _REJECTIONS = (ValueError, IndexError, ArithmeticError, AssertionError)
 _PYTHON_MODE = Mode(linker="py", optimizer=None)
 
 
-def call_pytensor(node: Any, inputs: list[Any]) -> list[Node | None]:
-    """The node's outputs, which are NaN for a particle whose inputs it rejects."""
-    slots = [i for i, x in enumerate(inputs) if isinstance(x, Node) and x.op != "constant"]
-    generators = [i for i, variable in enumerate(node.inputs) if is_generator(variable)]
+@dataclass(frozen=True)
+class Ragged:
+    """A value whose shape depends on values, such as `x[x > 0]`.
+
+    It stays a PyTensor graph, and takes in the operations on it until one has a fixed shape again.
+    """
+
+    graph: Tensor
+    arguments: dict[Tensor, Node]
+    description: str
+
+
+def fixed(value: Any) -> Any:
+    if isinstance(value, Ragged):
+        _refuse_shape(value.description)
+    return value
+
+
+def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any], Conditions]:
+    """The node's outputs, and whether PyTensor took a particle's inputs."""
+    arguments: dict[Tensor, Node] = {}
+    generators = [x.type() for x in node.inputs if is_generator(x)]
+    unused = iter(generators)
     symbols = [
-        variable.type() if i in slots + generators else _constant(variable, inputs[i])
-        for i, variable in enumerate(node.inputs)
+        next(unused) if is_generator(variable) else _symbol(variable, value, arguments)
+        for variable, value in zip(node.inputs, inputs, strict=True)
     ]
     results = Apply(node.op, symbols, [output.type() for output in node.outputs]).outputs
     tensors = [result for result in results if not is_generator(result)]
-    compiled = _compile([symbols[i] for i in slots + generators], tensors)
+    ragged = [x for x in inputs if isinstance(x, Ragged)]
+    description = ragged[0].description if ragged else f"{node.op} {origin}".strip()
+    shapes = [inferred_shape(x) if hasattr(x, "dtype") else None for x in tensors]
+    is_silent = None in shapes and not ragged and keeps_shape_to_itself(tensors)
+    if None not in shapes or is_silent:
+        run = _compile([*arguments, *generators], tensors, len(generators))
+        shapes = (
+            _observed_shapes(description, run, list(arguments.values())) if is_silent else shapes
+        )
+    if None in shapes:
+        if generators:
+            _refuse_shape(description)
+        return [Ragged(result, arguments, description) for result in results], ()
 
-    def run(rng: np.random.Generator | None, *values: Array) -> list[Array]:
-        typed = [as_argument(value, symbols[i]) for i, value in zip(slots, values, strict=True)]
-        return compiled(*typed, *(rng.spawn(len(generators)) if generators and rng else ()))
+    def joined_up(results: list[Array], batch: Shape) -> Array:
+        if [np.shape(result) for result in results] != [batch + shape for shape in shapes]:  # type: ignore[operator]
+            _refuse_shape(description, _ShapeError)
+        flat = [np.reshape(result, (*batch, -1)) for result in (*results, np.zeros(batch))]
+        return np.concatenate(flat, axis=-1, dtype=float)
 
-    arguments = [as_float(inputs[i]) for i in slots]
-    shapes = _probe_shapes(str(node.op), run, arguments)
-    size = sum(int(np.prod(shape)) for shape in shapes)
-
-    def one(rng: np.random.Generator | None, *values: Array) -> Array:
-        return np.concatenate([np.ravel(result) for result in run(rng, *values)], dtype=float)
-
-    many = None if generators else _vectorised([symbols[i] for i in slots], tensors)
-    call = Call(str(node.op), _with_rejections(one, many, (size,)), is_random=bool(generators))
-    parts = iter(unflatten(make("call", arguments, call, (size,)), shapes))
-    return [
-        None if is_generator(r) else as_bool(next(parts)) if r.dtype == "bool" else next(parts)
-        for r in results
-    ]
+    # The last element is 0, or NaN with the others if the inputs were rejected.
+    size = sum(int(np.prod(shape)) for shape in shapes) + 1  # type: ignore[arg-type]
+    many = None if generators else _vectorised(list(arguments), tensors)
+    function = _with_rejections(
+        lambda rng, *values: joined_up(run(rng, *values), ()),
+        many and (lambda rng, n, *values: joined_up(many(rng, *values), (n,))),
+        (size,),
+    )
+    call = Call(str(node.op), function, bool(generators), description)
+    *parts, flag = unflatten(make("call", list(arguments.values()), call, (size,)), [*shapes, ()])  # type: ignore[list-item]
+    outputs = [None if is_generator(result) else parts.pop(0) for result in results]
+    return outputs, joined([~apply("isnan", flag)])
 
 
-def call_sampler(node: Any, arguments: list[Node], valid: Node, batch: Shape, shape: Shape) -> Node:
-    """A draw by the distribution's own `rng_fn`. The arguments have the batch shape already."""
-    op, variables = node.op, node.op.dist_params(node)
+def call_sampler(node: Any, arguments: list[Node], valid: Node, shape: Shape, origin: str) -> Node:
+    """A draw by the distribution's own `rng_fn`. It is NaN where `valid` is false.
+
+    The arguments, like `valid`, have the batch shape already.
+    """
+    op, variables, batch = node.op, node.op.dist_params(node), valid.shape
+    core = shape[len(batch) :]
 
     def draw(rng: np.random.Generator, size: Shape, values: Sequence[Array]) -> Array:
-        typed = map(as_argument, values, variables)
-        return np.asarray(op.rng_fn(rng, *typed, size), dtype=float).reshape((*size, *core))
+        typed = list(map(as_argument, values, variables))
+        try:
+            result = op.rng_fn(rng, *typed, size)
+        except (IndexError, TypeError):
+            if not is_custom(op):
+                raise
+            # The user's code indexes with a whole state or covariate.
+            typed = [x.astype(np.int64) if np.all(x == np.rint(x)) else x for x in typed]
+            result = op.rng_fn(rng, *typed, size)
+        return np.asarray(result, dtype=float).reshape((*size, *core))
 
-    core = shape[len(batch) :]
     sample = _with_rejections(
         lambda rng, *values: draw(rng, batch, values),
         lambda rng, n, *values: draw(rng, (n, *batch), values),
         shape,
     )
 
-    def function(rng: np.random.Generator, n: int, keep: Array, *values: Array) -> Array:
-        result, chosen = np.full((n, *shape), np.nan), np.flatnonzero(keep)
+    def function(rng: np.random.Generator, n: int, flags: Array, *values: Array) -> Array:
+        result, keep = np.full((n, *shape), np.nan), flags > 0
+        chosen = np.flatnonzero(keep.reshape(n, -1).any(axis=1))
         if chosen.size:
-            result[chosen] = sample(rng, chosen.size, *(value[chosen] for value in values))
+            filled = [_with_valid_stand_ins(value, keep)[chosen] for value in values]
+            result[chosen] = sample(rng, chosen.size, *filled)
+        result[~keep] = np.nan
         return result
 
-    call = Call(f"drawing from {op.name}", function, is_random=True)
+    call = Call(
+        f"drawing from {op.name}", function, True, f"drawing from {op.name} {origin}".strip()
+    )
     return make("call", [as_float(valid), *map(as_float, arguments)], call, shape)
+
+
+class _ShapeError(Exception):
+    """Passes the guards that take a ValueError for one particle's bad arguments."""
+
+
+def _refuse_shape(description: str, kind: type[Exception] = ValueError) -> NoReturn:
+    raise kind(f"The shape of {description} depends on values. {FIXED_SHAPE_ADVICE}")
+
+
+def _with_valid_stand_ins(argument: Array, is_valid: Array) -> Array:
+    """One invalid element must not make the sampler reject a particle's others."""
+    if is_valid.all():
+        return argument
+    argument = argument.copy()
+    argument[~is_valid] = argument[is_valid][0]
+    return argument
+
+
+def _symbol(variable: Tensor, value: Any, arguments: dict[Tensor, Node]) -> Tensor:
+    """What stands for an input in PyTensor's graph. `arguments` gets the values that it needs."""
+    if isinstance(value, Ragged):
+        arguments |= value.arguments
+        return value.graph
+    if not isinstance(value, Node) or value.op == "constant":
+        return variable.type.make_constant(as_argument(value, variable))
+    symbol = pt.tensor(dtype=variable.dtype, shape=value.shape)
+    arguments[symbol] = as_float(value)
+    return pt.scalar_from_tensor(symbol) if isinstance(variable.type, ScalarType) else symbol
 
 
 def _with_rejections(
@@ -87,6 +167,8 @@ def _with_rejections(
     def guarded(rng: np.random.Generator | None, *values: Array) -> Array:
         try:
             return one(rng, *values)
+        except _ShapeError as error:
+            raise ValueError(*error.args) from None
         except _REJECTIONS:
             return np.full(shape, np.nan)
 
@@ -96,67 +178,55 @@ def _with_rejections(
         if many is not None:
             try:
                 return many(rng, n, *values)
-            except (*_REJECTIONS, NotImplementedError, TypeError):
+            except (*_REJECTIONS, _ShapeError, NotImplementedError, TypeError):
                 pass
         return np.stack([guarded(rng, *(value[i] for value in values)) for i in range(n)])
 
     return function
 
 
-def _vectorised(symbols: list[Any], tensors: list[Any]) -> Callable[..., Array] | None:
-    if not symbols or not all(isinstance(symbol.type, pt.TensorType) for symbol in symbols):
+def _vectorised(symbols: list[Tensor], tensors: list[Tensor]) -> Callable[..., list[Array]] | None:
+    if not symbols:
         return None
     batched = [pt.tensor(dtype=s.dtype, shape=(None, *s.type.shape)) for s in symbols]
     try:
-        compiled = _compile(
-            batched, vectorize_graph(tensors, dict(zip(symbols, batched, strict=True)))
-        )
-    except (NotImplementedError, TypeError, ValueError):
+        return _compile(batched, vectorize_graph(tensors, dict(zip(symbols, batched, strict=True))))
+    except (NotImplementedError, TypeError, ValueError, AttributeError):
         return None
 
-    def many(_rng: object, n: int, *values: Array) -> Array:
-        results = compiled(*map(as_argument, values, batched))
-        return np.concatenate([result.reshape(n, -1) for result in results], axis=1, dtype=float)
 
-    return many
-
-
-def _compile(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Array]]:
+def _compile(
+    inputs: list[Tensor], outputs: list[Tensor], n_generators: int = 0
+) -> Callable[..., list[Array]]:
+    """A function of a generator and of floats. The last inputs are the generators."""
     function = pytensor.function(inputs, outputs, mode=_PYTHON_MODE, on_unused_input="ignore")
     lock = threading.Lock()
 
-    def locked(*values: Any) -> list[Array]:
+    def run(rng: Any, *values: Array) -> list[Array]:
+        streams = rng.spawn(n_generators) if n_generators else ()
         # A PyTensor function keeps its working storage, so threads must take turns.
         with lock:
-            return function(*values)
+            return function(*map(as_argument, values, inputs), *streams)
 
-    return locked
-
-
-def _constant(variable: Any, value: Any) -> Any:
-    return variable.type.make_constant(as_argument(value, variable))
+    return run
 
 
-def _probe_shapes(name: str, run: Callable[..., list[Array]], arguments: list[Node]) -> list[Shape]:
-    """Run on made-up inputs of two kinds, which must agree on the shapes."""
-    found, failure = [], None
-    for fill in (1.0, 0.0, 0.5, 2.0):
-        values = [np.full(argument.shape, fill) for argument in arguments]
+def _observed_shapes(
+    description: str, run: Callable[..., list[Array]], arguments: list[Node]
+) -> list[Shape | None]:
+    """For an operation that does not state its shapes. Every later call is held to these."""
+    rng, failure = np.random.default_rng(0), None
+    found: list[list[Shape | None]] = []
+    for fill, jitter in ((1.0, 0.0), (0.0, 0.0), (0.5, 0.4), (2.0, 0.0)):
+        values = [fill + jitter * rng.random(argument.shape) for argument in arguments]
         for value in values:
-            if value.ndim >= 2 and value.shape[-1] == value.shape[-2]:
+            if np.ndim(value) >= 2 and value.shape[-1] == value.shape[-2]:
                 value += np.eye(value.shape[-1])
         try:
             with np.errstate(all="ignore"):
-                found.append(
-                    [np.shape(result) for result in run(np.random.default_rng(0), *values)]
-                )
+                found.append([np.shape(result) for result in run(rng, *values)])
         except _REJECTIONS as error:
             failure = error
     if not found:
-        raise ValueError(f"The operation {name} cannot be evaluated: {failure}") from failure
-    if any(shapes != found[0] for shapes in found):
-        raise ValueError(
-            f"The shape of {name} depends on a state, a parameter or a row of the data. "
-            "Shapes must be fixed: use pm.math.switch instead of a mask or a computed slice."
-        )
-    return found[0]
+        raise ValueError(f"The operation {description} cannot be evaluated: {failure}") from failure
+    return found[0] if all(shapes == found[0] for shapes in found) else [None]

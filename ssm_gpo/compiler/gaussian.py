@@ -28,10 +28,13 @@ class LinearGaussian:
 
 def linear_gaussian(program: Program) -> list[LinearGaussian]:
     """The initial, transition and observation laws, if the whole model is linear Gaussian."""
-    _require_normal_observations(program)
+    samplers = {
+        "initial": program.initial,
+        "transition": program.transition,
+        "observation": _normal_observation(program),
+    }
     states, forms = list(program.states.values()), []
-    for role in ("initial", "transition", "observation"):
-        sampler: Sampler = getattr(program, role)
+    for role, sampler in samplers.items():
         vector = la.flatten(list(sampler.values.values()))
         noise = _normal_noise(role, vector)
         offset, (matrix, loading) = affine_form(vector, states, noise, subject=role)
@@ -47,13 +50,12 @@ def fully_adapted(program: Program) -> tuple[Node, Sampler]:
     given y is normal. Conditioning z instead of the states needs no transition density, so
     states that are lags or sums of others are covered.
     """
-    _require_normal_observations(program)
-    transition = program.transition
+    transition, observation = program.transition, _normal_observation(program)
     moved = la.flatten(list(transition.values.values()))
     noise = _normal_noise("transition", moved)
     if not noise:
         raise NotApplicableError("transition has no noise")
-    observation = program.observation.substituted(program.after(transition.values))
+    observation = observation.substituted(program.after(transition.values))
     vector = la.flatten(list(observation.values.values()))
     errors = [node for node in _normal_noise("observation", vector) if node not in noise]
     mean, (gain, loading) = affine_form(vector, noise, errors, subject="observation")
@@ -89,9 +91,10 @@ def _gram(matrix: Node) -> Node:
     return la.matmul(matrix, la.transpose(matrix))
 
 
-def _require_normal_observations(program: Program) -> None:
-    if not program.has_normal_observations:
+def _normal_observation(program: Program) -> Sampler:
+    if program.normal_observation is None:
         raise NotApplicableError("observation is not Normal or MvNormal")
+    return program.normal_observation
 
 
 def _normal_noise(role: str, vector: Node) -> list[Node]:

@@ -13,6 +13,7 @@ Besides the elementwise operations there are:
 - `call`: a Python function, for whatever has no primitive.
 """
 
+import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -69,7 +70,7 @@ class Node:
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @property
     def ndim(self) -> int:
@@ -102,6 +103,8 @@ class Call:
     name: str
     function: Callable[..., Array]
     is_random: bool = False
+    # For messages: the name, and where in the user's code it comes from.
+    description: str = ""
 
 
 _INTERNED: WeakValueDictionary[Hashable, Node] = WeakValueDictionary()

@@ -1,61 +1,89 @@
-"""Translate PyTensor graphs into the compiler's own.
+"""Translate PyTensor graphs into the compiler's own, with the conditions on each value."""
 
-A check on a distribution's arguments raises in PyTensor, for every particle at once. Here it
-becomes a condition that travels with the value, so that one particle can fail alone.
-"""
-
-import re
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.truncated import TruncatedRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar import ScalarOp, Second
-from pytensor.scan.op import Scan
+from pytensor.scalar import ScalarOp, Second, Switch
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from ssm_gpo._compat import TOO_STRICT_CHECK
 from ssm_gpo._types import Tensor
-from ssm_gpo.compiler import fallback, operations, samplers
-from ssm_gpo.compiler.algebra import all_of, broadcast, where
-from ssm_gpo.compiler.graph import (
-    Level,
-    Node,
-    apply,
-    as_float,
-    constant,
-    depends_on,
-    placeholder,
-    substitute,
-    toposort,
+from ssm_gpo.compiler import fallback, indexing, operations, random_variables
+from ssm_gpo.compiler.algebra import all_of, broadcast, flatten, reshape, where
+from ssm_gpo.compiler.conditions import (
+    Conditions,
+    as_scalars,
+    chosen,
+    conjunction,
+    fitted,
+    joined,
+    reduced,
 )
-from ssm_gpo.compiler.indexing import as_argument, lower_rearrangement, perform
-from ssm_gpo.compiler.truncation import truncated_draw
-from ssm_gpo.spec.graphs import is_data, is_discrete, is_generator
+from ssm_gpo.compiler.fallback import Ragged
+from ssm_gpo.compiler.graph import Node, as_bool, constant
+from ssm_gpo.compiler.route import Route, Step
+from ssm_gpo.spec.checks import element_conditions
+from ssm_gpo.spec.graphs import is_data, is_generator, library_name, origin
 
-Lowered = tuple[list[Any], list[Node]]
+# The outputs of a node, and the conditions on them.
+Lowered = tuple[list[Any], Conditions]
+# A Blockwise operation is written out for each element of a batch up to this size.
+_MAX_UNROLLED = 64
+_VIEWS = ("DeepCopyOp", "ScalarFromTensor", "SpecifyShape", "TensorFromScalar", "ViewOp")
 
 
 class Lowering:
-    """Remembers what it has translated, so that a random variable is drawn once."""
+    """Remembers what it has translated, so that a random variable is drawn once.
 
-    def __init__(self, bindings: Mapping[Tensor, Any]) -> None:
+    `subject` says, for messages, what is being translated where no line of the user's does.
+    """
+
+    def __init__(self, bindings: Mapping[Tensor, Any], route: Route = Route()) -> None:  # noqa: B008
+        self.route, self.subject = route, ""
         self._values: dict[Tensor, Any] = dict(bindings)
-        self._conditions: dict[Tensor, dict[Node, None]] = {}
+        self._conditions: dict[Tensor, Conditions] = {}
+
+    def nested(self, bindings: Mapping[Tensor, Any], *, recorded: bool = True) -> "Lowering":
+        """For a graph inside one of the nodes."""
+        inner = Lowering(bindings, self.route if recorded else self.route.unrecorded())
+        inner.subject = self.subject
+        return inner
 
     def bind(self, variable: Tensor, node: Node) -> None:
         self._values[variable] = node
 
     def value(self, variable: Tensor) -> Any:
+        return fallback.fixed(self._lowered(variable))
+
+    def conditions(self, variables: Iterable[Tensor]) -> list[Node]:
+        """What must hold for every element of the variables to have a value."""
+        return list(joined(*map(self._conditions_of, variables)))
+
+    def validity(self, variable: Tensor) -> Node:
+        """Whether each element has a value. It broadcasts to the variable's shape."""
+        return conjunction(self._conditions_of(variable))
+
+    def log_density(self, logp: Tensor) -> Node:
+        """Elementwise, and -inf where an argument is invalid."""
+        masks = (all_of([c]) if c.size == 1 else c for c in self._conditions_of(logp))
+        return where(conjunction(masks), self.value(logp), -np.inf)
+
+    def where_from(self, node: Any) -> str:
+        return origin(node) or self.subject
+
+    def _conditions_of(self, variable: Tensor) -> Conditions:
+        self._lowered(variable)
+        return self._conditions.get(variable, ())
+
+    def _lowered(self, variable: Tensor) -> Any:
         pending = [variable]
         while pending:
             current = pending[-1]
@@ -69,29 +97,115 @@ class Lowering:
                 self._translate(current.owner)
         return self._values[variable]
 
-    def conditions(self, variables: Iterable[Tensor]) -> list[Node]:
-        """What must hold for the variables to have a value."""
-        found: dict[Node, None] = {}
-        for variable in variables:
-            self.value(variable)
-            found |= self._conditions.get(variable, {})
-        return list(found)
-
-    def log_density(self, logp: Tensor) -> Node:
-        """Elementwise, and -inf where an argument is invalid."""
-        return where(all_of(self.conditions([logp])), self.value(logp), -np.inf)
-
     def _translate(self, node: Any) -> None:
-        outputs, own = _apply(node, [self._values[x] for x in node.inputs])
-        op = node.op
-        shape_only = isinstance(op, Shape | Shape_i) or isinstance(
-            getattr(op, "scalar_op", op), Second
-        )
-        conditions = dict.fromkeys(self.conditions(node.inputs[shape_only:]) + own)
-        for variable, output in zip(node.outputs, outputs, strict=True):
+        inputs = [self._values[x] for x in node.inputs]
+        incoming = [self._conditions.get(x, ()) for x in node.inputs]
+        pairs = zip(node.outputs, self._apply(node, inputs, incoming), strict=True)
+        for variable, (value, conditions) in pairs:
             if variable not in self._values:
-                self._values[variable] = output
-                self._conditions[variable] = {} if is_generator(variable) else conditions
+                is_flag = isinstance(value, Node) and variable.dtype == "bool"
+                self._values[variable] = as_bool(value) if is_flag else value
+                self._conditions[variable] = () if is_generator(variable) else conditions
+
+    def _apply(
+        self, node: Any, inputs: list[Any], incoming: list[Conditions]
+    ) -> list[tuple[Any, Conditions]]:
+        op = node.op
+        is_fixed = not any(isinstance(x, Ragged) for x in inputs)
+        if isinstance(op, RandomVariable) or random_variables.draws_by_rejection(op):
+            draw, conditions = random_variables.draw(self, node, inputs, incoming)
+            return [(None if is_generator(x) else draw, conditions) for x in node.outputs]
+        if isinstance(op, OpFromGraph):
+            return self._inner_graph(node, inputs, incoming)
+        if isinstance(op, CheckAndRaise):
+            return [(inputs[0], joined(incoming[0], self._checked(node, inputs[0])))]
+        if library_name(op) == "IfElse" and is_fixed and (branches := _if_else(inputs, incoming)):
+            return branches
+        lowered = None
+        if is_fixed and op not in self.route.distrusted:
+            lowered = self._by_rule(node, inputs, incoming)
+        if lowered is None:
+            outputs, own = fallback.call_pytensor(node, inputs, self.where_from(node))
+            lowered = outputs, joined(as_scalars(joined(*incoming)), own)
+        elif self.route.steps is not None:
+            self.route.steps.append(Step(node, inputs, lowered[0]))
+        return [(output, lowered[1]) for output in lowered[0]]
+
+    def _inner_graph(
+        self, node: Any, inputs: list[Any], incoming: list[Conditions]
+    ) -> list[tuple[Any, Conditions]]:
+        op = node.op
+        inner = self.nested(dict(zip(op.inner_inputs, inputs, strict=True)))
+        inner.subject = self.where_from(node)
+        inner._conditions = dict(zip(op.inner_inputs, incoming, strict=True))
+        results = []
+        for variable in op.inner_outputs:
+            value, conditions = inner._lowered(variable), inner._conditions_of(variable)
+            if isinstance(value, Node):
+                parts = random_variables.component_conditions(node, incoming)
+                conditions = joined(conditions, fitted(parts, value.shape))
+            results.append((value, conditions))
+        return results
+
+    def _checked(self, node: Any, value: Any) -> Conditions:
+        """The conditions that a check puts on its value."""
+        tests, is_by_element = element_conditions(node)
+        masks = [*map(self.value, tests), *self.conditions(tests)]
+        is_by_element &= isinstance(value, Node)
+        return fitted(masks, value.shape) if is_by_element else as_scalars(masks)
+
+    def _by_rule(self, node: Any, inputs: list[Any], incoming: list[Conditions]) -> Lowered | None:
+        op = node.op
+        if isinstance(op, Shape | Shape_i):
+            lengths = inputs[0].shape
+            return [constant(lengths if isinstance(op, Shape) else lengths[op.i])], ()
+        if library_name(op) in _VIEWS:
+            return inputs[:1], incoming[0]
+        if not hasattr(node.outputs[0], "dtype"):
+            return indexing.lower_slice(node, inputs)
+        if isinstance(op, Elemwise | ScalarOp) and len(node.outputs) == 1:
+            return _elementwise(node, inputs, incoming)
+        if isinstance(op, CAReduce):
+            value = operations.reduction(op, node, inputs[0])
+            return value and ([value], reduced(incoming[0], inputs[0].shape, op.axis))
+        rules = operations.MATRIX_RULES if isinstance(op, Blockwise) else operations.RULES
+        core = getattr(op, "core_op", op)
+        if (rule := rules.get(library_name(core))) and len(node.outputs) == 1:
+            value = rule(core, *inputs)
+            return value and ([value], as_scalars(joined(*incoming)))
+        if isinstance(op, Blockwise):
+            return self._unrolled(node, inputs, incoming)
+        return indexing.lower_rearrangement(node, inputs, incoming)
+
+    def _unrolled(
+        self, node: Any, inputs: list[Node], incoming: list[Conditions]
+    ) -> Lowered | None:
+        core, ndim = node.op.core_op, node.op.batch_ndim(node)
+        batch = np.broadcast_shapes(*(x.shape[:ndim] for x in inputs))
+        name = library_name(core)
+        has_rule = (
+            name in operations.RULES or name in indexing.MOVED or isinstance(core, OpFromGraph)
+        )
+        if not has_rule or len(node.outputs) > 1 or not 0 < np.prod(batch) <= _MAX_UNROLLED:
+            return None
+        pairs = zip(node.inputs, inputs, strict=True)
+        symbols = [pt.tensor(dtype=v.dtype, shape=x.shape[ndim:]) for v, x in pairs]
+        result, values, masks = core.make_node(*symbols).outputs[0], [], []
+        for index in np.ndindex(batch):
+            parts = (broadcast(x, batch + x.shape[ndim:])[index] for x in inputs)
+            inner = self.nested(dict(zip(symbols, parts, strict=True)), recorded=False)
+            if isinstance(value := inner._lowered(result), Ragged):
+                return None
+            values.append(value)
+            masks.append(broadcast(inner.validity(result), value.shape))
+        if len({value.shape for value in values}) > 1:
+            return None
+        stacked = functools.partial(_stacked, batch + values[0].shape)
+        return [stacked(values)], joined(as_scalars(joined(*incoming)), [stacked(masks)])
+
+
+def _stacked(shape: tuple[int, ...], parts: Sequence[Node]) -> Node:
+    return reshape(flatten(parts), shape)
 
 
 def _leaf(variable: Tensor) -> Any:
@@ -106,153 +220,24 @@ def _leaf(variable: Tensor) -> Any:
     )
 
 
-def _apply(node: Any, inputs: list[Any]) -> Lowered:
-    op = node.op
-    if isinstance(op, RandomVariable):
-        draw, conditions = _random_variable(node, inputs)
-        return [None, draw], conditions
-    if isinstance(op, TruncatedRV) and _has_loop(op):
-        return _truncated(node, inputs)
-    if isinstance(op, OpFromGraph):
-        inner = Lowering(dict(zip(op.inner_inputs, inputs, strict=True)))
-        return [inner.value(x) for x in op.inner_outputs], inner.conditions(op.inner_outputs)
-    if isinstance(op, CheckAndRaise):
-        return inputs[:1], _relaxed(inputs[1:]) if op.msg == TOO_STRICT_CHECK else inputs[1:]
-    if isinstance(op, Shape | Shape_i):
-        return [constant(inputs[0].shape if isinstance(op, Shape) else inputs[0].shape[op.i])], []
-    if not hasattr(node.outputs[0], "dtype") and not any(map(is_generator, node.outputs)):
-        return _slice(node, inputs)
-    if (value := _by_rule(node, inputs)) is not None:
-        return [value], []
-    if (lowered := lower_rearrangement(node, inputs)) is not None:
-        return lowered
-    return fallback.call_pytensor(node, inputs), []
+def _elementwise(node: Any, inputs: list[Node], incoming: list[Conditions]) -> Lowered | None:
+    scalar_op = getattr(node.op, "scalar_op", node.op)
+    if isinstance(scalar_op, Second):
+        shape = np.broadcast_shapes(*(x.shape for x in inputs))
+        return [broadcast(inputs[1], shape)], incoming[1]
+    value = operations.elementwise(scalar_op, node, inputs)
+    if isinstance(scalar_op, Switch):
+        incoming = [incoming[0], chosen(inputs[0], *incoming[1:])]
+    return value and ([value], joined(*incoming))
 
 
-def _by_rule(node: Any, inputs: list[Node]) -> Node | None:
-    op = node.op
-    if len(node.outputs) > 1:
-        return None
-    if isinstance(op, Elemwise | ScalarOp):
-        scalar_op = getattr(op, "scalar_op", op)
-        if isinstance(scalar_op, Second):
-            return broadcast(inputs[1], np.broadcast_shapes(*(x.shape for x in inputs)))
-        return operations.elementwise(scalar_op, node, inputs)
-    if isinstance(op, CAReduce):
-        return operations.reduction(op, node, inputs[0])
-    rules = operations.MATRIX_RULES if isinstance(op, Blockwise) else operations.RULES
-    core = getattr(op, "core_op", op)
-    rule = rules.get(type(core).__name__)
-    return rule(core, *inputs) if rule else None
-
-
-def _slice(node: Any, inputs: list[Any]) -> Lowered:
-    if any(isinstance(x, Node) and x.op != "constant" for x in inputs):
-        raise ValueError("The bounds of a slice must be fixed. Use pm.math.switch instead.")
-    bounds = [int(x.attribute) if isinstance(x, Node) else x for x in inputs]
-    return [perform(node, bounds)[0].item()], []
-
-
-def _relaxed(conditions: list[Node]) -> list[Node]:
-    """Read `mu > 0` as `mu >= 0`. PyMC computes that mu as a ratio, which identifies it."""
-    (combined,) = conditions
-    checks = toposort([combined], stop=lambda node: node.op == "gt")
-    strict = [node for node in checks if node.op == "gt"][:1]
-    if combined.op == "constant":
-        return conditions
-    return substitute(conditions, {node: apply("ge", *node.inputs) for node in strict})
-
-
-def _random_variable(node: Any, inputs: list[Any]) -> tuple[Node, list[Node]]:
-    op, (_, size, *arguments) = node.op, inputs
-    cores = [x.shape[x.ndim - ndim :] for x, ndim in zip(arguments, op.ndims_params, strict=True)]
-    if size is None:
-        pairs = zip(arguments, cores, strict=True)
-        batch = np.broadcast_shapes(*(x.shape[: x.ndim - len(core)] for x, core in pairs))
-    elif size.op == "constant":
-        batch = tuple(int(length) for length in size.attribute)
-    else:
-        raise ValueError(f"The shape of a {op.name} variable must be fixed, not computed.")
-    is_library = type(op).__module__.startswith(("pymc.", "pytensor."))
-    if is_library and (rule := samplers.RULES.get(type(op).__name__)):
-        draw, conditions = rule(samplers.Noise(batch), *map(as_float, arguments))
-        return as_float(draw), conditions
-    arguments = [broadcast(x, batch + core) for x, core in zip(arguments, cores, strict=True)]
-    shape = batch + _support_shape(node, cores, inputs)
-    valid = all_of(_argument_checks(node, arguments, shape))
-    draw = fallback.call_sampler(node, arguments, valid, batch, shape)
-    return draw, [~apply("isnan", draw)]
-
-
-def _support_shape(node: Any, cores: list[tuple[int, ...]], inputs: list[Any]) -> tuple[int, ...]:
-    op = node.op
-    if not op.ndim_supp:
-        return ()
-    *given, wanted = (dims.split(",") for dims in re.findall(r"\((.*?)\)", op.signature or "()"))
-    lengths = {
-        d: n
-        for dims, core in zip(given, cores, strict=False)
-        for d, n in zip(dims, core, strict=False)
-    }
-    if all(dim in lengths for dim in wanted):
-        return tuple(lengths[dim] for dim in wanted)
-    shape = op._supp_shape_from_params(op.dist_params(node), param_shapes=cores)
-    lowering = Lowering(dict(zip(node.inputs, inputs, strict=True)))
-    return tuple(int(lowering.value(pt.as_tensor(length)).attribute) for length in shape)
-
-
-def _argument_checks(node: Any, arguments: list[Node], shape: tuple[int, ...]) -> list[Node]:
-    """The conditions that the distribution's own logp puts on its arguments."""
-    op, value = node.op, placeholder(shape, Level.PARTICLE)
-    pairs = zip(op.dist_params(node), arguments, strict=True)
-    symbols = [
-        pt.constant(as_argument(x, v))
-        if x.op == "constant"
-        else pt.tensor(dtype=v.dtype, shape=x.shape)
-        for v, x in pairs
-    ]
-    variable = op.make_node(node.inputs[0], None, *symbols).outputs[1]
-    symbol = pt.tensor(dtype=variable.dtype, shape=shape[len(shape) - variable.ndim :])
-    checks = [~apply("isnan", argument) for argument in arguments]
-    try:
-        logp = pm.logp(variable, symbol, warn_rvs=False)
-    except NotImplementedError:
-        return checks
-    lowering = Lowering({symbol: value, **dict(zip(symbols, arguments, strict=True))})
-    nodes = [
-        x.owner for x in ancestors([logp]) if x.owner and isinstance(x.owner.op, CheckAndRaise)
-    ]
-    found = [lowering.value(condition) for check in nodes for condition in check.inputs[1:]]
-    return checks + [condition for condition in found if not depends_on([condition], [value])]
-
-
-def _has_loop(op: OpFromGraph) -> bool:
-    return any(x.owner and isinstance(x.owner.op, Scan) for x in ancestors(op.inner_outputs))
-
-
-def _truncated(node: Any, inputs: list[Any]) -> Lowered:
-    symbols = [x if is_generator(x) else x.type() for x in node.inputs]
-    base = node.op.base_rv_op.make_node(*symbols[:-2]).default_output()
-    shape = Lowering(dict(zip(symbols, inputs, strict=True))).value(base).shape
-    inputs = [*inputs[:-2], *(broadcast(bound, shape) for bound in inputs[-2:])]
-    slots = [i for i, x in enumerate(inputs[:-2]) if isinstance(x, Node) and x.op != "constant"]
-    slots += [len(inputs) - 2, len(inputs) - 1]
-    stand_ins = {i: placeholder(inputs[i].shape, Level.PARTICLE) for i in slots}
-    symbol, value = base.type(), placeholder(shape, Level.PARTICLE)
-    bindings = {x: stand_ins.get(i, inputs[i]) for i, x in enumerate(symbols)}
-    lowering = Lowering({**bindings, symbol: value})
-    try:
-        truncated = node.op.make_node(*symbols).outputs[0]
-        cdf = apply("exp", lowering.value(pm.logcdf(truncated, symbol, warn_rvs=False)))
-    except NotImplementedError:
-        cdf = None
-    draw = truncated_draw(
-        [as_float(inputs[i]) for i in slots],
-        list(stand_ins.values()),
-        where(all_of(lowering.conditions([base])), lowering.value(base), np.nan),
-        value,
-        cdf,
-        is_discrete=is_discrete(base),
-        max_rounds=node.op.max_n_steps,
-    )
-    return [draw, *[None] * (len(node.outputs) - 1)], [~apply("isnan", draw)]
+def _if_else(inputs: list[Node], incoming: list[Conditions]) -> list[tuple[Any, Conditions]]:
+    """As `switch`. Empty if the branches differ in shape."""
+    test, count = reshape(inputs[0], ()), len(inputs) // 2
+    results = []
+    for a, b in zip(range(1, count + 1), range(count + 1, 2 * count + 1), strict=True):
+        if inputs[a].shape != inputs[b].shape:
+            return []
+        conditions = joined(as_scalars(incoming[0]), chosen(test, incoming[a], incoming[b]))
+        results.append((where(test, inputs[a], inputs[b]), conditions))
+    return results

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -12,23 +12,30 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.compiler.algebra import all_of, where
+from ssm_gpo.compiler.audit import Point, audited
 from ssm_gpo.compiler.densities import log_density, symbolise, total
+from ssm_gpo.compiler.evaluation import sampled
 from ssm_gpo.compiler.graph import Level, Node, as_float, noise_of, placeholder
 from ssm_gpo.compiler.lowering import Lowering
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Values
+from ssm_gpo.compiler.primitives import spread
+from ssm_gpo.compiler.probes import draw_probe, ordinary_values
+from ssm_gpo.compiler.program import Probe, Values
+from ssm_gpo.compiler.random_variables import has_loop
+from ssm_gpo.compiler.route import Route
 from ssm_gpo.compiler.simplify import simplify
 from ssm_gpo.compiler.translation import translate
-from ssm_gpo.spec.graphs import is_data, is_discrete, static_shape
-from ssm_gpo.spec.series import attached, find_series
+from ssm_gpo.spec.graphs import is_data, is_discrete
+from ssm_gpo.spec.series import Series, attached, find_series
+from ssm_gpo.spec.shapes import static_shape
 
 
 class CompiledModel:
     """The programs of a model's series, and the terms of its likelihood that are exact."""
 
     def __init__(self, model: pm.Model) -> None:
-        found = find_series(model)
-        self.series = [series for series, _ in found]
+        self._found = find_series(model)
+        self.series = [series for series, _ in self._found]
         self.variables = {variable.name: variable for variable in model.free_RVs}
         self.transforms = {v.name: model.rvs_to_transforms[v] for v in model.free_RVs}
         self.parameters = {name: _input(variable) for name, variable in self.variables.items()}
@@ -39,27 +46,58 @@ class CompiledModel:
         self.observed = {v: _input(data) for v, data in self._observed_data.items()}
         self._deterministics = {v.name: v for v in model.deterministics}
         self.deterministic_names = list(self._deterministics)
+        self._potentials = [potential for potential in model.potentials if not attached(potential)]
+        _, self.route = audited(self._translate, lambda _: self._draw_probes(), Route())
 
-        lowering = self.lowering(self.parameters)
-        used = [variable for _, outer in found for variable in outer]
+    def _translate(self, route: Route) -> None:
+        lowering = self.lowering(self.parameters, route)
+        used = [variable for _, outer in self._found for variable in outer]
         if noise_of(lowering.value(variable) for variable in used):
             raise ValueError(
                 "A pm.Deterministic that the StateSpace uses contains a .dist() variable, made "
                 "outside its functions. For fresh noise at each step, make it inside."
             )
-        self.programs = [translate(s, [lowering.value(v) for v in outer]) for s, outer in found]
-
+        self.programs = [
+            translate(series, [lowering.value(variable) for variable in outer], route)
+            for series, outer in self._found
+        ]
         known = {self.variables[name]: node for name, node in self.parameters.items()}
         symbols = symbolise(known | self.observed, lowering)
         terms = [log_density(variable, symbols, lowering) for variable in self.observed]
-        terms += [lowering.log_density(p) for p in model.potentials if not attached(p)]
+        terms += [lowering.log_density(potential) for potential in self._potentials]
         exact = where(all_of(lowering.conditions(used)), total(terms), -np.inf)
         self._exact = NumpyFunction(simplify([exact]), n_spread=0)
 
-    def lowering(self, parameters: Mapping[str, Node]) -> Lowering:
+    def _draw_probes(self) -> Iterator[Point]:
+        """At a draw from the priors, and at ordinary values in case that is an extreme one."""
+        data, rng = self.data(), np.random.default_rng(0)
+        ordinary = {name: ordinary_values(x.shape, rng) for name, x in self.parameters.items()}
+        prior = {name: x[0] for name, x in self.rough_prior_draws(data, 1).items()}
+        # The series of a panel share their functions, so one stands for all.
+        kinds = dict(zip(map(_operations, self.series), self.programs, strict=True))
+        for values in (self.values(data, prior), self.values(data, ordinary)):
+            for program in kinds.values():
+                program.probes.append(draw_probe(program, values, rng))
+                yield program.probes[-1].inputs(program), Probe.N_PARTICLES
+
+    def rough_prior_draws(self, data: Values, n: int) -> dict[str, Array]:
+        """Always the same. A prior that is improper, or slow to compile, gets ordinary values."""
+        lowering, rng = self.lowering({}, Route()), np.random.default_rng(0)
+        values = {name: ordinary_values((n, *x.shape), rng) for name, x in self.parameters.items()}
+        draws, known = self.batched_parameters(), dict(data)
+        for name, variable in self.variables.items():
+            if not has_loop(variable.owner.op):
+                draw = lowering.value(variable)
+                drawn = sampled([draw], known, n, rng).get(draw, values[name])
+                values[name] = spread(n, drawn, draw.shape) * 1.0
+            lowering.bind(variable, draws[name])
+            known[draws[name]] = values[name]
+        return values
+
+    def lowering(self, parameters: Mapping[str, Node], route: Route | None = None) -> Lowering:
         """Translates graphs of the enclosing model, with these values for its parameters."""
         bound = {self.variables[name]: node for name, node in parameters.items()}
-        return Lowering(bound | self._shared | self.observed)
+        return Lowering(bound | self._shared | self.observed, route or self.route)
 
     def data(self) -> dict[Node, Array]:
         """The present value of every input but the parameters."""
@@ -95,11 +133,9 @@ class CompiledModel:
     ) -> dict[str, Array]:
         """New values of the ordinary observed variables, for `n` values of the parameters."""
         inputs = self.batched_parameters()
-        lowering = Lowering({self.variables[k]: x for k, x in inputs.items()} | self._shared)
-        nodes = [
-            where(all_of(lowering.conditions([v])), lowering.value(v), np.nan)
-            for v in self.observed
-        ]
+        bound = {self.variables[name]: node for name, node in inputs.items()}
+        lowering = Lowering(bound | self._shared, self.route)
+        nodes = [where(lowering.validity(v), lowering.value(v), np.nan) for v in self.observed]
         function = NumpyFunction(nodes, list(inputs.values()))
         results = function(data, n, *(draws[name] for name in inputs), generator=generator)
         return {v.name: np.array(x) for v, x in zip(self.observed, results, strict=True)}
@@ -114,7 +150,7 @@ class CompiledModel:
         lowering = self.lowering(inputs)
         nodes = {name: lowering.value(v) for name, v in self._deterministics.items()}
         nodes = {name: node for name, node in nodes.items() if not noise_of([node])}
-        return list(nodes), NumpyFunction(list(nodes.values()), list(inputs.values()))
+        return list(nodes), NumpyFunction(simplify(list(nodes.values())), list(inputs.values()))
 
 
 _COMPILED: WeakKeyDictionary[pm.Model, tuple[Hashable, CompiledModel]] = WeakKeyDictionary()
@@ -132,6 +168,15 @@ def compile_model(model: pm.Model) -> CompiledModel:
 
 def _input(variable: Tensor) -> Node:
     return placeholder(static_shape(variable), Level.PARAMETER)
+
+
+def _operations(series: Series) -> Hashable:
+    functions = filter(
+        None, (series.initial, series.transition, series.observation, series.proposal)
+    )
+    graph = ancestors([value for traced in functions for value in traced.named.values()])
+    has_gaps = [np.isnan(values).any() for values in series.observed.values()]
+    return (*has_gaps, *((str(x.owner and x.owner.op), x.type) for x in graph))
 
 
 def _shared_data(model: pm.Model) -> list[Tensor]:

@@ -10,7 +10,10 @@ from scipy import special
 from ssm_gpo._types import Array
 from ssm_gpo.compiler import algebra
 from ssm_gpo.compiler.algebra import where
+from ssm_gpo.compiler.elementwise import SPECIAL
 from ssm_gpo.compiler.graph import Call, Node, apply, as_bool, as_float, constant, gather, make
+from ssm_gpo.spec.checks import is_integer_check
+from ssm_gpo.spec.graphs import is_discrete, library_name, origin
 
 _RENAMED = {
     "Add": "add", "Sub": "sub", "Mul": "mul", "TrueDiv": "div", "IntDiv": "floordiv", "Mod": "mod",
@@ -18,6 +21,7 @@ _RENAMED = {
     "Maximum": "max", "ScalarMaximum": "max", "Minimum": "min", "ScalarMinimum": "min",
     "Floor": "floor", "Ceil": "ceil", "Trunc": "trunc", "RoundHalfToEven": "rint",
     "Exp": "exp", "Expm1": "expm1", "Log": "log", "Log1p": "log1p", "Log1mexp": "log1mexp",
+    "Log2": "log2", "Log10": "log10", "ArcSinh": "asinh", "ArcCosh": "acosh", "ArcTanh": "atanh",
     "Sigmoid": "sigmoid", "Softplus": "softplus", "GammaLn": "gammaln",
     "Erf": "erf", "Erfc": "erfc", "Erfcx": "erfcx",
     "Sin": "sin", "Cos": "cos", "Tan": "tan", "Tanh": "tanh", "Sinh": "sinh", "Cosh": "cosh",
@@ -29,56 +33,69 @@ _RENAMED = {
 _COMPOSED: dict[str, Callable[..., Node]] = {
     "Identity": lambda x: x,
     "Reciprocal": lambda x: 1.0 / x,
-    "Clip": lambda x, lower, upper: apply("min", apply("max", x, lower), upper),
-    "Log2": lambda x: apply("log", x) / np.log(2),
-    "Log10": lambda x: apply("log", x) / np.log(10),
+    # Not a minimum of a maximum: PyMC passes x itself for a bound that is absent.
+    "Clip": lambda x, lower, upper: where(x < lower, lower, where(x > upper, upper, x)),
+    "Deg2Rad": lambda x: x * (np.pi / 180),
+    "Rad2Deg": lambda x: x * (180 / np.pi),
     "Exp2": lambda x: apply("pow", 2.0, x),
     "RoundHalfAwayFromZero": lambda x: apply("trunc", x + 0.5 * apply("sign", x)),
 }
 
 
 def _scalar_name(scalar_op: Any, output: Any) -> str | None:
-    name = _RENAMED.get(type(scalar_op).__name__)
+    name = _RENAMED.get(library_name(scalar_op))
     if output.dtype == "bool":
         return {"add": "or", "mul": "and", "max": "or", "min": "and"}.get(name or "", name)
     return f"bitwise_{name}" if name in ("and", "or", "xor", "not") else name
 
 
 def elementwise(scalar_op: Any, node: Any, inputs: list[Node]) -> Node | None:
-    kind, name = type(scalar_op).__name__, _scalar_name(scalar_op, node.outputs[0])
+    kind, name = library_name(scalar_op), _scalar_name(scalar_op, node.outputs[0])
     if name in ("add", "mul", "and", "or", "max", "min"):
         return functools.reduce(functools.partial(apply, name), inputs)
+    if name in ("floordiv", "mod") and is_discrete(node.outputs[0]):
+        return _integer_division(name, *inputs)
     if name is not None:
         return apply(name, *inputs)
     if kind in _COMPOSED:
         return _COMPOSED[kind](*inputs)
     if kind == "Cast":
-        return _cast(inputs[0], np.dtype(node.inputs[0].dtype), np.dtype(node.outputs[0].dtype))
-    return _library_function(scalar_op, inputs)
+        return _cast(inputs[0], node.inputs[0], np.dtype(node.outputs[0].dtype))
+    return _library_function(scalar_op, node, inputs)
 
 
-def _cast(x: Node, source: np.dtype[Any], target: np.dtype[Any]) -> Node | None:
+def _integer_division(name: str, a: Node, b: Node) -> Node:
+    """By zero, PyTensor's integers give zero."""
+    is_safe = b.op == "constant" and b.attribute.all()
+    return apply(name, a, b) if is_safe else where(b, apply(name, a, b), 0.0)
+
+
+def _cast(x: Node, source: Any, target: np.dtype[Any]) -> Node | None:
     if target.kind == "b":
         return as_bool(x)
     if target.kind == "c":
         return None
-    return apply("trunc", x) if target.kind in "iu" and source.kind == "f" else as_float(x)
+    is_cut = target.kind in "iu" and not is_discrete(source) and not is_integer_check(source)
+    return apply("trunc", x) if is_cut else as_float(x)
 
 
-def _library_function(scalar_op: Any, inputs: list[Node]) -> Node | None:
+def _library_function(scalar_op: Any, node: Any, inputs: list[Node]) -> Node | None:
     """Most other scalar operations name the NumPy or SciPy function that they stand for."""
     path, n_inputs, n_outputs = getattr(scalar_op, "nfunc_spec", None) or ("", 0, 0)
-    library = special if path.startswith("scipy.special.") else np
-    ufunc = getattr(library, path.rpartition(".")[2], None)
+    package, _, name = path.rpartition(".")
+    ufunc = getattr({"scipy.special": special, "numpy": np, "": np}.get(package), name, None)
     if ufunc is None or (n_inputs, n_outputs) != (len(inputs), 1):
         return None
+    if package == "scipy.special" and name in SPECIAL:
+        return apply(name, *inputs)
     shape = np.broadcast_shapes(*(x.shape for x in inputs))
     arguments = [algebra.broadcast(as_float(x), shape) for x in inputs]
 
     def function(_rng: object, _n: object, *values: Array) -> Array:
         return np.asarray(ufunc(*values), dtype=float)
 
-    return make("call", arguments, Call(path.rpartition(".")[2], function), shape)
+    call = Call(name, function, description=f"{name} {origin(node)}".strip())
+    return make("call", arguments, call, shape)
 
 
 def reduction(op: Any, node: Any, x: Node) -> Node | None:
@@ -110,8 +127,26 @@ def _argmax(op: Any, x: Node) -> Node | None:
     if len(axes) != 1:
         return None
     x = gather([x], np.moveaxis(x.positions, axes[0], -1))
-    is_top = x >= algebra.reduce("max", x)[..., None]
+    is_top = (x >= algebra.reduce("max", x)[..., None]) | apply("isnan", x)
     return algebra.reduce("min", where(is_top, np.arange(x.shape[-1]), np.inf))
+
+
+def _search_sorted(op: Any, table: Node, x: Node, sorter: Node | None = None) -> Node | None:
+    """By bisection: the number of entries that come before x."""
+    if sorter is not None or table.size == 0:
+        return None
+    count = constant(np.zeros(x.shape))
+    for bit in reversed(range(table.size.bit_length())):
+        trial = count + 2.0**bit
+        entry = algebra.take(table, apply("min", trial, table.size) - 1.0)
+        is_after = entry >= x if op.side == "left" else entry > x
+        count = where(is_after | (trial > table.size), count, trial)
+    return count
+
+
+def _allocate(_op: Any, *lengths: Node) -> Node | None:
+    is_fixed = all(length.op == "constant" for length in lengths)
+    return constant(np.zeros([int(n.attribute) for n in lengths])) if is_fixed else None
 
 
 def _dot(_op: Any, a: Node, b: Node) -> Node | None:
@@ -148,9 +183,6 @@ RULES: dict[str, Callable[..., Node | None]] = {
     "CumOp": _cumulative,
     "LogSoftmax": _log_softmax,
     "Softmax": lambda op, x: apply("exp", _log_softmax(op, x)),
-    "AllocEmpty": lambda _op, *lengths: constant(np.zeros([int(n.attribute) for n in lengths])),
-    **dict.fromkeys(
-        ("DeepCopyOp", "ScalarFromTensor", "SpecifyShape", "TensorFromScalar", "ViewOp"),
-        lambda _op, x, *_: x,
-    ),
+    "SearchsortedOp": _search_sorted,
+    "AllocEmpty": _allocate,
 }

@@ -10,6 +10,7 @@ from pymc.logprob.transforms import IntervalTransform
 
 from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.algebra import flatten, reduce, unflatten
+from ssm_gpo.compiler.audit import Point, audited
 from ssm_gpo.compiler.densities import log_density, symbolise, total
 from ssm_gpo.compiler.graph import Level, Node, apply, constant, depends_on, placeholder
 from ssm_gpo.compiler.lowering import Lowering
@@ -23,13 +24,17 @@ from ssm_gpo.compiler.parameter_checks import (
     shaped,
 )
 from ssm_gpo.compiler.program import Values
+from ssm_gpo.compiler.route import Route
 from ssm_gpo.compiler.samplers import Noise
 from ssm_gpo.compiler.simplify import simplify
+from ssm_gpo.compiler.support import within_density
 from ssm_gpo.spec.graphs import given
 
 _ELEMENTWISE = (None, "log", "logodds", "interval", "log_exp_m1")
 # Where to start looking, in unconstrained units, when the prior does not say.
 _VAGUE_SCALE = 2.0
+# Draws of the other parameters, at all of which an edge must be the same to count as fixed.
+_DRAWS = 3
 
 
 def element_labels(name: str, shape: Shape) -> list[str]:
@@ -50,25 +55,52 @@ class ParameterSpace:
         transformed one by one and whose support does not depend on another parameter.
     """
 
-    def __init__(self, compiled: CompiledModel, data: Values, bounds: Bounds | None = None) -> None:
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        data: Values,
+        bounds: Bounds | None = None,
+        *,
+        finds_edges: bool = True,
+    ) -> None:
+        """Without `finds_edges`, a prior for which PyMC has no transform gets none."""
         check_parameters(compiled, bounds or {})
         self._compiled, self._data = compiled, data
         self.shapes = {name: node.shape for name, node in compiled.parameters.items()}
+        natural, draws = compiled.batched_parameters(), compiled.rough_prior_draws(data, _DRAWS)
+        at = {node: draws[name] for name, node in natural.items()}
+
+        def build(route: Route) -> None:
+            self._build(route, natural, bounds or {}, at if finds_edges else None)
+
+        def points(_: None) -> list[Point]:
+            return [({**data, **at, self._point: self.to_unconstrained(draws)}, _DRAWS)]
+
+        audited(build, points, compiled.route)
+
+    def _build(
+        self, route: Route, natural: dict[str, Node], bounds: Bounds, draws: Values | None
+    ) -> None:
+        compiled = self._compiled
         self.limits: dict[str, tuple[Array, Array]] = {}
         self.slices: dict[str, slice] = {}
         self.labels: list[str] = []
 
-        natural = compiled.batched_parameters()
-        lowering = compiled.lowering(natural)
+        lowering = compiled.lowering(natural, route)
         known = {compiled.variables[name]: node for name, node in natural.items()}
         symbols = symbolise(known | compiled.observed, lowering)
+        densities = {variable: log_density(variable, symbols, lowering) for variable in known}
         self._transforms, forward = {}, {}
         for name, variable in compiled.variables.items():
             transform = compiled.transforms[name] or _default_transform(variable.owner.op, variable)
             inputs = given(variable, symbols).owner.inputs
-            support = self._support(transform, inputs, natural, name, lowering)
-            if name in (bounds or {}):
-                support = narrowed(name, support, (bounds or {})[name])
+            support = stated = self._support(transform, inputs, natural, name, lowering)
+            if stated and draws and densities[variable].shape == self.shapes[name]:
+                (density,) = simplify([densities[variable]])
+                support = within_density(stated, density, natural[name], draws, self._data)
+            if name in bounds:
+                support = narrowed(name, support, bounds[name])
+            if name in bounds or not np.array_equal(support or (), stated or ()):
                 transform = IntervalTransform(lambda *_, support=support: support)
             if support is not None:
                 self.limits[name] = support
@@ -85,9 +117,9 @@ class ParameterSpace:
 
         arguments = list(natural.values())
         self._forward = NumpyFunction([flatten(list(forward.values()))], arguments)
-        densities = [log_density(variable, symbols, lowering) for variable in known]
-        self._log_prior = NumpyFunction(simplify([total(densities)]), arguments)
-        self._backward = self._compile_backward([node.shape for node in forward.values()])
+        self._log_prior = NumpyFunction(simplify([total(list(densities.values()))]), arguments)
+        self._point = placeholder((self.size,), Level.PARTICLE)
+        self._backward = self._compile_backward([node.shape for node in forward.values()], route)
 
     def to_natural(self, points: Array) -> dict[str, Array]:
         *values, _ = self._backward(self._data, len(points), np.asarray(points, dtype=float))
@@ -179,9 +211,9 @@ class ParameterSpace:
             edges = NumpyFunction(nodes, n_spread=0)(self._data, 1)
         return np.asarray(edges[0]), np.asarray(edges[1])
 
-    def _compile_backward(self, shapes: list[Shape]) -> NumpyFunction:
-        point = placeholder((self.size,), Level.PARTICLE)
-        lowering, natural, log_jacobian = self._compiled.lowering({}), [], constant(0.0)
+    def _compile_backward(self, shapes: list[Shape], route: Route) -> NumpyFunction:
+        point, lowering = self._point, self._compiled.lowering({}, route)
+        natural, log_jacobian = [], constant(0.0)
         pairs = zip(self._compiled.variables.items(), unflatten(point, shapes), strict=True)
         for (name, variable), node in pairs:
             if transform := self._transforms[name]:

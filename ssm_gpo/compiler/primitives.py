@@ -19,6 +19,7 @@ SAMPLERS: dict[str, Function] = {
     "normal": lambda rng, size: rng.standard_normal(size),
     "uniform": lambda rng, size: rng.random(size),
     "gamma": lambda rng, size, shape: rng.standard_gamma(shape, size),
+    "von_mises": lambda rng, size, concentration: rng.vonmises(0.0, concentration, size),
     "poisson": lambda rng, size, mean: rng.poisson(mean, size).astype(float),
     "binomial": lambda rng, size, n, p: rng.binomial(n.astype(np.int64), p, size).astype(float),
 }

@@ -3,12 +3,12 @@
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.graph import Node, substitute
+from ssm_gpo.compiler.graph import Level, Node, substitute
 from ssm_gpo.spec.timeline import Timeline
 
 # The value of every input that is not a state: parameters, `pm.Data` and columns.
@@ -35,6 +35,23 @@ class Proposal:
     log_ratio: Node
 
 
+@dataclass(frozen=True)
+class Probe:
+    """Parameters, a row and a few particles, at which compiled code is checked."""
+
+    N_PARTICLES: ClassVar[int] = 2
+    values: Values
+    row: int
+    states: dict[Node, Array]
+
+    def inputs(self, program: "Program") -> dict[Node, Array]:
+        timeline = program.timeline
+        by_row = {program.t: timeline.times, program.dt: timeline.lengths}
+        by_row |= {node: self.values[node] for node in program.columns.values()}
+        shared = {node: x for node, x in self.values.items() if node.level < Level.ROW}
+        return shared | {node: np.asarray(x[self.row]) for node, x in by_row.items()} | self.states
+
+
 @dataclass(frozen=True, eq=False)
 class Program:
     name: str
@@ -50,21 +67,26 @@ class Program:
     initial: Sampler
     transition: Sampler
     observation: Sampler
+    # The same draws, each element NaN if its own arguments are invalid.
+    observation_by_element: Sampler
     # Of the whole row, with missing values left out. It is -inf where an argument is invalid.
     observation_density: Node
     # For each observed variable, which elements of the row are there.
     present: dict[str, Node]
-    # Whether every observed variable is PyMC's Normal or MvNormal.
-    has_normal_observations: bool
+    # If every observed variable is PyMC's Normal or MvNormal: draws of them that are right, and
+    # must be valid, only for the elements that are present.
+    normal_observation: Sampler | None
     proposal: Proposal | None
-    derive_transition_density: Callable[[], Node | None]
+    derive_transition_density: Callable[["Program"], Node | None]
+    # Empty if another series of the model has the same functions, and is checked in its place.
+    probes: list[Probe] = field(default_factory=list)
     # What has been made from this program, such as filters. It is freed with the program.
     built: dict[Hashable, Any] = field(default_factory=dict)
 
     @cached_property
     def transition_density(self) -> Node | None:
         """Of `next_states` given `states`, for one (sub-)step. None if there is no density."""
-        return self.derive_transition_density()
+        return self.derive_transition_density(self)
 
     @property
     def arguments(self) -> list[Node]:

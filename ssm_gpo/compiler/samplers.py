@@ -1,7 +1,8 @@
-"""Common distributions, as functions of five primitive ones.
+"""Common distributions, as functions of six primitive ones.
 
 Each rule takes a `Noise` and the arguments of PyTensor's random variable, and returns the draw and
-the conditions under which the arguments are valid. A scale of zero is valid: a point mass.
+the conditions under which the arguments are valid, one for each element of the batch. A scale of
+zero is valid: a point mass.
 """
 
 import functools
@@ -17,6 +18,8 @@ from ssm_gpo.compiler.graph import Draw, Node, apply, constant, make
 Sample = tuple[Node, list[Node]]
 # NumPy's samplers count in int64.
 _MAX_COUNT = 1e18
+# How far from one PyMC lets probabilities sum.
+SIMPLEX_TOLERANCE = 1e-5
 
 exp, log, log1p, sqrt, floor, absolute = (
     functools.partial(apply, name) for name in ("exp", "log", "log1p", "sqrt", "floor", "abs")
@@ -43,6 +46,9 @@ class Noise:
 
     def gamma(self, shape: Node) -> Node:
         return self._draw("gamma", _within(shape, np.finfo(float).max))
+
+    def von_mises(self, concentration: Node) -> Node:
+        return self._draw("von_mises", _within(concentration, np.finfo(float).max))
 
     def poisson(self, mean: Node) -> Node:
         return self._draw("poisson", _within(mean, _MAX_COUNT))
@@ -82,6 +88,34 @@ def _student_t(noise: Noise, nu: Node, loc: Node, scale: Node) -> Sample:
     return loc + scale * noise.normal() * sqrt(half / noise.gamma(half)), [nu > 0.0, scale >= 0.0]
 
 
+def _skew_normal(noise: Noise, loc: Node, scale: Node, alpha: Node) -> Sample:
+    angle = apply("atan", alpha)
+    standard = apply("sin", angle) * absolute(noise.normal()) + apply("cos", angle) * noise.normal()
+    return loc + scale * standard, [scale >= 0.0]
+
+
+def _truncated_normal(noise: Noise, loc: Node, scale: Node, lower: Node, upper: Node) -> Sample:
+    """Inverts the logarithm of the CDF, mirrored into the lower tail, where that is accurate."""
+    a, b, u = (lower - loc) / scale, (upper - loc) / scale, noise.uniform()
+    is_mirrored = a > -b
+    low, high = (apply("log_ndtr", where(is_mirrored, -x, y)) for x, y in ((b, a), (a, b)))
+    z = apply(
+        "ndtri_exp", high + log1p(where(is_mirrored, u, 1.0 - u) * apply("expm1", low - high))
+    )
+    draw = where(scale > 0.0, loc + scale * where(is_mirrored, -z, z), loc)
+    is_possible = (scale > 0.0) | (loc >= lower) & (loc <= upper)
+    return apply("min", apply("max", draw, lower), upper), [
+        scale >= 0.0,
+        lower < upper,
+        is_possible,
+    ]
+
+
+def _von_mises(noise: Noise, mu: Node, kappa: Node) -> Sample:
+    angle = apply("mod", mu + noise.von_mises(kappa) + np.pi, 2 * np.pi) - np.pi
+    return angle, [_is_within(kappa, np.finfo(float).max)]
+
+
 def _log_gamma(noise: Noise, shape: Node) -> Node:
     """The log of a gamma draw, which does not underflow at a small shape."""
     return log(noise.gamma(shape + 1.0)) - noise.exponential() / shape
@@ -94,13 +128,13 @@ def _beta(noise: Noise, a: Node, b: Node) -> Sample:
 def _dirichlet(noise: Noise, alphas: Node) -> Sample:
     logs = _log_gamma(noise.widened(alphas.shape[-1]), alphas)
     weights = exp(logs - reduce("max", logs)[..., None])
-    return weights / reduce("add", weights)[..., None], [alphas >= 0.0]
+    return weights / reduce("add", weights)[..., None], [reduce("and", alphas >= 0.0)]
 
 
 def _multivariate_normal(noise: Noise, mean: Node, covariance: Node) -> Sample:
     factor = cholesky(covariance)
     draw = mean + matvec(factor, noise.widened(covariance.shape[-1]).normal())
-    return draw, [~apply("isnan", factor)]
+    return draw, [reduce("and", ~apply("isnan", factor), (-2, -1))]
 
 
 def _poisson(noise: Noise, mean: Node) -> Sample:
@@ -123,7 +157,7 @@ def _beta_binomial(noise: Noise, n: Node, a: Node, b: Node) -> Sample:
 
 
 def _is_simplex(p: Node) -> list[Node]:
-    return [p >= 0.0, absolute(reduce("add", p) - 1.0) <= 1e-5]
+    return [reduce("and", p >= 0.0), absolute(reduce("add", p) - 1.0) <= SIMPLEX_TOLERANCE]
 
 
 def _categorical(noise: Noise, p: Node) -> Sample:
@@ -161,6 +195,9 @@ RULES: dict[str, Callable[..., Sample]] = {
     ),
     "InvGammaRV": lambda noise, k, scale: (scale / noise.gamma(k), [k > 0.0, scale > 0.0]),
     "StudentTRV": _student_t,
+    "SkewNormalRV": _skew_normal,
+    "TruncatedNormalRV": _truncated_normal,
+    "VonMisesRV": _von_mises,
     "BetaRV": _beta,
     "DirichletRV": _dirichlet,
     "MvNormalRV": _multivariate_normal,

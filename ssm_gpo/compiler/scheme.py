@@ -1,6 +1,6 @@
 """A particle filter's model-specific steps. Both backends run the same scheme."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.algebra import all_of, reshape, unflatten, where
+from ssm_gpo.compiler.evaluation import Reference, evaluate, same_calls, sampled
 from ssm_gpo.compiler.gaussian import fully_adapted
 from ssm_gpo.compiler.graph import (
     Level,
@@ -18,7 +19,8 @@ from ssm_gpo.compiler.graph import (
     placeholder,
     substitute,
 )
-from ssm_gpo.compiler.program import Program, Sampler
+from ssm_gpo.compiler.primitives import spread
+from ssm_gpo.compiler.program import Probe, Program, Sampler
 from ssm_gpo.compiler.simplify import carries_nan, simplify, split_by_level
 
 # How a row ends: with the usual step, with the transition's own in place of a proposal that needs
@@ -139,9 +141,35 @@ def _stage(
     if uniforms.size == 1 and noise[0].attribute.distribution == "normal":
         draw, log_ratio = _tilted_normal(uniforms[0])
         replacements[noise[0]], outputs[1] = reshape(draw, noise[0].shape), log_weight + log_ratio
-    valid, log_weight, *states = simplify(substitute(outputs, replacements))
+    plain = substitute(outputs, replacements)
+    stage = _assembled(plain, uniforms, simplify)
+    if all(_is_faithful(stage, plain, program, probe) for probe in program.probes):
+        return stage
+    return _assembled(plain, uniforms, list)
+
+
+def _assembled(
+    outputs: list[Node], uniforms: Node, rewrite: Callable[[Sequence[Node]], list[Node]]
+) -> Stage:
+    valid, log_weight, *states = rewrite(outputs)
     # A NaN state must cost its particle the weight even if the observation ignores it.
     unchecked = [x for x in states if x.op != "input" and not carries_nan(log_weight, x)]
     valid = all_of([valid, *(apply("eq", x, x) for x in unchecked)])
-    varying, shared = split_by_level(simplify([where(valid, log_weight, -np.inf)])[0])
+    varying, shared = rewrite(split_by_level(*rewrite([where(valid, log_weight, -np.inf)])))
     return Stage(tuple(states), varying, shared, uniforms)
+
+
+def _is_faithful(stage: Stage, plain: list[Node], program: Program, probe: Probe) -> bool:
+    """Whether rewriting changed nothing at particles for which there was nothing to stabilise."""
+    (valid, log_weight, *states), n = plain, probe.N_PARTICLES
+    expected = [*states, where(valid, log_weight, -np.inf)]
+    found = [*stage.states, stage.log_weight + stage.shared_log_weight]
+    known = probe.inputs(program)
+    known[stage.uniforms] = np.random.default_rng(0).random((n, stage.uniforms.size))
+    values = sampled(expected, known, n)
+    if not values.keys() >= set(expected):
+        return True
+    reference = Reference.of(expected, known | same_calls(expected, values), n)
+    results = evaluate(found, known | same_calls(found, values), n)
+    misses = reference.misses([spread(n, results[node], node.shape) for node in found])
+    return not (misses & reference.is_tame).any()

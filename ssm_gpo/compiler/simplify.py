@@ -1,12 +1,13 @@
-"""Rewrites that make a graph cheaper, or keep it accurate far out in the tails."""
+"""Rewrites that make a graph cheaper. `simplify` also applies those of `stabilise.py`."""
 
 import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ssm_gpo.compiler.algebra import broadcast, logsumexp, stack
-from ssm_gpo.compiler.graph import Level, Node, apply, constant, gather, rebuild, toposort
+from ssm_gpo.compiler import stabilise
+from ssm_gpo.compiler.algebra import broadcast
+from ssm_gpo.compiler.graph import Node, apply, constant, rebuild, toposort
 
 # A NaN in any input of these is a NaN in the output.
 _NAN_CARRIERS = {"add", "sub", "mul", "div", "neg", "square", "sqrt", "abs", "exp", "log", "log1p"}
@@ -36,7 +37,6 @@ def split_by_level(log_weight: Node) -> tuple[Node, Node]:
             pending += [(sign, apply("where", condition, 0.0, -np.inf)), (sign, value)]
         else:
             varying = apply(sign, varying, node)
-    varying, shared = simplify([varying, shared])
     return varying, shared
 
 
@@ -57,9 +57,10 @@ def _is_shared_guard(node: Node) -> bool:
 
 
 def _rewritten(node: Node) -> Node:
-    rule = _RULES.get(node.op)
-    result = rule(*node.inputs) if rule else None
-    return node if result is None else broadcast(result, node.shape)
+    for rules in (_RULES, stabilise.RULES):
+        if node.op in rules and (result := rules[node.op](*node.inputs)) is not None:
+            return broadcast(result, node.shape)
+    return node
 
 
 def _simple(name: str, *arguments: Node | float) -> Node:
@@ -71,15 +72,7 @@ def _add(a: Node, b: Node) -> Node | None:
 
 
 def _sub(a: Node, b: Node) -> Node | None:
-    if b.equals(0):
-        return a
-    if a.equals(0):
-        return _simple("neg", b)
-    if a.equals(1) and b.op == "sigmoid":
-        return apply("sigmoid", _simple("neg", b.inputs[0]))
-    if a.equals(1) and b.op == "exp":
-        return -apply("expm1", b.inputs[0])
-    return None
+    return a if b.equals(0) else _simple("neg", b) if a.equals(0) else None
 
 
 def _neg(a: Node) -> Node | None:
@@ -106,59 +99,14 @@ def _pow(a: Node, b: Node) -> Node | None:
         3: lambda: apply("square", a) * a,
         4: lambda: apply("square", apply("square", a)),
         0.5: lambda: _simple("sqrt", a),
-        -1: lambda: 1.0 / a,
+        -1: lambda: _simple("div", 1.0, a),
         -2: lambda: 1.0 / apply("square", a),
     }
     return next((power() for exponent, power in powers.items() if b.equals(exponent)), None)
 
 
-def _sqrt(a: Node) -> Node | None:
-    return apply("exp", a.inputs[0] * 0.5) if a.op == "exp" else None
-
-
-def _exponent(node: Node) -> Node | None:
-    """The logarithm of a node that is an exponential, or a sum of them."""
-    if node.op == "exp":
-        return node.inputs[0]
-    is_sum = node.op == "add" or (node.op == "reduce" and node.attribute == "add")
-    if not is_sum and node.op != "gather":
-        return None
-    parts = [part for parent in node.inputs if (part := _exponent(parent)) is not None]
-    if len(parts) < len(node.inputs):
-        return None
-    if node.op == "gather":
-        return gather(parts, node.attribute)
-    return logsumexp(stack(parts) if node.op == "add" else parts[0])
-
-
-def _log(a: Node) -> Node | None:
-    if (exponent := _exponent(a)) is not None:
-        return exponent
-    if a.op == "sigmoid":
-        return -apply("softplus", _simple("neg", a.inputs[0]))
-    if a.op == "neg" and a.inputs[0].op == "expm1":
-        return apply("log1mexp", a.inputs[0].inputs[0])
-    if a.op in ("add", "mul"):
-        for first, second in (a.inputs, a.inputs[::-1]):
-            if a.op == "add" and first.equals(1):
-                return _simple("log1p", second)
-            if a.op == "mul" and second.op == "exp" and first.level < second.level:
-                return apply("log", first) + second.inputs[0]
-    return None
-
-
-def _log1p(a: Node) -> Node | None:
-    if a.op == "neg" and a.inputs[0].op == "sigmoid":
-        return -apply("softplus", a.inputs[0].inputs[0])
-    return apply("softplus", a.inputs[0]) if a.op == "exp" else None
-
-
-def _positive(a: Node, b: Node) -> Node | None:
-    if b.equals(0) and a.op == "mul":
-        for first, second in (a.inputs, a.inputs[::-1]):
-            if second.op == "exp" and first.level < Level.PARTICLE:
-                return first > 0.0
-    return constant(True) if b.equals(0) and a.op == "exp" else None
+def _floor(a: Node) -> Node | None:
+    return a if a.op in ("floor", "trunc") else None
 
 
 def _and(a: Node, b: Node) -> Node | None:
@@ -176,10 +124,7 @@ _RULES: dict[str, Callable[..., Node | None]] = {
     "mul": _mul,
     "div": _div,
     "pow": _pow,
-    "sqrt": _sqrt,
-    "log": _log,
-    "log1p": _log1p,
-    "gt": _positive,
+    "floor": _floor,
     "and": _and,
     "where": _where,
 }

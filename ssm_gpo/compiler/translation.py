@@ -1,26 +1,34 @@
 """From a traced series to a program."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
 
 from ssm_gpo._types import Tensor
 from ssm_gpo.compiler.algebra import all_of, where
+from ssm_gpo.compiler.audit import Point, audited
+from ssm_gpo.compiler.conditions import chosen
 from ssm_gpo.compiler.densities import (
     joint_density,
     log_density,
     observed_density,
     symbolise,
     total,
+    without_missing,
 )
+from ssm_gpo.compiler.evaluation import sampled
 from ssm_gpo.compiler.graph import Level, Node, apply, as_float, constant, placeholder
 from ssm_gpo.compiler.lowering import Lowering
-from ssm_gpo.compiler.program import Program, Proposal, Sampler
+from ssm_gpo.compiler.primitives import spread
+from ssm_gpo.compiler.program import Probe, Program, Proposal, Sampler
+from ssm_gpo.compiler.route import Route
+from ssm_gpo.spec.graphs import library_name
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.tracing import Traced
 
 
-def translate(series: Series, outer: list[Node]) -> Program:
+def translate(series: Series, outer: list[Node], route: Route) -> Program:
     """`outer` has the value of each model variable that the series uses."""
 
     def inputs(symbols: Mapping[str, Tensor], level: Level) -> dict[str, Node]:
@@ -45,7 +53,13 @@ def translate(series: Series, outer: list[Node]) -> Program:
         else constant(np.ones(values.shape[1:], dtype=bool))
         for name, values in series.observed.items()
     }
-    observed = series.observation.random
+    observed, lowering = series.observation.random, partial(Lowering, bindings, route)
+    emission = lowering()
+    observation = _sampler(series.observation, emission, columns)
+    by_element = {
+        name: where(emission.validity(observed[name]), draw, np.nan)
+        for name, draw in observation.values.items()
+    }
     return Program(
         name=series.name,
         timeline=series.timeline,
@@ -55,22 +69,52 @@ def translate(series: Series, outer: list[Node]) -> Program:
         columns=columns,
         t=t,
         dt=dt,
-        initial=_sampler(series.initial, Lowering(bindings), states),
-        transition=_sampler(series.transition, Lowering(bindings), states),
-        observation=_sampler(series.observation, Lowering(bindings), columns),
-        observation_density=_observation_density(observed, columns, present, Lowering(bindings)),
+        initial=_sampler(series.initial, lowering(), states),
+        transition=_sampler(series.transition, lowering(), states),
+        observation=observation,
+        observation_by_element=Sampler(by_element, constant(True)),
+        observation_density=_observation_density(observed, columns, present, lowering()),
         present=present,
-        has_normal_observations=all(map(_is_normal, observed.values())),
-        proposal=_proposal(series, bindings, states),
-        derive_transition_density=lambda: joint_density(
-            series.transition.named, next_states, Lowering(bindings)
+        normal_observation=_normal_observation(observed, present, lowering()),
+        proposal=_proposal(series, lowering, states),
+        derive_transition_density=partial(
+            _transition_density, series, bindings, route.unrecorded()
         ),
     )
 
 
-def _is_normal(variable: Tensor) -> bool:
-    kind = type(variable.owner.op)
-    return kind.__name__ in ("NormalRV", "MvNormalRV") and kind.__module__.startswith("pytensor.")
+def _normal_observation(
+    observed: dict[str, Tensor], present: dict[str, Node], lowering: Lowering
+) -> Sampler | None:
+    if any(library_name(v.owner.op) not in ("NormalRV", "MvNormalRV") for v in observed.values()):
+        return None
+    draws, conditions = {}, []
+    for name, variable in observed.items():
+        known = without_missing(variable, present[name], lowering)
+        draws[name] = lowering.value(known)
+        conditions += chosen(present[name], tuple(lowering.conditions([known])), ())
+        lowering.bind(variable, draws[name])
+    return Sampler(draws, all_of(conditions))
+
+
+def _transition_density(
+    series: Series, bindings: dict[Tensor, Node], route: Route, program: Program
+) -> Node | None:
+    def points(_density: Node | None) -> Iterator[Point]:
+        n, moved = Probe.N_PARTICLES, program.transition.values
+        for probe in program.probes:
+            known = probe.inputs(program)
+            drawn = sampled(moved.values(), known, n)
+            if drawn.keys() >= set(moved.values()):
+                after = program.next_states.items()
+                yield known | {x: spread(n, drawn[moved[name]], x.shape) for name, x in after}, n
+
+    def build(route: Route) -> Node | None:
+        return joint_density(
+            series.transition.named, program.next_states, Lowering(bindings, route)
+        )
+
+    return audited(build, points, route)[0]
 
 
 def _sampler(traced: Traced, lowering: Lowering, expected: Mapping[str, Node]) -> Sampler:
@@ -105,15 +149,16 @@ def _observation_density(
 
 
 def _proposal(
-    series: Series, bindings: dict[Tensor, Node], states: dict[str, Node]
+    series: Series, lowering: Callable[[], Lowering], states: dict[str, Node]
 ) -> Proposal | None:
     if series.proposal is None:
         return None
     proposed, original = series.proposal.random, series.transition.random
-    guide = Lowering(bindings)
+    guide, step = lowering(), lowering()
     draws = {name: as_float(guide.value(variable)) for name, variable in proposed.items()}
     # Random variables that the proposal leaves out are drawn as in the transition.
-    step = Lowering({**bindings, **{original[name]: draw for name, draw in draws.items()}})
+    for name, draw in draws.items():
+        step.bind(original[name], draw)
     moved = _sampler(series.transition, step, states)
     at_proposed = symbolise({proposed[name]: draw for name, draw in draws.items()}, guide)
     at_original = symbolise({v: as_float(step.value(v)) for v in original.values()}, step)

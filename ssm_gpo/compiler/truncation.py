@@ -22,6 +22,7 @@ def truncated_draw(
     *,
     is_discrete: bool,
     max_rounds: int,
+    origin: str,
 ) -> Node:
     """Reject while that is quick, then invert the CDF numerically for the particles left.
 
@@ -62,7 +63,8 @@ def truncated_draw(
         result[rows] = np.where(is_open[rows], inverse, result[rows])
         return result
 
-    return make("call", inputs, Call("drawing from Truncated", function, True), base.shape)
+    name = "drawing from Truncated"
+    return make("call", inputs, Call(name, function, True, f"{name} {origin}".strip()), base.shape)
 
 
 def _invert(reaches: Callable[[Array], Array], lower: Array, upper: Array, whole: bool) -> Array:

@@ -8,12 +8,12 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.algebra import flatten
 from ssm_gpo.compiler.gaussian import linear_gaussian
 from ssm_gpo.compiler.graph import Level, as_float, constant, placeholder, substitute
+from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.compiler.simplify import simplify
 from ssm_gpo.filters import kalman_loop
 from ssm_gpo.filters.base import Resampling, Run
-from ssm_gpo.filters.native import native_function
 
 # The matrices of this many floats' worth of steps are built at once, so memory is bounded.
 _CHUNK_FLOATS = 2**17
@@ -37,7 +37,6 @@ class KalmanFilter:
         self._chunk = max(1, _CHUNK_FLOATS // sum(node.size for node in rest if node.is_batched))
         kept = [name not in program.accumulators for name in program.states]
         self._kept = np.repeat(kept, [x.size for x in program.states.values()]).astype(float)
-        self._step_ends = np.cumsum(np.maximum(timeline.counts, 1))
         self._recurse = _native_recursion() if native else _recurse
 
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
@@ -49,12 +48,11 @@ class KalmanFilter:
             return Run(-np.inf, 0.0, 0)
         mean, covariance, total = mean.copy(), covariance.copy(), 0.0
         system = self._system.bind(values)
-        for start in range(0, self._step_ends[-1], self._chunk):
-            steps = np.arange(start, min(start + self._chunk, self._step_ends[-1]))
-            rows = self._step_ends.searchsorted(steps, "right")
-            remaining, dt = self._step_ends[rows] - 1 - steps, timeline.lengths[rows]
-            inputs = [timeline.times[rows] - remaining * dt, dt, *(c[rows] for c in columns)]
-            actions = np.column_stack([timeline.counts[rows] > 0, remaining == 0])
+        for start in range(0, timeline.n_steps, self._chunk):
+            steps = np.arange(start, min(start + self._chunk, timeline.n_steps))
+            rows, times, ends_row = timeline.steps(steps)
+            inputs = [times, timeline.lengths[rows], *(c[rows] for c in columns)]
+            actions = np.column_stack([timeline.counts[rows] > 0, ends_row])
             logliks = np.zeros(len(steps))
             with np.errstate(all="ignore"):
                 laws = [np.ascontiguousarray(x) for x in system(None, len(steps), 0, *inputs)]
@@ -122,7 +120,7 @@ def _recurse(
 
 
 def _native_recursion() -> Callable[..., None]:
-    loop = native_function(kalman_loop.recurse, kalman_loop.SIGNATURE)
+    loop = native_function(kalman_loop.recurse)
 
     def recurse(*arrays: Array) -> None:
         mean, *_, transitions, observations, observed = arrays

@@ -2,14 +2,8 @@
 
 import math
 
-from numba import types
-
+from ssm_gpo.compiler.native.calling import Flags, Floats, Integer
 from ssm_gpo.compiler.native.library import Pointer, compiled
-
-_FLOATS = types.CPointer(types.float64)
-SIGNATURE = types.void(
-    *[_FLOATS] * 3, types.CPointer(types.int8), *[_FLOATS] * 5, *[types.int64] * 5
-)
 
 
 @compiled
@@ -42,20 +36,20 @@ def _predict(
 
 
 def recurse(
-    mean: Pointer,
-    covariance: Pointer,
-    kept: Pointer,
-    actions: Pointer,
-    logliks: Pointer,
-    transitions: Pointer,
-    observations: Pointer,
-    observed: Pointer,
-    out: Pointer,
-    n_steps: int,
-    size: int,
-    rows: int,
-    transition_stride: int,
-    observation_stride: int,
+    mean: Floats,
+    covariance: Floats,
+    kept: Floats,
+    actions: Flags,
+    logliks: Floats,
+    transitions: Floats,
+    observations: Floats,
+    observed: Floats,
+    out: Floats,
+    n_steps: Integer,
+    size: Integer,
+    rows: Integer,
+    transition_stride: Integer,
+    observation_stride: Integer,
 ) -> None:
     cross, spread = rows, rows + rows * size
     for step in range(n_steps):

@@ -3,15 +3,24 @@
 It reaches the model through the addresses of the stages, so one compiled loop serves all models.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
+from ssm_gpo.compiler.native.calling import (
+    Flags,
+    Float,
+    Floats,
+    Indices,
+    Integer,
+    Integers,
+    Words,
+)
 from ssm_gpo.compiler.native.library import Pointer, compiled
-from ssm_gpo.compiler.native.stages import PADDED, PARTICLES
+from ssm_gpo.compiler.native.stages import PADDED, PARTICLES, STEP_NUMBER
 from ssm_gpo.compiler.scheme import STEP
 from ssm_gpo.filters.native_resampling import (
     SYSTEMATIC,
@@ -29,14 +38,63 @@ INITIAL, SUB_STEP, LOOKAHEAD, FIRST_ENDING, NORMALISE = 0, 1, 2, 3, 6
 # The report. The first two are the frame's TOTALS.
 TOTAL, TOTAL_SQUARE, LOGLIK, MIN_ESS, WORST_ROW, REPORT_LENGTH = range(6)
 
-_POINTERS = [
-    *[types.uint64] * 2,
-    *[types.float64] * 10,
-    *[types.uint32] * 5,
-    *[types.int8] * 2,
-    types.int64,
-]
-SIGNATURE = types.void(*map(types.CPointer, _POINTERS), *[types.int64] * 7, *[types.float64] * 2)
+
+class Kernel(NamedTuple):
+    """The addresses of the stages, the frame that they read, and where the results go."""
+
+    stages: Words
+    frame: Words
+    report: Floats
+
+
+class Cloud(NamedTuple):
+    """`n` particles of `width` scalars, one scalar to a row. Resampling fills `spare`."""
+
+    n: Integer
+    width: Integer
+    particles: Floats
+    spare: Floats
+    log_weights: Floats
+    weights: Floats
+    is_reset: Flags
+
+
+class Schedule(NamedTuple):
+    """The `Timeline`, and `Scheme.kinds`."""
+
+    n_rows: Integer
+    start: Float
+    times: Floats
+    lengths: Floats
+    counts: Integers
+    kinds: Flags
+
+
+class Resampler(NamedTuple):
+    method: Integer
+    least_ess: Float
+    # With one spare place at the end.
+    ancestors: Indices
+    order: Indices
+
+
+class Grid(NamedTuple):
+    """The cells by which a quasi filter sorts. `bits` is 0 in any other filter."""
+
+    bits: Integer
+    n_cells: Integer
+    ranks: Indices
+    starts: Indices
+    cells: Indices
+
+
+class Tails(NamedTuple):
+    """`quasi.tail_strata`, if they are in use."""
+
+    is_tilted: Integer
+    edges: Floats
+    densities: Floats
+    log_weights: Floats
 
 
 @intrinsic
@@ -71,77 +129,59 @@ def _gather(source: Pointer, ancestors: Pointer, n: int, target: Pointer) -> Non
         target[i] = source[ancestors[i]]
 
 
-def run_filter(
-    frame: Pointer,
-    stages: Pointer,
-    report: Pointer,
-    log_weights: Pointer,
-    weights: Pointer,
-    particles: Pointer,
-    spare: Pointer,
-    times: Pointer,
-    lengths: Pointer,
-    edges: Pointer,
-    densities: Pointer,
-    fresh_log_weights: Pointer,
-    ancestors: Pointer,
-    order: Pointer,
-    cells: Pointer,
-    ranks: Pointer,
-    starts: Pointer,
-    is_reset: Pointer,
-    kinds: Pointer,
-    counts: Pointer,
-    n_rows: int,
-    n: int,
-    width: int,
-    method: int,
-    bits: int,
-    n_cells: int,
-    is_tilted: int,
-    least_ess: float,
-    start: float,
+@compiled
+def _choose_ancestors(
+    kernel: Kernel, cloud: Cloud, particles: Pointer, resampler: Resampler, grid: Grid, tails: Tails
 ) -> None:
-    """`width` is the number of scalars in a particle. `bits` is 0 unless the filter is quasi."""
-    padded = np.int64(frame[PADDED])
-    loglik = _call(stages[INITIAL], frame, 0, start, lengths[0])
-    loglik += _call(stages[NORMALISE], frame, 0, start, 0.0) - np.log(n)
+    frame, n, total = kernel.frame, cloud.n, kernel.report[TOTAL]
+    if grid.bits == 0 and resampler.method != SYSTEMATIC:
+        scattered(resampler.method, cloud.weights, total, n, frame, resampler.ancestors)
+        return
+    if grid.bits > 0:
+        for i in range(n):
+            grid.cells[i] = 0
+        for k in range(cloud.width):
+            if not cloud.is_reset[k]:
+                add_axis(_offset(particles, k * np.int64(frame[PADDED])), n, grid.bits, grid.cells)
+        sort_by_cell(grid.cells, n, grid.n_cells, grid.ranks, grid.starts, resampler.order)
+    # The log-weights are about to be reset, so they serve as scratch space.
+    places = cloud.log_weights
+    running_total(cloud.weights, total, resampler.order, n, places)
+    if tails.is_tilted:
+        stretch_tails(places, n, tails.edges, tails.densities, grid.cells)
+    systematic(places, resampler.order, n, uniform(frame), resampler.ancestors)
+
+
+def run_filter(
+    kernel: Kernel, cloud: Cloud, schedule: Schedule, resampler: Resampler, grid: Grid, tails: Tails
+) -> None:
+    stages, frame, report = kernel
+    n, particles, spare, padded = cloud.n, cloud.particles, cloud.spare, np.int64(frame[PADDED])
+    loglik = _call(stages[INITIAL], frame, 0, schedule.start, schedule.lengths[0])
+    loglik += _call(stages[NORMALISE], frame, 0, schedule.start, 0.0) - np.log(n)
     ess = report[TOTAL] ** 2 / report[TOTAL_SQUARE]
-    for row in range(n_rows):
-        t, dt = times[row], lengths[row]
+    for row in range(schedule.n_rows):
+        t, dt, count = schedule.times[row], schedule.lengths[row], schedule.counts[row]
         # With a lookahead a row has two rounds of resampling and weighting, and otherwise one.
-        looks_ahead = stages[LOOKAHEAD] != 0 and kinds[row] == STEP
+        looks_ahead = stages[LOOKAHEAD] != 0 and schedule.kinds[row] == STEP
         for turn in range(1 + looks_ahead):
-            is_early = looks_ahead and turn == 0
-            total = report[TOTAL]
-            if total > 0 and (bits > 0 or ess < least_ess) and (counts[row] > 1 or not is_early):
-                if bits > 0:
-                    for i in range(n):
-                        cells[i] = 0
-                    for k in range(width):
-                        if not is_reset[k]:
-                            add_axis(_offset(particles, k * padded), n, bits, cells)
-                    sort_by_cell(cells, n, n_cells, ranks, starts, order)
-                if bits > 0 or method == SYSTEMATIC:
-                    # The log-weights are about to be reset, so they serve as scratch space.
-                    running_total(weights, total, order, n, log_weights)
-                    if is_tilted:
-                        stretch_tails(log_weights, n, edges, densities, cells)
-                    systematic(log_weights, order, n, uniform(frame), ancestors)
-                else:
-                    scattered(method, weights, total, n, frame, ancestors)
-                for k in range(width):
-                    _gather(
-                        _offset(particles, k * padded), ancestors, n, _offset(spare, k * padded)
-                    )
+            is_early, total = looks_ahead and turn == 0, report[TOTAL]
+            is_due = grid.bits > 0 or ess < resampler.least_ess
+            if total > 0 and is_due and (count > 1 or not is_early):
+                _choose_ancestors(kernel, cloud, particles, resampler, grid, tails)
+                for k in range(cloud.width):
+                    source, target = _offset(particles, k * padded), _offset(spare, k * padded)
+                    _gather(source, resampler.ancestors, n, target)
                 for i in range(n):
-                    log_weights[i] = fresh_log_weights[i] if is_tilted else 0.0
+                    cloud.log_weights[i] = tails.log_weights[i] if tails.is_tilted else 0.0
                 particles, spare, total = spare, particles, float(n)
                 frame[PARTICLES] = _address(particles)
             if turn == 0:
-                for remaining in range(counts[row] - 1, 0, -1):
+                for remaining in range(count - 1, 0, -1):
+                    frame[STEP_NUMBER] += np.uint64(1)
                     loglik += _call(stages[SUB_STEP], frame, row, t - remaining * dt, dt)
-            stage = stages[LOOKAHEAD if is_early else FIRST_ENDING + kinds[row]]
+                frame[STEP_NUMBER] += np.uint64(1)
+            stage = stages[LOOKAHEAD if is_early else FIRST_ENDING + schedule.kinds[row]]
             loglik += _call(stage, frame, row, t, dt)
             loglik += _call(stages[NORMALISE], frame, row, t, dt) - np.log(total)
             ess = report[TOTAL] ** 2 / report[TOTAL_SQUARE]
@@ -150,8 +190,8 @@ def run_filter(
                 return
             if ess < report[MIN_ESS]:
                 report[MIN_ESS], report[WORST_ROW] = ess, row
-        for k in range(width):
-            if is_reset[k]:
+        for k in range(cloud.width):
+            if cloud.is_reset[k]:
                 for i in range(n):
                     particles[k * padded + i] = 0.0
     report[LOGLIK] = loglik

@@ -18,6 +18,13 @@ _SAMPLE = 64
 
 
 @compiled
+def _index(place: float, last: int) -> int:
+    """The only way from a float to an index. NaN, like anything negative, gives 0."""
+    place = place if place > 0.0 else 0.0
+    return np.int32(place if place < last else float(last))
+
+
+@compiled
 def uniform(frame: Pointer) -> float:
     """The next number of the stream that the stages draw from."""
     z = frame[RANDOM] = frame[RANDOM] + np.uint64(INCREMENT)
@@ -38,10 +45,11 @@ def add_axis(values: Pointer, n: int, bits: int, cells: Pointer) -> None:
         if abs(values[i]) < 1e300:
             spread += abs(values[i] - centre)
     spread, half = 1.5 * spread / count + 1e-300, 0.5 * (1 << bits) - 1e-6
+    last = (1 << bits) - 1
     for i in range(n):
         distance = values[i] - centre
         place = half + half * distance / (spread + abs(distance))
-        cells[i] = cells[i] << bits | np.int32(place if place > 0 else 0.0)
+        cells[i] = cells[i] << bits | _index(place, last)
 
 
 @compiled
@@ -77,10 +85,10 @@ def stretch_tails(
     places: Pointer, n: int, edges: Pointer, densities: Pointer, pairs: Pointer
 ) -> None:
     """From an even spread of the copies to that of `quasi.tail_strata`."""
-    last, unit = np.int32((n - 1) // 2), 1 / n
+    last, unit = (n - 1) // 2, 1 / n
     for i in range(n):
         distance = math.sqrt(min(places[i], n - places[i]) * (n / 8))
-        pairs[i] = min(np.int32(distance if 2 * places[i] < n else n / 2 - distance), last)
+        pairs[i] = _index(distance if 2 * places[i] < n else n / 2 - distance, last)
     for i in range(n):
         place = 2.0 * pairs[i] + (places[i] * unit - edges[pairs[i]]) * densities[pairs[i]]
         places[i] = max(min(place, float(n)), 0.0)
@@ -92,7 +100,7 @@ def systematic(places: Pointer, order: Pointer, n: int, shift: float, ancestors:
     for i in range(n):
         ancestors[i] = 0
     for i in range(n):
-        ancestors[min(np.int64(places[i] + shift), n)] = i
+        ancestors[_index(places[i] + shift, n)] = i
     latest = np.uint32(0)
     for i in range(n):
         latest = max(latest, ancestors[i])

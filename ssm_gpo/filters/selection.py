@@ -38,6 +38,8 @@ class Choice:
     filter_type: str
     backend: str
     reason: str
+    # What kept a job that was long enough for the kernel off it.
+    obstacle: str | None = None
 
 
 def choose(
@@ -49,18 +51,20 @@ def choose(
     filter_type, reason = _filter_type(program, data, filter_type)
     per_step = _STEP_OVERHEAD + (0 if filter_type == "kalman" else n_particles)
     is_large = n_runs * per_step * float(program.timeline.counts.sum()) >= _WORTH_COMPILING
+    obstacle = None
     if backend == "numba" or (backend == "auto" and is_large):
         try:
             return Choice(
                 build(program, data, filter_type, native=True), filter_type, "numba", reason
             )
-        except NotApplicableError as obstacle:
+        except NotApplicableError as error:
             if backend == "numba":
                 raise NotApplicableError(
-                    f"backend='numba' cannot run {program.name!r}: {obstacle}. Use backend='numpy'."
+                    f"backend='numba' cannot run {program.name!r}: {error}. Use backend='numpy'."
                 ) from None
-            reason += f"; in NumPy because {obstacle}"
-    return Choice(build(program, data, filter_type, native=False), filter_type, "numpy", reason)
+            obstacle, reason = str(error), f"{reason}; in NumPy because {error}"
+    in_numpy = build(program, data, filter_type, native=False)
+    return Choice(in_numpy, filter_type, "numpy", reason, obstacle)
 
 
 def build(program: Program, data: Values, filter_type: str, *, native: bool) -> Any:

@@ -40,7 +40,7 @@ class Simulator:
 
         self._initial = bound(program.initial, program.states)
         self._transition = bound(program.transition, program.states)
-        self._observation = bound(program.observation, program.observation.values)
+        self._observation = bound(program.observation_by_element, program.observation.values)
 
     def initial(self) -> list[Array]:
         unused = [np.empty(0)] * len(self._program.states)

@@ -15,7 +15,15 @@ from ssm_gpo._errors import warn
 from ssm_gpo._files import write_atomically
 from ssm_gpo._seeds import resolve_seed
 from ssm_gpo._types import Array, RandomSeed
-from ssm_gpo.inference.fingerprint import data_digest, probe_values, structure_digest
+from ssm_gpo.inference.fingerprint import (
+    LOWERING_VERSION,
+    PROBE_TOLERANCE,
+    are_plausible,
+    data_digest,
+    prior_probes,
+    probe_values,
+    structure_digest,
+)
 from ssm_gpo.inference.likelihood import Likelihood
 
 FORMAT, FORMAT_VERSION = "ssm_gpo checkpoint", 1
@@ -61,12 +69,13 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "job": job,
             "data": data_digest(likelihood),
+            "lowering": LOWERING_VERSION,
             "model": structure_digest(likelihood),
             "probes": probe_values(likelihood),
             "settings": json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist())),
         }
         if stored is not None:
-            self._check_same_job(stored)
+            self._check_same_job(stored, likelihood)
 
     @property
     def is_due(self) -> bool:
@@ -91,11 +100,12 @@ class Checkpoint:
                 )
         self._next_write = start + (time.monotonic() - start) / _TIME_SHARE
 
-    def _check_same_job(self, stored: dict[str, Any]) -> None:
+    def _check_same_job(self, stored: dict[str, Any], likelihood: Likelihood) -> None:
         ours = self._header
+        is_comparable = stored.get("lowering", 1) == LOWERING_VERSION
         if stored["job"] != ours["job"]:
             self._refuse(f"ssm.{stored['job']}, not ssm.{ours['job']}")
-        if stored["model"] != ours["model"]:
+        if stored["model"] != ours["model"] and is_comparable:
             self._refuse("another model")
         if stored["data"] != ours["data"]:
             self._refuse("other data")
@@ -103,14 +113,43 @@ class Checkpoint:
             before, now = stored["settings"].get(key), ours["settings"].get(key)
             if before != now:
                 self._refuse(f"other settings ({key} was {before!r}, and is now {now!r})")
-        if not np.allclose(stored["probes"], ours["probes"], rtol=1e-9, atol=0):
+        is_same = _are_same(stored["probes"], ours["probes"])
+        is_alike = not is_comparable and len(stored["probes"]) == len(ours["probes"])
+        if not is_same and not (is_alike and are_plausible(stored["probes"], likelihood)):
             self._refuse("another model, or other priors")
+        if not is_same or stored["model"] != ours["model"]:
+            warn(
+                f"The checkpoint {str(self.path)!r} is from a release that compiled this model in "
+                "another way, so they could be compared only at a few points. They agree there, "
+                "and the job resumes. If the model has changed since, delete the checkpoint."
+            )
 
     def _refuse(self, source: str) -> NoReturn:
         raise ValueError(
             f"The checkpoint {str(self.path)!r} was written for {source}, and is left as it is. "
             "Repeat the call that wrote it, or choose another path."
         )
+
+
+def in_stored_coordinates(
+    likelihood: Likelihood, path: str | os.PathLike[str] | None
+) -> Likelihood:
+    """A job goes on in the coordinates that it began in."""
+    if path is None or not Path(path).is_file():
+        return likelihood
+    stored = read_checkpoint(Path(path))[0]["probes"]
+
+    def matches(candidate: Likelihood) -> bool:
+        probes = prior_probes(candidate)
+        return _are_same(stored[: len(probes)], probes)
+
+    if matches(likelihood):
+        return likelihood
+    return older if matches(older := likelihood.with_pymc_transforms()) else likelihood
+
+
+def _are_same(a: list[float], b: list[float]) -> bool:
+    return len(a) == len(b) and np.allclose(a, b, rtol=PROBE_TOLERANCE, atol=0)
 
 
 def read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:

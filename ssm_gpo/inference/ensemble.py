@@ -100,9 +100,8 @@ class Ensemble:
         index: Any = None,
     ) -> xr.Dataset:
         """Paths of states and observations, with the draws arranged as chains."""
-        declared = series.states | series.observation.random
         arrays = {
-            name: as_declared(path, declared[name]).reshape(*shape, *path.shape[1:])
+            name: as_declared(path, series.is_count(name)).reshape(*shape, *path.shape[1:])
             for name, path in paths.items()
         }
         return self.labels.over_time(series, arrays, ("chain", "draw"), index)

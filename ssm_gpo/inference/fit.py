@@ -1,5 +1,6 @@
 """`fit`."""
 
+import contextlib
 import math
 import numbers
 import os
@@ -8,16 +9,20 @@ from collections.abc import Mapping
 from typing import Any
 
 import pymc as pm
+import xarray as xr
 
-from ssm_gpo._errors import check_choice, check_count, warn
-from ssm_gpo._types import RandomSeed, Trace
+from ssm_gpo._compat import trace_groups
+from ssm_gpo._errors import check_choice, check_count, quoted, warn
+from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.parameter_checks import Bounds
+from ssm_gpo.compiler.parameters import ParameterSpace
 from ssm_gpo.gpo.search import MAX_DIMENSIONS
-from ssm_gpo.inference.checkpoint import Checkpoint
+from ssm_gpo.inference.checkpoint import Checkpoint, in_stored_coordinates
 from ssm_gpo.inference.fit_job import METHODS, FitJob, Options
 from ssm_gpo.inference.fit_objective import Objective, including, prior_region
 from ssm_gpo.inference.likelihood import Likelihood
 from ssm_gpo.inference.memory import check_memory
+from ssm_gpo.inference.params import by_name
 from ssm_gpo.inference.workers import as_executor
 from ssm_gpo.traces.fit import fit_trace
 from ssm_gpo.traces.labels import Labels
@@ -32,7 +37,7 @@ def fit(
     n_particles: int | None = None,
     max_evals: int | None = None,
     zeta: float = 0.01,
-    initvals: Mapping[str, Any] | None = None,
+    initvals: Mapping[str, Any] | Trace | None = None,
     bounds: Bounds | None = None,
     use_prior: bool = False,
     draws: int = 1000,
@@ -66,8 +71,9 @@ def fit(
         "gpo-paper" and 400 for "spsa".
     zeta : float
         The least gain, in nats, that expected improvement counts.
-    initvals : dict, optional
-        Natural values of some or all parameters, for the first point.
+    initvals : dict or trace, optional
+        Natural values of some or all parameters, for the first point. Of an earlier fit, the
+        estimates that this model has a place for are taken.
     bounds : dict, optional
         `(lower, upper)` by parameter, to narrow its prior's support. None leaves a side as it is.
     use_prior : bool
@@ -114,7 +120,7 @@ def fit(
         raise ValueError(
             f"spsa_a and spsa_c have no effect on method={method!r}. Use method='spsa'."
         )
-    initvals, bounds = _by_name("initvals", initvals), _by_name("bounds", bounds)
+    bounds = _by_name("bounds", bounds)
     draws, cores, executor = (
         check_count("draws", draws),
         _count("cores", cores),
@@ -129,6 +135,7 @@ def fit(
         expected_particles=options.n_particles or _TYPICAL_PARTICLES,
         expected_runs=min(options.max_evals or _TYPICAL_RUNS, _TYPICAL_RUNS),
     )
+    likelihood = in_stored_coordinates(likelihood, checkpoint)
     space = likelihood.space
     if space.size > MAX_DIMENSIONS:
         raise ValueError(
@@ -137,6 +144,7 @@ def fit(
         )
     check_memory(4 * draws * space.size, f"{draws:,} draws", "Lower draws.")
     region, start = prior_region(space), None
+    initvals = _starting_values(initvals, space, region.middle)
     if initvals:
         start = space.point_from(initvals, region.middle)
         region = including(region, start)
@@ -148,6 +156,7 @@ def fit(
         **likelihood.settings(),
     }
     saved = Checkpoint(checkpoint, "fit", likelihood, settings, random_seed)
+    likelihood.warn_if_slow()
     objective = Objective(
         likelihood, saved, use_prior=bool(use_prior), executor=executor, cores=cores
     )
@@ -162,6 +171,23 @@ def fit(
     for doubt in doubts:
         warn(doubt.message)
     return trace
+
+
+def _starting_values(initvals: Any, space: ParameterSpace, default: Array) -> dict[str, Any]:
+    if trace_groups(initvals) is None and not isinstance(initvals, xr.Dataset | xr.DataTree):
+        return _by_name("initvals", initvals)
+    # An estimate may be on a bound, or of a parameter that has another shape in this model.
+    usable: dict[str, Any] = {}
+    for name, value in (by_name(initvals, space.shapes) or {}).items():
+        with contextlib.suppress(ValueError):
+            space.point_from(usable | {name: value}, default)
+            usable[name] = value
+    if not usable:
+        raise ValueError(
+            f"initvals has no estimate that fits a parameter of this model ({quoted(space.shapes)}) "
+            "and its bounds. Give a dict of values, or leave it out."
+        )
+    return usable
 
 
 def _by_name(option: str, values: Mapping[Any, Any] | None) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import cloudpickle
 import numpy as np
 import pymc as pm
 
-from ssm_gpo._errors import check_choice, check_count
+from ssm_gpo._errors import check_choice, check_count, warn
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.model import compile_model
@@ -49,6 +49,7 @@ class Likelihood:
         ess_threshold: float = 0.5,
         expected_particles: int = 1000,
         expected_runs: int = 1,
+        finds_edges: bool = True,
     ) -> None:
         check_choice("resampling", resampling, RESAMPLERS)
         if not 0 <= ess_threshold <= 1:
@@ -82,11 +83,27 @@ class Likelihood:
             "ess_threshold": ess_threshold,
             "expected_particles": expected_particles,
             "expected_runs": expected_runs,
+            "finds_edges": finds_edges,
         }
 
     @functools.cached_property
     def space(self) -> ParameterSpace:
-        return ParameterSpace(self.compiled, self.data, self.options["bounds"])
+        bounds, finds_edges = self.options["bounds"], self.options["finds_edges"]
+        return ParameterSpace(self.compiled, self.data, bounds, finds_edges=finds_edges)
+
+    def with_pymc_transforms(self) -> "Likelihood":
+        """In the coordinates of older traces and checkpoints, which had PyMC's transforms alone."""
+        return Likelihood(self.model, **self.options | {"finds_edges": False})
+
+    def warn_if_slow(self) -> None:
+        """Once for a job, however many of its series the kernel could not take."""
+        obstacles = dict.fromkeys(choice.obstacle for choice in self.choices if choice.obstacle)
+        if obstacles:
+            warn(
+                "This job runs in NumPy, which can be 20 to 30 times slower than the kernel, "
+                f"because {'; and '.join(obstacles)}. The result is as valid. Remove the cause if "
+                "you can; backend='numpy' accepts it without this warning."
+            )
 
     @property
     def is_exact(self) -> bool:

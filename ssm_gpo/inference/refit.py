@@ -1,11 +1,12 @@
 """Go on from a fit: its likelihood again, and warm searches near its estimate."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
+import xarray as xr
 
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array, Trace
@@ -71,6 +72,14 @@ class Fitted:
         return embedded(result.point[None])[0], result
 
 
+def _has_coordinates(likelihood: Likelihood, groups: Mapping[str, xr.Dataset]) -> bool:
+    """Whether the fit's unconstrained point means the same in this parameter space."""
+    if list(groups["fit"]["rows"].values) != likelihood.space.labels:
+        return False
+    natural = likelihood.space.to_natural(groups["fit"]["mean_vector"].values[None])
+    return all(np.allclose(x[0], groups["mle"][name]) for name, x in natural.items())
+
+
 def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
     groups = read_groups(idata, "mle", "fit", "optimizer_result")
     settings, outcome = groups["mle"].attrs, groups["optimizer_result"]
@@ -82,13 +91,16 @@ def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
         bounds=json.loads(settings["bounds"]),
         expected_runs=_EXPECTED_RUNS,
     )
+    if not _has_coordinates(likelihood, groups):
+        likelihood = likelihood.with_pymc_transforms()
     ours = Labels(likelihood.model).data_groups()["observed_data"]
     theirs = groups.get("observed_data", ours)
-    is_same = list(groups["fit"]["rows"].values) == likelihood.space.labels and all(
+    is_same = _has_coordinates(likelihood, groups) and all(
         name in theirs and np.array_equal(theirs[name], ours[name], equal_nan=True) for name in ours
     )
     if not is_same:
         raise ValueError("The trace was fitted to other parameters or other data. Pass its model=.")
+    likelihood.warn_if_slow()
     return Fitted(
         likelihood,
         bool(settings["use_prior"]),

@@ -12,7 +12,7 @@ from ssm_gpo._errors import SSMWarning, check_choice, check_count, warn
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import RandomSeed, Trace
 from ssm_gpo.gpo.search import thread_pools
-from ssm_gpo.inference.checkpoint import Checkpoint
+from ssm_gpo.inference.checkpoint import Checkpoint, in_stored_coordinates
 from ssm_gpo.inference.fit import fit
 from ssm_gpo.inference.likelihood import Likelihood
 from ssm_gpo.inference.memory import check_memory
@@ -112,6 +112,7 @@ def sample(
         expected_particles=n_particles or 256,
         expected_runs=chains * length,
     )
+    likelihood = in_stored_coordinates(likelihood, checkpoint)
     check_memory(
         4 * chains * length * (likelihood.space.size + 4),
         f"{chains * length:,} draws",
@@ -123,6 +124,7 @@ def sample(
     identity = {**settings, "n_particles": n_particles, "start": first}
     saved = Checkpoint(checkpoint, "sample", likelihood, identity, random_seed)
 
+    likelihood.warn_if_slow()
     if saved.arrays:
         running = Chains.restored(saved.arrays, length)
     else:

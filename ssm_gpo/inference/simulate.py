@@ -6,12 +6,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ssm_gpo._compat import set_group
+from ssm_gpo._compat import as_predictive, set_group
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
 from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.inference.ensemble import Ensemble, path_floats, warn_of_invalid
 from ssm_gpo.inference.memory import check_memory
+from ssm_gpo.spec.graphs import is_discrete
 from ssm_gpo.traces.labels import SAMPLE_DIMS, as_declared
 
 
@@ -60,11 +61,17 @@ def simulate(
     by_name = dict(zip(compiled.parameters, parameters.values(), strict=True))
     ordinary = compiled.draw_observed(ensemble.data, by_name, n, ensemble.generator)
     arrays = {
-        v.name: as_declared(ordinary[v.name], v).reshape(*shape, *node.shape)
+        v.name: as_declared(ordinary[v.name], is_discrete(v)).reshape(*shape, *node.shape)
         for v, node in compiled.observed.items()
     }
     result = ensemble.finish([*parts, labels.variables(arrays, SAMPLE_DIMS)])
     if extend_inferencedata:
-        observed = [labels.name(s, name) for s in compiled.series for name in s.observed]
-        set_group(params, "posterior_predictive", result[[*observed, *ordinary]])
+        predictive = {
+            (key := labels.name(series, name)): as_predictive(result[key], np.isnan(x).any())
+            for series in compiled.series
+            for name, x in series.observed.items()
+        }
+        set_group(
+            params, "posterior_predictive", result[[*predictive, *ordinary]].assign(predictive)
+        )
     return result

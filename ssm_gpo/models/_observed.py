@@ -8,7 +8,7 @@ import numpy as np
 from ssm_gpo._errors import quoted, suggestion
 from ssm_gpo._types import Array
 from ssm_gpo.spec.columns import numeric_column
-from ssm_gpo.spec.table import read_table
+from ssm_gpo.spec.table import Table, read_table
 
 
 def observed_column(
@@ -19,16 +19,17 @@ def observed_column(
     columns = (
         {observed or "y": next(iter(table.columns.values()))} if table.is_bare else table.columns
     )
-    others = [name for name in columns if name not in covariates]
+    table = Table(columns, table.index)
+    others = [name for name in columns if name not in map(table.header, covariates)]
     if observed is None and len(others) != 1:
         raise ValueError(f"data has the columns {quoted(others)}. Name one with observed=.")
     name = others[0] if observed is None else observed
     for wanted in (name, *covariates):
-        if wanted not in columns:
+        if table.header(wanted) is None:
             raise ValueError(f"data has no column {wanted!r}.{suggestion(wanted, columns)}")
     for covariate in covariates:
-        numeric_column(covariate, columns[covariate], table.index)
-    values = numeric_column(name, columns[name], table.index)
+        numeric_column(covariate, columns[table.header(covariate)], table.index)
+    values = numeric_column(name, columns[table.header(name)], table.index)
     if np.isnan(values).all():
         raise ValueError(f"There is no observation at all: {name!r} is missing in every row.")
     return name, values[~np.isnan(values)]

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from ssm_gpo._types import Tensor
 from ssm_gpo.models._observed import observed_column
 from ssm_gpo.spec.statespace import StateSpace
+from ssm_gpo.spec.table import read_table
 
 
 def poisson_autoregression(
@@ -21,6 +22,7 @@ def poisson_autoregression(
     """
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     column, values = observed_column(data, observed, covariates)
+    headers = list(map(read_table(data).header, covariates))
     with pm.Model(coords={"covariate": covariates} if covariates else None) as model:
         intercept = pm.Normal("intercept", np.log(abs(values.mean()) + 0.1), 2)
         beta = pm.Normal("beta", 0, 1, dims="covariate") if covariates else []
@@ -34,7 +36,7 @@ def poisson_autoregression(
             pm.Normal("x", phi * x, sigma)
 
         def observation(x: Tensor, **columns: Tensor) -> None:
-            effect = sum(beta[i] * columns[name] for i, name in enumerate(covariates))
+            effect = sum(beta[i] * columns[header] for i, header in enumerate(headers))
             pm.Poisson(column, pm.math.exp(intercept + effect + x))
 
         StateSpace("counts", initial, transition, observation, data=data)

@@ -45,6 +45,20 @@ def numeric_column(name: str, column: Any, index: pd.Index | None) -> Array:
     return values
 
 
+def stored_kind(name: str, column: Any) -> str:
+    """NumPy's letter for booleans, integers or floats, whatever container holds them."""
+    cells = _cells(name, column)
+    if cells.dtype.kind == "O":
+        cells = np.array(cells.tolist())
+    return {"b": "b", "i": "i", "u": "i"}.get(cells.dtype.kind, "f")
+
+
+def is_blank(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    return cell is np.ma.masked or (np.ndim(cell) == 0 and bool(pd.isna(cell)))
+
+
 def check_counts(name: str, values: Array, index: pd.Index, *, may_be_negative: bool) -> None:
     remedy = (
         "but its distribution gives whole numbers. "

@@ -1,19 +1,21 @@
 """Find the states, and check that `transition` and `proposal` agree with them."""
 
-from collections.abc import Callable, Iterable
+import contextlib
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
-from pytensor.scalar import Add, Sub
 from pytensor.tensor.random.basic import NormalRV
 
 from ssm_gpo._errors import quoted, suggestion, warn
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.graphs import is_discrete, is_random, static_shape
-from ssm_gpo.spec.symbols import Symbols, is_whole
+from ssm_gpo.spec.graphs import is_discrete, is_random, library_name
+from ssm_gpo.spec.shapes import static_shape
+from ssm_gpo.spec.symbols import Arguments, Symbols
 from ssm_gpo.spec.tracing import Traced, describe, trace
+from ssm_gpo.spec.whole import looks_whole
 
 
 def check_state_names(where: str, initial: Traced, columns: Iterable[Any]) -> None:
@@ -37,32 +39,80 @@ def trace_transition(
 ) -> tuple[dict[str, Tensor], Traced]:
     """The state placeholders and the transition.
 
-    A state is an integer if it starts whole and stays so: `{"x": 0}` may start a continuous state
-    and `{"k": 0.0}` a discrete one. So trace again until the types settle.
+    A state is boolean or an integer if it starts as one and stays so: `{"x": 0}` may start a
+    continuous state. Any other is a float, though `{"k": 0.0}` may start a whole one, which can
+    index. So trace again until the types settle.
     """
-    where = describe("transition", function)
-    shapes = {name: static_shape(value) for name, value in initial.named.items()}
-    discrete = {name for name, value in initial.named.items() if _starts_whole(value)}
-    while True:
-        states = {
-            name: pt.tensor(name, dtype="int64" if name in discrete else "float64", shape=shape)
-            for name, shape in shapes.items()
-        }
-        transition = trace("transition", function, symbols.arguments(states), model)
+    where, start = describe("transition", function), initial.named
+    shapes = {name: static_shape(value) for name, value in start.items()}
+
+    def traced_as(dtypes: dict[str, str], whole: set[str]) -> tuple[dict[str, Tensor], Traced]:
+        states = {k: pt.tensor(k, dtype=dtypes.get(k, "float64"), shape=shapes[k]) for k in shapes}
+        symbols.whole.update(states[name] for name in whole)
+        transition = trace("transition", function, Arguments(symbols, states), model)
         _check_states_given(where, transition, states)
-        still_discrete = {name for name in discrete if is_discrete(transition.named[name])}
-        if still_discrete == discrete:
+        return states, transition
+
+    dtypes = {name: "bool" for name, value in start.items() if value.dtype == "bool"}
+    whole = {name for name, value in start.items() if looks_whole(value, symbols.whole)}
+    while True:
+        states, transition = traced_as(dtypes, whole)
+        kept = {name: "bool" for name in dtypes if transition.named[name].dtype == "bool"}
+        still_whole = _staying_whole(whole, states, transition, symbols.whole, in_part=True)
+        if (kept, still_whole) == (dtypes, whole):
             break
-        discrete = still_discrete
-    again = trace("transition", function, symbols.arguments(states), model)
+        dtypes, whole = kept, still_whole
+    declared = {name for name in whole - dtypes.keys() if is_discrete(start[name])}
+    declared |= {k for k in whole - dtypes.keys() if is_discrete(transition.named[k])}
+    declared = {name for name in declared if looks_whole(start[name], ())}
+    if counts := _staying_whole(declared, states, transition, ()):
+        # As integers they may not trace, or be cut: in the start of a scan, for one.
+        with contextlib.suppress(Exception):
+            typed = traced_as(dtypes | dict.fromkeys(counts, "int64"), whole - counts)
+            if all(is_discrete(typed[1].named[name]) for name in counts):
+                states, transition = typed
+    again = trace("transition", function, Arguments(symbols, states), model)
     if _constants(again, model) != _constants(transition, model):
         raise ValueError(
             f"{where} gives other numbers each time it is called, as NumPy's random numbers would. "
             "It is traced, not run at each step, so draw its noise with PyMC: pm.Normal('noise')."
         )
-    _warn_of_frozen_noise(where, transition, states, model)
+    _warn_of_frozen_noise(where, transition, states, symbols, model)
     named = {name: transition.named[name] for name in states}
     return states, Traced(transition.random, named)
+
+
+def counted_states(
+    initial: Traced, transition: Traced, states: dict[str, Tensor], symbols: Symbols
+) -> set[str]:
+    """The states that results hold as integers: those declared so, and sums of drawn counts."""
+
+    def has_counts(value: Tensor) -> bool:
+        return any(is_random(x) and is_discrete(x) for x in ancestors([value]))
+
+    whole = {name for name, x in states.items() if x in symbols.whole or is_discrete(x)}
+    return {
+        name
+        for name in _staying_whole(whole, states, transition, symbols.whole)
+        if is_discrete(initial.named[name]) or has_counts(transition.named[name])
+    }
+
+
+def _staying_whole(
+    names: set[str],
+    states: dict[str, Tensor],
+    transition: Traced,
+    others: Collection[Tensor],
+    *,
+    in_part: bool = False,
+) -> set[str]:
+    """The most of these states that, together with `others`, keep each other whole."""
+    while True:
+        sources = {*others} - {*states.values()} | {states[name] for name in names}
+        kept = {k for k in names if looks_whole(transition.named[k], sources, in_part=in_part)}
+        if kept == names:
+            return names
+        names = kept
 
 
 def check_proposal(where: str, proposal: Traced, transition: Traced) -> None:
@@ -91,10 +141,6 @@ def _constants(traced: Traced, model: pm.Model) -> list[bytes]:
     return sorted(v.data.tobytes() for v in graph if isinstance(v, pt.TensorConstant))
 
 
-def _starts_whole(value: Tensor) -> bool:
-    return is_discrete(value) or (isinstance(value, pt.TensorConstant) and is_whole(value.data))
-
-
 def _check_states_given(where: str, transition: Traced, states: dict[str, Tensor]) -> None:
     others = [name for name in transition.named if name not in states]
     for name, state in states.items():
@@ -120,7 +166,7 @@ def _check_states_given(where: str, transition: Traced, states: dict[str, Tensor
 
 
 def _warn_of_frozen_noise(
-    where: str, transition: Traced, states: dict[str, Tensor], model: pm.Model
+    where: str, transition: Traced, states: dict[str, Tensor], symbols: Symbols, model: pm.Model
 ) -> None:
     """A parameter that looks like an innovation may be a drift, so this cannot be an error."""
     parameters = set(model.free_RVs)
@@ -137,8 +183,9 @@ def _warn_of_frozen_noise(
     for name in states:
         for term in _added_terms(transition.named[name]):
             sources = set(ancestors([term], blockers=parameters))
-            centred = [v.name for v in sources & parameters if _is_centred_normal(v)]
-            if centred and not sources & set(states.values()):
+            centred = [v.name for v in _factors(term) & parameters if _is_centred_normal(v)]
+            is_per_row = sources & {*states.values(), *symbols.columns.values(), symbols.t}
+            if centred and not is_per_row:
                 warn(
                     f"{where} has no noise, and adds {quoted(sorted(centred))} to {name!r}. That "
                     "was made outside the function, so it is a parameter, the same at every step. "
@@ -146,13 +193,25 @@ def _warn_of_frozen_noise(
                 )
 
 
+def _operation(value: Tensor) -> str:
+    op = value.owner and value.owner.op
+    return library_name(getattr(op, "scalar_op", op))
+
+
 def _added_terms(value: Tensor) -> list[Tensor]:
-    scalar_op = getattr(value.owner and value.owner.op, "scalar_op", None)
-    if isinstance(scalar_op, Add | Sub):
-        return [term for parent in value.owner.inputs for term in _added_terms(parent)]
-    if scalar_op is not None and len(value.owner.inputs) == 1:
-        return _added_terms(value.owner.inputs[0])
+    is_elementwise = library_name(value.owner and value.owner.op) == "Elemwise"
+    if is_elementwise and (_operation(value) in ("Add", "Sub") or len(value.owner.inputs) == 1):
+        is_even = _operation(value) in ("Sqr", "Abs")
+        return [] if is_even else [x for parent in value.owner.inputs for x in _added_terms(parent)]
     return [value]
+
+
+def _factors(value: Tensor) -> set[Tensor]:
+    """What a term is proportional to. Noise would be such a factor; a mean in a square is not."""
+    if _operation(value) == "Mul":
+        return {factor for parent in value.owner.inputs for factor in _factors(parent)}
+    is_scaled = _operation(value) in ("TrueDiv", "Neg", "Cast", "DimShuffle", "Subtensor")
+    return _factors(value.owner.inputs[0]) if is_scaled else {value}
 
 
 def _is_centred_normal(variable: Tensor) -> bool:

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import check_count, quoted, suggestion
-from ssm_gpo._types import Array
-from ssm_gpo.spec.columns import check_complete, numeric_column
-from ssm_gpo.spec.graphs import depends_on
+from ssm_gpo._types import Array, Tensor
+from ssm_gpo.spec.checks import is_integer_check
+from ssm_gpo.spec.columns import check_complete, numeric_column, refuse_cells
+from ssm_gpo.spec.graphs import depends_on, is_discrete
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.table import Table, read_table
 from ssm_gpo.spec.time_axis import is_labels, read_time_axis
@@ -22,13 +24,15 @@ def read_future(
     table = Table({}) if scenario is None else read_table(scenario)
     outputs = [*series.transition.named.values(), *series.observation.random.values()]
     needed = [name for name in series.covariates if depends_on(outputs, series.columns[name])]
-    columns = table.columns
     if table.is_bare and len(needed) == 1:
         columns = dict.fromkeys(needed, *table.columns.values())
+    else:
+        headers = {name: table.header(name) for name in needed}
+        columns = {name: table.columns[x] for name, x in headers.items() if x is not None}
     if missing := [name for name in needed if name not in columns]:
         raise ValueError(
             f"A forecast of {series.name!r} needs the future values of {quoted(missing)}. Pass "
-            f"them as columns of scenario=, one row a period.{suggestion(missing[0], columns)}"
+            f"them as columns of scenario=, one row a period.{suggestion(missing[0], table.columns)}"
         )
     covariates = {name: numeric_column(name, columns[name], table.index) for name in needed}
     if periods is None and table.index is None and not covariates:
@@ -38,6 +42,7 @@ def read_future(
     periods = check_count("periods", periods)
     for name, values in covariates.items():
         check_complete(name, values, table.index)
+        _check_kind(series.columns[name], values, outputs, table.index)
         expected = (periods, *series.covariates[name].shape[1:])
         if values.shape != expected:
             raise ValueError(
@@ -50,7 +55,21 @@ def read_future(
         if table.is_positional
         else _checked_times(past, table, periods)
     )
-    return series.timeline.continued(index.rename(past.name)), covariates
+    timeline = series.timeline.continued(index.rename(past.name))
+    _check_kind(series.t, timeline.times, outputs, timeline.index)
+    return timeline, covariates
+
+
+def _check_kind(symbol: Tensor, values: Array, outputs: list[Tensor], index: Any) -> None:
+    """The functions were traced for booleans, or for an index, if that is what the data held."""
+    integers = (x for x in ancestors(outputs) if is_integer_check(x))
+    if symbol.dtype == "bool":
+        bad, kind = (values != 0) & (values != 1), "is true or false in the data"
+    elif depends_on(outputs if is_discrete(symbol) else integers, symbol):
+        bad, kind = values != np.round(values), "is used as an index or a count"
+    else:
+        return
+    refuse_cells(symbol.name, bad, values, index, f"but it {kind}. Give values of that kind")
 
 
 def continue_index(index: pd.Index, periods: int) -> pd.Index:

@@ -1,19 +1,17 @@
 """Questions about PyTensor graphs that tracing and compiling both ask."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
-from pymc.pytensorf import constant_fold
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from ssm_gpo._types import Shape, Tensor
+from ssm_gpo._types import Tensor
 
 _COUNT_DISTRIBUTIONS = {
     "bernoulli",
@@ -26,6 +24,29 @@ _COUNT_DISTRIBUTIONS = {
     "negative_binomial",
     "poisson",
 }
+
+
+def library_name(op: Any) -> str:
+    """The name of one of PyMC's or PyTensor's own classes. A user's namesake has none."""
+    return type(op).__name__ if type(op).__module__.startswith(("pymc.", "pytensor.")) else ""
+
+
+def is_custom(op: Any) -> bool:
+    """Whether this is a `pm.CustomDist`, which has functions of the user's own."""
+    return any(kind.__name__.startswith("Custom") for kind in type(op).__mro__)
+
+
+def origin(node: Any) -> str:
+    """Such as "in `mu = pt.sort(v)` (model.py line 12)"; empty if the user did not write it."""
+    for stack in getattr(node and node.outputs[0].tag, "trace", ())[:1]:
+        for path, line, _, text in reversed(stack):
+            folders = Path(path).parts[:-1]
+            if Path(path).is_relative_to(Path(__file__).parents[1]):
+                break
+            if not {"pymc", "pytensor", "numpy"} & set(folders) and "functools" not in path:
+                place = f"{Path(path).name} line {line}"
+                return f"in `{text}` ({place})" if text else f"in {place}"
+    return ""
 
 
 def is_generator(variable: Tensor) -> bool:
@@ -61,19 +82,15 @@ def is_count(variable: Tensor) -> bool:
     return bool(parts) and all(is_count(part) for part in parts)
 
 
-def static_shape(variable: Tensor) -> Shape:
-    if None not in variable.type.shape:
-        return tuple(variable.type.shape)
-    frozen = {v: pt.constant(v.get_value()) for v in ancestors([variable]) if is_data(v)}
-    shape = clone_replace(variable.shape, frozen, rebuild_strict=False)
-    (lengths,) = constant_fold([shape], raise_not_constant=False)
-    if isinstance(lengths, pytensor.graph.basic.Variable):
-        lengths = lengths.eval(mode="FAST_COMPILE")
-    return tuple(int(length) for length in lengths)
+def replace(
+    outputs: Sequence[Tensor],
+    replacements: Mapping[Tensor, Tensor],
+    rule: Callable[[Any], Sequence[Tensor] | None] = lambda _: None,
+) -> list[Tensor]:
+    """Copies of `outputs` that stop at the replaced variables.
 
-
-def replace(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) -> list[Tensor]:
-    """Copies of `outputs` that stop at the replaced variables."""
+    `rule` sees each node once its inputs have been copied, and may give other outputs for it.
+    """
     copies = dict(replacements)
     pending = list(outputs)
     while pending:
@@ -87,7 +104,9 @@ def replace(outputs: Sequence[Tensor], replacements: Mapping[Tensor, Tensor]) ->
             inputs = [copies[parent] for parent in node.inputs]
             if any(new is not old for new, old in zip(inputs, node.inputs, strict=True)):
                 node = node.clone_with_new_inputs(inputs, strict=False)
-            for old, new in zip(variable.owner.outputs, node.outputs, strict=True):
+                for old, new in zip(variable.owner.outputs, node.outputs, strict=True):
+                    new.name, new.tag.trace = old.name, getattr(old.tag, "trace", [])
+            for old, new in zip(variable.owner.outputs, rule(node) or node.outputs, strict=True):
                 copies.setdefault(old, new)
     return [copies[output] for output in outputs]
 

@@ -7,7 +7,8 @@ from pymc.distributions.shape_utils import change_dist_size
 from ssm_gpo._errors import quoted, suggestion
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.columns import check_counts, refuse_cells
-from ssm_gpo.spec.graphs import depends_on, is_count, is_discrete, static_shape
+from ssm_gpo.spec.graphs import depends_on, is_count, is_discrete
+from ssm_gpo.spec.shapes import static_shape
 from ssm_gpo.spec.symbols import Symbols
 from ssm_gpo.spec.tracing import Traced
 
@@ -30,13 +31,13 @@ def match_observation(where: str, observation: Traced, symbols: Symbols) -> Trac
         )
     resized = {}
     for name, variable in observation.random.items():
-        if not table.is_bare and name not in table.columns:
+        if not table.is_bare and table.header(name) is None:
             raise ValueError(
                 f"{where} declares {name!r}, but data has no such column."
                 f"{suggestion(name, table.columns)} Its columns are {quoted(table.columns)}. "
                 "Rename one to match; noise that is not observed belongs in transition."
             )
-        shape = symbols.column(name, next(iter(table.columns))).type.shape
+        shape = symbols.column(name).type.shape
         if static_shape(variable) != shape:
             resized[variable] = _resized(where, name, variable, shape)
     return Traced(observation.random, observation.random, axes=observation.axes).replaced(resized)

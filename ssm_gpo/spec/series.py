@@ -3,13 +3,16 @@
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.tensor.variable import TensorVariable
 
 from ssm_gpo._types import Array, Tensor
+from ssm_gpo.spec.graphs import is_discrete
 from ssm_gpo.spec.timeline import Timeline
 from ssm_gpo.spec.tracing import Traced
 
@@ -37,6 +40,19 @@ class Series:
     accumulators: tuple[str, ...]
     # For a vector state or column, its named dimensions after time, where the user gave any.
     axes: dict[str, dict[str, pd.Index]]
+    # States and observed variables that are whole numbers, even if their graphs are of floats.
+    counts: frozenset[str] = frozenset()
+
+    def is_count(self, name: str) -> bool:
+        return name in self.counts or is_discrete((self.states | self.observation.random)[name])
+
+
+class _Scalar(TensorVariable):
+    """Its shape can be had without its value, which is all that drawing the model asks for."""
+
+    @property
+    def shape(self) -> Tensor:
+        return pt.constant(np.zeros(0, dtype=np.int64))
 
 
 class UseSsmSample(Op):
@@ -51,7 +67,7 @@ class UseSsmSample(Op):
         self.series = series
 
     def make_node(self, *outer: Tensor) -> Apply:
-        return Apply(self, list(outer), [pt.dscalar()])
+        return Apply(self, list(outer), [_Scalar(pt.dscalar, None)])
 
     def do_constant_folding(self, *_: Any) -> bool:
         return False

@@ -9,20 +9,26 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._errors import quoted, suggestion, warn
 from ssm_gpo._types import Tensor
 from ssm_gpo.spec.columns import check_complete
-from ssm_gpo.spec.dynamics import check_proposal, check_state_names, trace_transition
-from ssm_gpo.spec.graphs import is_data
+from ssm_gpo.spec.dynamics import (
+    check_proposal,
+    check_state_names,
+    counted_states,
+    trace_transition,
+)
+from ssm_gpo.spec.graphs import is_data, origin
 from ssm_gpo.spec.names import check_names
 from ssm_gpo.spec.observations import check_observed, match_observation
 from ssm_gpo.spec.row_order import check_row_order
 from ssm_gpo.spec.series import Series, attach, resolve_model
-from ssm_gpo.spec.symbols import Symbols, is_whole
+from ssm_gpo.spec.symbols import Arguments, Symbols
 from ssm_gpo.spec.table import read_table
 from ssm_gpo.spec.time_axis import TimeAxis, read_time_axis
 from ssm_gpo.spec.timeline import Timeline, build_timeline, warn_of_long_start
 from ssm_gpo.spec.tracing import Traced, describe, trace
+from ssm_gpo.spec.whole import flips_integers, is_whole, looks_whole
 
 
 class StateSpace:
@@ -84,20 +90,23 @@ class StateSpace:
         is_whole_index = axis is None or is_whole(axis.times)
         symbols = Symbols(table, whole_times=dt is None and is_whole_start and is_whole_index)
 
-        start = trace("initial", initial, symbols.arguments({}), root)
+        start = trace("initial", initial, Arguments(symbols, {}), root)
         check_state_names(
             describe("initial", initial), start, () if table.is_bare else table.columns
         )
         states, step = trace_transition(transition, start, symbols, root)
-        emission = trace("observation", observation, symbols.arguments(states), root)
+        emission = trace("observation", observation, Arguments(symbols, states), root)
         emission = match_observation(describe("observation", observation), emission, symbols)
         functions = {"initial": start, "transition": step, "observation": emission}
         _check_observed_names(functions, states, symbols)
         if proposal is not None:
-            arguments = symbols.arguments(states | {n: symbols.columns[n] for n in emission.random})
+            seen = {column: symbols.columns[column] for column in emission.random}
+            arguments = Arguments(symbols, states | seen)
             functions["proposal"] = trace("proposal", proposal, arguments, root)
             check_proposal(describe("proposal", proposal), functions["proposal"], step)
 
+        counts = counted_states(start, step, states, symbols)
+        counts |= {k for k, value in emission.random.items() if looks_whole(value, symbols.whole)}
         outer = _outer_variables(functions.values(), root)
         functions = {role: traced.replaced(outer) for role, traced in functions.items()}
         used = set(ancestors(_outputs(functions.values())))
@@ -107,6 +116,8 @@ class StateSpace:
             for column in sorted(symbols.columns)
             if symbols.columns[column] in used and column not in observed
         }
+        _warn_of_flipped_integers(functions.values())
+        _check_headers({column: symbols.headers[column] for column in observed | covariates})
         check_names([name, *states, *observed, *covariates])
         axis = _aligned_axis(axis, observed | covariates)
         timeline = build_timeline(axis, t0, dt) if axis.has_distances else _by_row(axis, t0, dt)
@@ -117,9 +128,7 @@ class StateSpace:
         if not all(np.isnan(values[0]).all() for values in observed.values()):
             warn_of_long_start(timeline)
 
-        axes = (
-            table.axes if not table.is_bare else dict.fromkeys(observed, table.axes.get("values"))
-        )
+        axes = {column: table.axes.get(header) for column, header in symbols.headers.items()}
         self._series = Series(
             name=name,
             initial=functions["initial"],
@@ -135,6 +144,7 @@ class StateSpace:
             covariates=covariates,
             timeline=timeline,
             accumulators=_checked_accumulators(accumulators, states),
+            counts=frozenset(counts),
             axes={
                 key: value for key, value in (axes | emission.axes | start.axes).items() if value
             },
@@ -176,6 +186,23 @@ def _check_observed_names(
                     f"{role} takes {name!r} as an argument, but that is the observation being "
                     "modelled. For its previous value, add a column made with shift(1)."
                 )
+
+
+def _warn_of_flipped_integers(functions: Iterable[Traced]) -> None:
+    if node := flips_integers(_outputs(functions)):
+        warn(
+            f"`~` is applied to integers {origin(node)}".strip() + ". It flips their bits, so both "
+            "~0 and ~1 are true. For a logical not, write pm.math.eq(x, 0)."
+        )
+
+
+def _check_headers(headers: dict[str, Any]) -> None:
+    for header in headers.values():
+        if len(names := [name for name, other in headers.items() if other == header]) > 1:
+            raise ValueError(
+                f"{quoted(names)} would all be read from the column {header!r}. Use one spelling, "
+                "or give each its own column."
+            )
 
 
 def _aligned_axis(axis: TimeAxis | None, columns: dict[str, Any]) -> TimeAxis:

@@ -1,42 +1,68 @@
 """The symbolic arguments that the user's functions may ask for."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.columns import numeric_column
+from ssm_gpo.spec.columns import numeric_column, stored_kind
 from ssm_gpo.spec.table import Table
-
-
-def is_whole(values: Array) -> bool:
-    return bool(np.all((values == np.round(values)) & (np.abs(values) < 2**53)))
+from ssm_gpo.spec.whole import is_whole
 
 
 class Symbols:
-    """Makes each placeholder on first use, so that unused columns are never read."""
+    """Makes each placeholder on first use, so that unused columns are never read.
+
+    Attributes
+    ----------
+    whole : the placeholders whose values are whole numbers, so that they may index.
+    integers : those among them that were stored as integers.
+    headers : for each column in use, what the data calls it.
+    """
 
     def __init__(self, table: Table, *, whole_times: bool) -> None:
         self.table = table
         self.values: dict[str, Array] = {}
         self.columns: dict[str, Tensor] = {}
-        # Whole numbers are integers, however they were stored, so that they can index.
-        self.t = pt.scalar("t", dtype="int64" if whole_times else "float64")
-        self.dt = pt.scalar("dt", dtype="float64")
+        self.headers: dict[str, Any] = {}
+        self.t, self.dt = pt.dscalar("t"), pt.dscalar("dt")
+        self.whole: set[Tensor] = {self.t} if whole_times else set()
+        self.integers = set(self.whole)
 
-    def column(self, name: str, source: object = None) -> Tensor:
+    def column(self, name: str) -> Tensor:
         if name not in self.columns:
-            raw = self.table.columns[source if self.table.is_bare else name]
-            values = self.values[name] = numeric_column(name, raw, self.table.index)
-            dtype = "int64" if is_whole(values[~np.isnan(values)]) else "float64"
-            self.columns[name] = pt.tensor(name, dtype=dtype, shape=values.shape[1:])
+            table = self.table
+            header = next(iter(table.columns)) if table.is_bare else table.header(name)
+            values = numeric_column(name, table.columns[header], table.index)
+            kind = stored_kind(name, table.columns[header])
+            dtype = "bool" if kind == "b" else "float64"
+            symbol = self.columns[name] = pt.tensor(name, dtype=dtype, shape=values.shape[1:])
+            self.values[name], self.headers[name] = values, header
+            if is_whole(values[~np.isnan(values)]):
+                self.whole.add(symbol)
+                self.integers.update([symbol] if kind == "i" else [])
         return self.columns[name]
 
-    def arguments(self, states: Mapping[str, Tensor]) -> dict[str, Callable[[], Tensor]]:
-        names = [] if self.table.is_bare else [n for n in self.table.columns if isinstance(n, str)]
-        makers: dict[str, Callable[[], Tensor]] = {n: partial(self.column, n) for n in names}
-        for name, symbol in {"t": self.t, "dt": self.dt, **states}.items():
-            makers[name] = partial(lambda symbol: symbol, symbol)
-        return makers
+
+@dataclass(frozen=True)
+class Arguments:
+    """What one function may ask for: time, the columns, and `given`, such as the states."""
+
+    symbols: Symbols
+    given: Mapping[str, Tensor]
+
+    @property
+    def names(self) -> list[str]:
+        table = self.symbols.table
+        columns = [] if table.is_bare else [name for name in table.columns if isinstance(name, str)]
+        return list(dict.fromkeys([*columns, "t", "dt", *self.given]))
+
+    def has_column_like(self, name: str) -> bool:
+        return not self.symbols.table.is_bare and self.symbols.table.header(name) is not None
+
+    def get(self, name: str) -> Tensor:
+        others = {"t": self.symbols.t, "dt": self.symbols.dt, **self.given}
+        return others[name] if name in others else self.symbols.column(name)

@@ -1,12 +1,15 @@
 """The containers that `data` may be, read as named columns along one index."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from ssm_gpo._errors import plain_name, quoted
+from ssm_gpo.spec.columns import is_blank
 
 TIME_NAMES = ("time", "t", "date")
 
@@ -20,15 +23,64 @@ class Table:
     # A lone array or Series belongs to the one observed variable, whatever its name.
     is_bare: bool = False
     # Dimensions after time, with their labels, for columns that came from xarray.
-    axes: dict[str, dict[str, pd.Index]] = field(default_factory=dict)
+    axes: dict[Any, dict[str, pd.Index]] = field(default_factory=dict)
 
     @property
     def is_positional(self) -> bool:
         """Whether the rows have no times of their own."""
         return self.index is None or self.index.equals(pd.RangeIndex(len(self.index)))
 
+    def header(self, name: str) -> Any:
+        """The column of this name, or the only one that differs in case or in spaces around it."""
+        if name in self.columns:
+            return name
+        alike = [
+            x for x in self.columns if isinstance(x, str) and plain_name(x) == plain_name(name)
+        ]
+        if len(alike) > 1:
+            raise ValueError(
+                f"data has no column {name!r}, and each of {quoted(alike)} could be meant. "
+                "Rename the right one."
+            )
+        return alike[0] if alike else None
+
 
 def read_table(data: Any) -> Table:
+    return _without_empty_rows(_as_table(data))
+
+
+def _without_empty_rows(table: Table) -> Table:
+    """Spreadsheets export rows with nothing in them. With a time, such a row is a missing value."""
+    if table.is_positional:
+        names = [
+            x for x in table.columns if plain_name(x) in ("date", "time") and not table.is_bare
+        ]
+        times = table.columns[names[0]] if names else None
+    else:
+        times = table.index
+    if np.ndim(times) != 1 or isinstance(times, pd.MultiIndex):
+        return table
+    cells = np.asarray(times)
+    is_empty = (
+        np.array([is_blank(x) for x in cells]) if cells.dtype.kind in "OU" else pd.isna(cells)
+    )
+    if not is_empty.any():
+        return table
+    columns = {
+        name: np.asanyarray(column, dtype=object)
+        for name, column in table.columns.items()
+        if np.shape(np.asanyarray(column, dtype=object))[:1] == is_empty.shape
+    }
+    for row in np.flatnonzero(is_empty):
+        is_empty[row] = all(is_blank(x) for c in columns.values() for x in np.ravel(c[row]))
+    if not is_empty.any():
+        return table
+    kept = {name: column[~is_empty] for name, column in columns.items()}
+    index = None if table.is_positional else pd.Index(table.index)[~is_empty]
+    return replace(table, columns=table.columns | kept, index=index)
+
+
+def _as_table(data: Any) -> Table:
     if isinstance(data, pd.DataFrame):
         return Table({name: data[name] for name in data.columns}, data.index)
     if isinstance(data, pd.Series):
@@ -54,7 +106,7 @@ def read_table(data: Any) -> Table:
 
 def _shared_index(columns: Mapping[Any, Any]) -> pd.Index | None:
     indexes = {
-        name: read_table(column).index
+        name: _as_table(column).index
         for name, column in columns.items()
         if isinstance(column, pd.Series | pd.DataFrame | xr.DataArray)
     }

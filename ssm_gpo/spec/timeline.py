@@ -2,6 +2,7 @@
 
 import datetime
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -34,6 +35,21 @@ class Timeline:
     @property
     def has_sub_steps(self) -> bool:
         return bool(self.counts.max() > 1)
+
+    @cached_property
+    def _step_ends(self) -> Array:
+        return np.cumsum(np.maximum(self.counts, 1))
+
+    @property
+    def n_steps(self) -> int:
+        """A row that no transition leads to counts as one step."""
+        return int(self._step_ends[-1])
+
+    def steps(self, numbers: Array) -> tuple[Array, Array, Array]:
+        """For each of these steps: its row, the time at which it ends, and if it ends the row."""
+        rows = self._step_ends.searchsorted(numbers, "right")
+        remaining = self._step_ends[rows] - 1 - numbers
+        return rows, self.times[rows] - remaining * self.lengths[rows], remaining == 0
 
     def step_times(self, row: int) -> Array:
         """The times at which the transitions before `row` end."""

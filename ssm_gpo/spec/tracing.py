@@ -1,33 +1,40 @@
 """Call one of the user's functions on symbolic arguments and keep the graph that it builds."""
 
+import contextlib
 import inspect
-import sys
-import threading
 import traceback
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import warnings
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
-from numbers import Number
 from typing import Any
 
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
-from pytensor.tensor.variable import TensorVariable
 
 from ssm_gpo._errors import quoted, suggestion
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.graphs import is_random, replace
+from ssm_gpo.spec.checks import as_integer
+from ssm_gpo.spec.graphs import is_custom, is_random, replace
+from ssm_gpo.spec.operators import is_library, tracing_operators
+from ssm_gpo.spec.symbols import Arguments
+from ssm_gpo.spec.whole import uncut
 
 _SYMBOLIC_ADVICE = (
-    "States and parameters are symbolic here, so Python's `if`, `==`, `and`, `max` and the `math` "
-    "module cannot see their values. Use pm.math.switch, pm.math.eq, pm.math.maximum, "
-    "pm.math.exp and so on."
+    "States, parameters, covariates and time are symbolic here, so Python's `if`, `==`, `and`, "
+    "`max` and `round`, the `math` module and most of NumPy cannot see their values. Use "
+    "pm.math.switch, pm.math.eq, pm.math.maximum, pm.math.round, pm.math.exp, pt.interp and so on, "
+    "and pt.as_tensor(table)[t] to index an array."
 )
-_SYMBOLIC_SYMPTOMS = ("TensorVariable", "TensorSharedVariable", "boolean", "symbolic", "truth")
-_PATCH_LOCK = threading.RLock()
+# What Python and NumPy say when they meet a symbolic value where they need a number.
+_SYMBOLIC_SYMPTOMS = (
+    *("TensorVariable", "TensorSharedVariable", "boolean", "symbolic", "truth"),
+    *("setting an array element with a sequence", "dtype('O')", "are valid indices"),
+    *("arrays used as indices", "slice indices must be"),
+)
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,14 @@ class Traced:
     # The labels of the dimensions that `dims=` gave.
     axes: dict[str, dict[str, pd.Index]] = field(default_factory=dict)
 
+    def outputs(self) -> list[Tensor]:
+        return [*self.random.values(), *self.named.values()]
+
     def replaced(self, replacements: Mapping[Tensor, Tensor]) -> "Traced":
-        copies = iter(replace([*self.random.values(), *self.named.values()], replacements))
+        return self.with_outputs(replace(self.outputs(), replacements))
+
+    def with_outputs(self, outputs: list[Tensor]) -> "Traced":
+        copies = iter(outputs)
         random = {name: next(copies) for name in self.random}
         named = {name: next(copies) for name in self.named}
         return Traced(random, named, self.returned, self.axes)
@@ -64,19 +77,55 @@ def describe(role: str, function: Callable[..., Any]) -> str:
     return f"{role} ({name}{code.co_filename} line {code.co_firstlineno})"
 
 
-def trace(
-    role: str,
-    function: Callable[..., Any],
-    arguments: Mapping[str, Callable[[], Tensor]],
-    outer: pm.Model,
-) -> Traced:
-    """`arguments` makes the symbolic value of each name that the function may ask for."""
+def trace(role: str, function: Callable[..., Any], arguments: Arguments, outer: pm.Model) -> Traced:
+    """Whole arguments are floats, but for the fewest that the function fails with as floats."""
     if not callable(function):
         raise TypeError(f"{role} must be a function, not {type(function).__name__}.")
-    where = describe(role, function)
-    positional, keywords = _match_arguments(where, function, arguments)
+    passed = _match_arguments(describe(role, function), function, arguments)
+
+    def attempt(integers: Collection[str]) -> Traced | None:
+        with contextlib.suppress(Exception):
+            traced = _call(role, function, passed, integers, arguments, outer)
+            _rehearse_custom_code(traced, outer)
+            return traced
+        return None
+
+    whole = [name for name, symbol in passed.items() if symbol in arguments.symbols.whole]
+    traced = attempt(()) if whole else None
+    if whole and traced is None and (traced := attempt(whole)):
+        used = set(ancestors(traced.outputs()))
+        whole = [name for name in whole if passed[name] in used]
+        for name in list(whole):
+            fewer = [other for other in whole if other != name]
+            if fewer and (better := attempt(fewer)):
+                whole, traced = fewer, better
+    return traced or _call(role, function, passed, (), arguments, outer)
+
+
+def _rehearse_custom_code(traced: Traced, outer: pm.Model) -> None:
+    """PyMC calls the functions of a CustomDist again later, and those may need integers too."""
+    for variable in ancestors(traced.outputs(), blockers=set(outer.named_vars.values())):
+        if is_random(variable) and is_custom(variable.owner.op):
+            with contextlib.suppress(NotImplementedError), warnings.catch_warnings(action="ignore"):
+                change_dist_size(variable, (2,), expand=True)
+                pm.logp(variable, variable.type(), warn_rvs=False)
+
+
+def _call(
+    role: str,
+    function: Callable[..., Any],
+    passed: Mapping[str, Tensor],
+    integers: Collection[str],
+    arguments: Arguments,
+    outer: pm.Model,
+) -> Traced:
+    where, symbols = describe(role, function), arguments.symbols
+    keywords = {name: as_integer(x) if name in integers else x for name, x in passed.items()}
+    parameters = inspect.signature(function).parameters.values()
+    by_position = [p for p in parameters if p.kind is p.POSITIONAL_ONLY]
+    positional = [keywords.pop(p.name, p.default) for p in by_position]
     first_serial = _serial(pt.scalar())
-    with _FunctionModel(model=None) as inner, _explained(where), _equality_refused():
+    with _FunctionModel(model=None) as inner, _explained(where), tracing_operators(symbols.whole):
         for dim, labels in outer.coords.items():
             length = None if labels is not None else int(outer.dim_lengths[dim].eval())
             inner.add_coord(dim, labels, length=length)
@@ -98,32 +147,30 @@ def trace(
     traced = Traced(random, named | returned, tuple(returned), axes)
     if role != "initial":
         _refuse_outside_noise(where, traced, outer, first_serial)
-    return traced
+    declared = set(outer.named_vars.values())
+    return traced.with_outputs(uncut(traced.outputs(), declared, symbols.whole, symbols.integers))
 
 
 def _match_arguments(
-    where: str, function: Callable[..., Any], arguments: Mapping[str, Callable[[], Tensor]]
-) -> tuple[list[Tensor], dict[str, Tensor]]:
-    positional, keywords = [], {}
-    parameters = inspect.signature(function).parameters
+    where: str, function: Callable[..., Any], arguments: Arguments
+) -> dict[str, Tensor]:
+    passed, parameters = {}, inspect.signature(function).parameters
     for name, parameter in parameters.items():
+        is_needed = parameter.default is parameter.empty
         if parameter.kind is parameter.VAR_KEYWORD:
-            for other in arguments.keys() - parameters.keys():
-                try:
-                    keywords[other] = arguments[other]()
-                except ValueError:
-                    continue  # Such as a column of text, which nothing may be using.
-        elif name in arguments and parameter.kind is parameter.POSITIONAL_ONLY:
-            positional.append(arguments[name]())
-        elif name in arguments:
-            keywords[name] = arguments[name]()
-        elif parameter.default is parameter.empty:
+            for other in (other for other in arguments.names if other not in parameters):
+                # Such as a column of text, which nothing may be using.
+                with contextlib.suppress(ValueError):
+                    passed[other] = arguments.get(other)
+        elif name in arguments.names or (is_needed and arguments.has_column_like(name)):
+            passed[name] = arguments.get(name)
+        elif is_needed:
             raise ValueError(
-                f"{where} has an unknown argument {name!r}.{suggestion(name, arguments)} "
-                f"Arguments are matched by name, from: {quoted(arguments)}. "
+                f"{where} has an unknown argument {name!r}.{suggestion(name, arguments.names)} "
+                f"Arguments are matched by name, from: {quoted(arguments.names)}. "
                 "Parameters are not arguments: use them from the enclosing scope."
             )
-    return positional, keywords
+    return passed
 
 
 def _returned_values(where: str, result: Any, named: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -170,40 +217,16 @@ def _refuse_outside_noise(where: str, traced: Traced, outer: pm.Model, first_ser
             )
 
 
-@contextmanager
+@contextlib.contextmanager
 def _explained(where: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        if isinstance(error, TypeError) and any(word in str(error) for word in _SYMBOLIC_SYMPTOMS):
+        is_plain = type(error) in (TypeError, ValueError, IndexError)
+        if is_plain and any(word in str(error) for word in _SYMBOLIC_SYMPTOMS):
             frames = traceback.walk_tb(error.__traceback__)
-            lines = [line for frame, line in frames if not _is_library(frame.f_globals)]
+            lines = [line for frame, line in frames if not is_library(frame.f_globals)]
             at = f" at line {lines[-1]}" if lines else ""
-            raise TypeError(f"{where} failed{at}: {error}\n{_SYMBOLIC_ADVICE}") from error
+            raise type(error)(f"{where} failed{at}: {error}\n{_SYMBOLIC_ADVICE}") from error
         error.add_note(f"Raised while ssm_gpo traced {where} with symbolic arguments.")
         raise
-
-
-def _is_library(namespace: Mapping[str, Any]) -> bool:
-    package = namespace.get("__name__", "").partition(".")[0]
-    return package in {"contextlib", "numpy", "pymc", "pytensor", "ssm_gpo"}
-
-
-@contextmanager
-def _equality_refused() -> Iterator[None]:
-    """`state == 1` is plain False in PyTensor, which would silently give another model."""
-
-    def equals(self: Tensor, other: object) -> Any:
-        if isinstance(other, Number) and not _is_library(sys._getframe(1).f_globals):
-            raise TypeError("== and != do not compare a symbolic value with a number.")
-        return NotImplemented
-
-    with _PATCH_LOCK:
-        is_outermost = "__eq__" not in vars(TensorVariable)
-        if is_outermost:
-            TensorVariable.__eq__ = TensorVariable.__ne__ = equals
-        try:
-            yield
-        finally:
-            if is_outermost:
-                del TensorVariable.__eq__, TensorVariable.__ne__

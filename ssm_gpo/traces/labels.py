@@ -9,9 +9,10 @@ import pymc as pm
 import xarray as xr
 
 from ssm_gpo._types import Array
-from ssm_gpo.spec.graphs import is_data, is_discrete
+from ssm_gpo.spec.graphs import is_data
 from ssm_gpo.spec.names import is_storable
 from ssm_gpo.spec.series import Series, find_series
+from ssm_gpo.spec.whole import is_whole
 
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -76,7 +77,7 @@ class Labels:
         }
         for series in self.series:
             columns = {
-                name: as_declared(values, series.observation.random[name])
+                name: as_declared(values, series.is_count(name))
                 for name, values in series.observed.items()
             }
             parts["observed_data"].append(self.over_time(series, columns))
@@ -90,10 +91,9 @@ class Labels:
         }
 
 
-def as_declared(values: Array, variable: Any) -> Array:
-    """Integers for a discrete variable, unless some are missing."""
-    is_whole = is_discrete(variable) and np.isfinite(values).all()
-    return values.astype(np.int64) if is_whole else values
+def as_declared(values: Array, is_count: bool) -> Array:
+    """Integers for a variable of counts, unless that would change a value, such as NaN."""
+    return values.astype(np.int64) if is_count and is_whole(values) else values
 
 
 def storable(labels: Any) -> tuple[Array, dict[str, str]]:

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
-from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, SINGLES, Lanes, lane_by_lane, routine
+from ssm_gpo.compiler.elementwise import SPECIAL
+from ssm_gpo.compiler.native.external import from_libm, from_scipy
+from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, SINGLES, Lanes, routine
 
 # Adding this rounds a float to a whole number, and leaves that number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
@@ -20,6 +22,12 @@ _ATANH_SERIES = [2 / k for k in range(1, 21, 2)]
 _STIRLING_SERIES = [special.bernoulli(2 * k)[-1] / (2 * k * (2 * k - 1)) for k in range(1, 8)]
 # The normal quantile is a smooth function of w = -log(4u(1 - u)) below this, and of sqrt(w) above.
 _CENTRAL_LIMIT, _TAIL_LIMIT = 6.25, 6.1**2
+# From here on, Stirling's series has converged to the last digit.
+STIRLING_START = 8.0
+# From here on, erfc is about to underflow, and its asymptotic series has converged.
+_ERFC_TAIL = 25.0
+# The relative error of exp(y log x), where that is finite, is below this.
+_POWER_ERROR = 1e-12
 
 
 def polynomial(x: Lanes, coefficients: Sequence[float]) -> Lanes:
@@ -89,34 +97,52 @@ def is_whole(x: Lanes) -> Lanes:
 
 @routine(inline=False)
 def power(x: Lanes, y: Lanes) -> Lanes:
-    size = (y.equal(0.0) | abs(x).equal(1.0)).select(1.0, exp(y * log(abs(x))))
-    size = (is_whole(x) & is_whole(y) & (y > 0.0)).select(size.intrinsic("rint"), size)
-    fractional = x.equal(-np.inf).select(size, np.nan)
-    return (x < 0.0).select(
-        is_whole(y).select(is_whole(y * 0.5).select(size, -size), fractional), size
-    )
+    """exp(y log x), and libm's own answer wherever that may be a round number or a special one."""
+    value = exp(y * log(x))
+    margin, short = _POWER_ERROR * value, value.convert("fptrunc", SINGLES).convert("fpext", FLOATS)
+    is_ordinary = (abs(value - value.intrinsic("rint")) > margin) & (abs(value - short) > margin)
+    # Counts are often 0 or 1, and those need no second look.
+    is_settled = ((is_ordinary & ~is_whole(y)) | x.equal(0.0) & (y > 0.0)) | x.equal(1.0)
+    result = x.function.variable(x.equal(1.0).select(1.0, value))
+    with x.function.if_any(~is_settled):
+        result.set(from_libm("pow")(x, y), where=~is_settled)
+    return result.get()
+
+
+def stirling_remainder(x: Lanes) -> Lanes:
+    """gammaln(x) less (x - 1/2) (log x - 1), from STIRLING_START on."""
+    return polynomial(1.0 / (x * x), _STIRLING_SERIES) / x + (math.log(2 * math.pi) - 1) / 2
 
 
 @routine(inline=False)
 def gammaln(x: Lanes) -> Lanes:
     """Stirling's series, after a shift to where it has converged."""
-    is_small = x < 8.0
-    product = functools.reduce(operator.mul, [x + float(k) for k in range(1, 8)], x)
-    y = is_small.select(x + 8.0, x)
-    series = polynomial(1.0 / (y * y), _STIRLING_SERIES) / y + (math.log(2 * math.pi) - 1) / 2
-    value = (y - 0.5) * (log(y) - 1.0) + series - log(is_small.select(product, 1.0))
+    is_small = x < STIRLING_START
+    shifts = [x + float(k) for k in range(1, int(STIRLING_START))]
+    product, y = functools.reduce(operator.mul, shifts, x), is_small.select(x + STIRLING_START, x)
+    value = (y - 0.5) * (log(y) - 1.0) + stirling_remainder(y) - log(is_small.select(product, 1.0))
+    value = (x.equal(1.0) | x.equal(2.0)).select(0.0, value)
     result = x.function.variable((x <= 0.0).select(np.inf, value))
     is_reflected = (x < 0.0) & ~is_whole(x)
     with x.function.if_any(is_reflected):
-        result.set(_libm("lgamma")(x), where=is_reflected)
-    return result.get()
+        result.set(from_libm("lgamma")(x), where=is_reflected)
+    return x.equal(-np.inf).select(x, result.get())
+
+
+def _erfcx_tail(x: Lanes) -> Lanes:
+    series = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(8)]
+    return polynomial(0.5 / (x * x), series) / (x * math.sqrt(math.pi))
 
 
 @routine(inline=False)
 def erfcx(x: Lanes) -> Lanes:
-    series = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(8)]
-    asymptote = polynomial(0.5 / (x * x), series) / (x * math.sqrt(math.pi))
-    return (x > 25.0).select(asymptote, exp(x * x) * _libm("erfc")(x))
+    return (x > _ERFC_TAIL).select(_erfcx_tail(x), exp(x * x) * from_libm("erfc")(x))
+
+
+@routine(inline=False)
+def logerfc(x: Lanes) -> Lanes:
+    is_far = x > _ERFC_TAIL
+    return log(is_far.select(_erfcx_tail(x), from_libm("erfc")(x))) - is_far.select(x * x, 0.0)
 
 
 def _negative_log_single(x: Lanes) -> Lanes:
@@ -176,30 +202,21 @@ def ndtri(u: Lanes) -> Lanes:
     return (u - 0.5) * result.get().convert("fpext", FLOATS)
 
 
-def _libm(name: str) -> Callable[..., Lanes]:
-    def call(*arguments: Lanes) -> Lanes:
-        function = arguments[0].function
-        function.declare(
-            name, "double", ["double"] * len(arguments), "nounwind willreturn memory(none)"
-        )
-
-        def one(*scalars: str) -> str:
-            return function.scalar(
-                f"call double @{name}({', '.join(f'double {x}' for x in scalars)})"
-            )
-
-        return lane_by_lane(one, *arguments)
-
-    return call
+def _truncated_remainder(a: Lanes, b: Lanes) -> tuple[Lanes, Lanes]:
+    """C's remainder, and where Python's differs from it because it takes the sign of `b`."""
+    rest = a.remainder(b)
+    return rest, rest.unequal(0.0) & ((rest < 0.0) ^ (b < 0.0))
 
 
 def _modulo(a: Lanes, b: Lanes) -> Lanes:
-    rest = a.remainder(b)
-    return (rest.unequal(0.0) & ((rest < 0.0) ^ (b < 0.0))).select(rest + b, rest)
+    rest, is_wrapped = _truncated_remainder(a, b)
+    return rest.equal(0.0).select(rest.intrinsic("copysign", b), is_wrapped.select(rest + b, rest))
 
 
 def _floor_divide(a: Lanes, b: Lanes) -> Lanes:
-    return b.equal(0.0).select(a / b, ((a - _modulo(a, b)) / b).intrinsic("rint"))
+    rest, is_wrapped = _truncated_remainder(a, b)
+    quotient = ((a - rest) / b - is_wrapped.select(1.0, 0.0)).intrinsic("rint")
+    return b.equal(0.0).select(a / b, quotient.intrinsic("copysign", a / b))
 
 
 def _bitwise(combine: Callable[..., Lanes]) -> Callable[..., Lanes]:
@@ -220,18 +237,8 @@ _LOGICAL: dict[str, Callable[..., Lanes]] = {
     "not": operator.invert,
 }
 _LIBM = (
-    "erf",
-    "erfc",
-    "sin",
-    "cos",
-    "tan",
-    "tanh",
-    "sinh",
-    "cosh",
-    "asin",
-    "acos",
-    "atan",
-    "atan2",
+    *("erf", "erfc", "log2", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
 
 FUNCTIONS: dict[str, Callable[..., Lanes]] = {
@@ -243,7 +250,8 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
         name: operator.methodcaller("intrinsic", name)
         for name in ("sqrt", "floor", "ceil", "trunc", "rint")
     },
-    **{name: _libm(name) for name in _LIBM},
+    **{name: from_libm(name) for name in _LIBM},
+    **{name: from_scipy(name) for name in SPECIAL},
     **_LOGICAL,
     **{f"bitwise_{name}": _bitwise(combine) for name, combine in _LOGICAL.items()},
     "div": operator.truediv,
@@ -254,7 +262,7 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "isnan": lambda x: x.unequal(x),
     "isinf": lambda x: abs(x).equal(np.inf),
     "square": lambda x: x * x,
-    "sign": lambda x: (x > 0.0).select(1.0, (x < 0.0).select(-1.0, x)),
+    "sign": lambda x: (x > 0.0).select(1.0, (x < 0.0).select(-1.0, abs(x))),
     "max": maximum,
     "min": minimum,
     "mod": _modulo,
@@ -269,5 +277,6 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     "softplus": lambda x: maximum(x, 0.0) + log1p(exp(-abs(x))),
     "gammaln": gammaln,
     "erfcx": erfcx,
+    "logerfc": logerfc,
     "ndtri": ndtri,
 }

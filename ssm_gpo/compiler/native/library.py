@@ -56,7 +56,7 @@ def load_ir(text: str) -> Library:
 def load_numba(function: Callable[..., None], signature: Any, *helpers: Any) -> Library:
     """A Python function, compiled by Numba, under the name "entry".
 
-    `helpers` are the other modules whose code or constants it uses.
+    `helpers` are the other functions and modules whose code or constants it uses.
     """
 
     def build() -> bytes:
@@ -69,9 +69,11 @@ def load_numba(function: Callable[..., None], signature: Any, *helpers: Any) -> 
                 defined.linkage = "internal"
         return _compile(module)
 
-    modules = [function, *helpers]
-    sources = [Path(inspect.getfile(module)).read_bytes().hex() for module in modules]
-    return _load("\n".join([function.__name__, numba.__version__, *sources]), build)
+    if numba.config.DISABLE_JIT:
+        raise NotApplicableError("NUMBA_DISABLE_JIT is set")
+    parts = [function, *helpers]
+    sources = [part.__name__ + Path(inspect.getfile(part)).read_bytes().hex() for part in parts]
+    return _load("\n".join([numba.__version__, *sources]), build)
 
 
 def assembly(text: str) -> str:
@@ -96,7 +98,11 @@ def _load(identity: str, build: Callable[[], bytes]) -> Library:
             stored = path.read_bytes()
             if stored[:_DIGEST_LENGTH] == digest(stored[_DIGEST_LENGTH:]):
                 return Library(stored[_DIGEST_LENGTH:])
-        code = build()
+        try:
+            code = build()
+        except (RuntimeError, numba.core.errors.NumbaError) as error:
+            cause = str(error).strip().partition("\n")[0]
+            raise NotApplicableError(f"the kernel could not be compiled ({cause})") from error
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
             write_atomically(path, digest(code) + code)
@@ -107,10 +113,19 @@ def _load(identity: str, build: Callable[[], bytes]) -> Library:
 
 @functools.cache
 def _host() -> tuple[str, str, str]:
+    """The processor to compile for. Numba's settings may name an older one than this."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    features = llvm.get_host_cpu_features().flatten()
-    return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
+    try:
+        llvm.check_jit_execution()
+        features = llvm.get_host_cpu_features().flatten()
+    except (OSError, RuntimeError) as error:
+        raise NotApplicableError(f"this machine cannot run compiled code ({error})") from error
+    if numba.config.CPU_FEATURES is not None:
+        features = numba.config.CPU_FEATURES
+    elif numba.config.CPU_NAME:
+        features = ""
+    return llvm.get_process_triple(), numba.config.CPU_NAME or llvm.get_host_cpu_name(), features
 
 
 def _target_machine() -> Any:

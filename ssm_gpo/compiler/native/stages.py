@@ -8,15 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_gpo.compiler.graph import Level, Node
+from ssm_gpo.compiler.graph import Level, Node, depends_on, toposort
 from ssm_gpo.compiler.native.draws import random_bits, to_uniform
 from ssm_gpo.compiler.native.functions import log, weight
-from ssm_gpo.compiler.native.lanes import INTEGERS, Function, Lanes, Module
-from ssm_gpo.compiler.native.unroll import Unroller, check_supported, elements
+from ssm_gpo.compiler.native.lanes import INTEGERS, WIDTH, Function, Lanes, Module
+from ssm_gpo.compiler.native.unroll import Unroller, check_supported, elements, tabulated
 from ssm_gpo.compiler.scheme import Scheme, Stage
 
 PARTICLES, LOG_WEIGHTS, WEIGHTS, PADDED, CONSTANTS, COLUMNS, POINTS, TOTALS, RANDOM = range(9)
-FRAME_LENGTH = 9
+# The number of the step, from 0 for `initial`; and where a vector's draws are left, to be checked.
+STEP_NUMBER, DRAWS, FRAME_LENGTH = range(9, 12)
 
 
 @dataclass(frozen=True)
@@ -26,23 +27,30 @@ class StageCode:
     names: list[str | None]
     # The values to pass as constants, flattened and joined.
     hoisted: list[Node]
-
-
-def check_scheme(scheme: Scheme) -> None:
-    for stage in filter(None, scheme.stages()):
-        check_supported(stage.outputs())
+    # The values to pass after the columns, and whether each changes from step to step in a row.
+    tables: dict[Node, bool]
+    # For each stage, the nodes whose values it leaves in DRAWS.
+    draws: dict[Stage, list[Node]]
 
 
 def write_stages(scheme: Scheme) -> StageCode:
-    check_scheme(scheme)
-    module, names = Module(), []
+    module, names, present = Module(), [], list(filter(None, scheme.stages()))
+    nodes = [node for stage in present for node in tabulated(stage.outputs())]
+    tables = {node: depends_on([node], [scheme.program.t]) for node in nodes}
+    for stage in present:
+        check_supported(stage.outputs(), tables)
     offsets: dict[Node, int] = {}
     for i, stage in enumerate(scheme.stages()):
         names.append(f"stage{i}" if stage else None)
         if stage:
-            _write_stage(_begin(module, f"stage{i}"), scheme, stage, offsets)
+            _write_stage(_begin(module, f"stage{i}"), scheme, stage, offsets, tables)
     _write_normalise(_begin(module, "normalise"))
-    return StageCode(module.text(), [*names, "normalise"], list(offsets))
+    draws = {stage: _draws_of(stage) for stage in present}
+    return StageCode(module.text(), [*names, "normalise"], list(offsets), tables, draws)
+
+
+def _draws_of(stage: Stage) -> list[Node]:
+    return [stage.uniforms, *(node for node in toposort(stage.outputs()) if node.op == "draw")]
 
 
 def _begin(module: Module, name: str) -> Function:
@@ -57,19 +65,30 @@ def _pointer(function: Function, slot: int) -> str:
 
 
 def _write_stage(
-    function: Function, scheme: Scheme, stage: Stage, offsets: dict[Node, int]
+    function: Function,
+    scheme: Scheme,
+    stage: Stage,
+    offsets: dict[Node, int],
+    tables: dict[Node, bool],
 ) -> None:
     program = scheme.program
-    particles, log_weights, points, columns = (
-        _pointer(function, slot) for slot in (PARTICLES, LOG_WEIGHTS, POINTS, COLUMNS)
+    particles, log_weights, points, columns, draws = (
+        _pointer(function, slot) for slot in (PARTICLES, LOG_WEIGHTS, POINTS, COLUMNS, DRAWS)
     )
     padded = function.load_scalar("i64", "%frame", PADDED)
     function.write(f"store i64 {function.load_scalar('i64', '%frame', RANDOM)}, ptr %random")
     unroller = Unroller(function, _pointer(function, CONSTANTS), offsets)
     unroller.values[program.t] = elements((), lambda _: function.splat("%t"))
     unroller.values[program.dt] = elements((), lambda _: function.splat("%dt"))
-    for i, column in enumerate(program.columns.values()):
-        unroller.values[column] = _row_of(function, function.load_scalar("ptr", columns, i), column)
+    step = function.load_scalar("i64", "%frame", STEP_NUMBER)
+    used = set(toposort(stage.outputs(), stop=tables.__contains__))
+    for i, node in enumerate([*program.columns.values(), *tables]):
+        if node in used:
+            data, entry = (
+                function.load_scalar("ptr", columns, i),
+                step if tables.get(node) else "%row",
+            )
+            unroller.values[node] = _entry_of(function, data, entry, node)
     unroller.write(stage.outputs(), up_to=Level.ROW)
     shared = unroller.get(stage.shared_log_weight).item().lane(0)
     # A random digital shift makes each point uniform, and keeps the set evenly spread.
@@ -96,6 +115,9 @@ def _write_stage(
         new = [value for state in stage.states for value in unroller.get(state).ravel()]
         for slot, value in zip(slots, new, strict=True):
             function.store(slot, value)
+        drawn = (value for node in _draws_of(stage) for value in unroller.get(node).ravel())
+        for i, value in enumerate(drawn):
+            function.store(function.address(draws, i * WIDTH), value)
         if not stage.log_weight.equals(0):
             slot = at(log_weights, 0)
             function.store(slot, function.load(slot) + unroller.get(stage.log_weight).item())
@@ -104,11 +126,14 @@ def _write_stage(
     function.finish(f"double {shared}")
 
 
-def _row_of(function: Function, data: str, column: Node) -> np.ndarray:
-    start = function.address(data, function.scalar(f"mul i64 %row, {column.size}"))
-    return elements(
-        column.shape, lambda i: function.splat(function.load_scalar("double", start, i))
-    )
+def _entry_of(function: Function, data: str, entry: str, node: Node) -> np.ndarray:
+    start = function.address(data, function.scalar(f"mul i64 {entry}, {node.size}"))
+
+    def element(i: int) -> Lanes:
+        value = function.splat(function.load_scalar("double", start, i))
+        return value > 0.0 if node.is_bool else value
+
+    return elements(node.shape, element)
 
 
 def _write_normalise(function: Function) -> None:

@@ -1,7 +1,7 @@
 """Write a graph as code on lanes, with every small array unrolled into its elements."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, MASK, Function, Lane
 MAX_OPERATIONS = 3000
 # A table up to this long is searched by comparisons, which beats loading lane by lane.
 _SHORT_TABLE = 8
+# More work than this for a row is done for all the rows at once, by NumPy.
+_MAX_ROW_OPERATIONS = 200
 
 
 def is_hoisted(node: Node) -> bool:
@@ -24,18 +26,47 @@ def is_hoisted(node: Node) -> bool:
     return node.level <= Level.PARAMETER
 
 
-def check_supported(outputs: list[Node]) -> None:
-    count = 0
-    for node in toposort(outputs, stop=is_hoisted):
-        if node.op == "call" and not is_hoisted(node):
-            raise NotApplicableError(f"the kernel has no code for {node.attribute.name}")
-        if node.op != "gather" and not is_hoisted(node):
-            repeats = node.inputs[0].shape[-1] if node.op in ("matmul", "reduce") else 1
-            count += node.size * repeats
+def tabulated(outputs: list[Node]) -> list[Node]:
+    """What depends on the row or the time alone, and is better left to NumPy than to the kernel."""
+
+    def is_call(node: Node) -> bool:
+        return node.op == "call" and node.level == Level.ROW
+
+    def work(nodes: list[Node]) -> list[Node]:
+        return toposort(nodes, stop=lambda node: is_hoisted(node) or is_call(node))
+
+    batched = [node for node in work(outputs) if node.is_batched]
+    used = dict.fromkeys([*outputs, *(parent for node in batched for parent in node.inputs)])
+    shared = [node for node in used if node.level == Level.ROW]
+    costly = [node for node in shared if sum(map(_cost, work([node]))) > _MAX_ROW_OPERATIONS]
+    rest = toposort(outputs, stop=lambda node: is_hoisted(node) or is_call(node) or node in costly)
+    return [node for node in rest if is_call(node) or node in costly]
+
+
+def check_supported(outputs: list[Node], tables: Collection[Node]) -> None:
+    nodes = toposort(outputs, stop=lambda node: is_hoisted(node) or node in tables)
+    for node in nodes:
+        if node.op == "call" and node.is_batched:
+            raise NotApplicableError(f"the kernel has no code for {node.attribute.description}")
+    count = sum(_cost(node) for node in nodes if node not in tables)
     if count > MAX_OPERATIONS:
         raise NotApplicableError(
             f"a step has {count:,} scalar operations, and the kernel's limit is {MAX_OPERATIONS:,}"
         )
+
+
+def _cost(node: Node) -> int:
+    """The scalar operations that unrolling makes of it."""
+    if (
+        node.op in ("gather", "call")
+        or is_hoisted(node)
+        or (node.op == "input" and not node.is_batched)
+    ):
+        return 0
+    is_searched = node.op == "take" and not is_hoisted(node.inputs[0])
+    return node.size * (
+        node.inputs[0].shape[-1] if is_searched or node.op in ("matmul", "reduce") else 1
+    )
 
 
 def elements(shape: tuple[int, ...], element: Callable[[int], Lanes]) -> Array:
@@ -103,7 +134,9 @@ class Unroller:
         if is_hoisted(table) and table.size > _SHORT_TABLE:
             start = function.address(self._constants, self._offset(table))
             load = functools.partial(function.load_scalar, "double", start)
-            return lane_by_lane(load, position.convert("fptosi", INTEGERS))
+            # The graph keeps positions in range. This holds even if a rewrite of it did not.
+            is_inside = (position >= 0.0) & (position < float(table.size))
+            return lane_by_lane(load, is_inside.select(position, 0.0).convert("fptosi", INTEGERS))
         result, *rest = self.get(table)
         for i, entry in enumerate(rest, start=1):
             result = position.equal(float(i)).select(entry, result)
