@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytest
 from scipy.special import logsumexp
 from statsmodels.datasets import nile as nile_dataset
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -55,6 +56,26 @@ def assert_unbiased(model, params, exact, *, runs=24, n_particles=512, max_error
     error = np.exp(values - estimate).std(ddof=1) / np.sqrt(runs)
     assert error < max_error
     assert abs(estimate - exact) < 4.5 * error + 1e-6, (estimate, exact, error)
+
+
+def one_series(initial, transition, observation, data, **options):
+    """A model with no parameter."""
+    with pm.Model() as model:
+        ssm.StateSpace("s", initial, transition, observation, data=data, **options)
+    return model
+
+
+def watching(x, observation, data, **options):
+    """A state that stays at `x`, so that a particle filter makes no error."""
+    return one_series(lambda: {"x": x}, lambda x: {"x": x}, observation, data, **options)
+
+
+def assert_exact(model, exact, params=None, rel=1e-6):
+    """By the bootstrap filter on both backends, for a model whose particles are all alike."""
+    for backend in BACKENDS:
+        options = {"backend": backend, "filter_type": "bootstrap", "n_particles": 3}
+        value = ssm.loglik(params or {}, model=model, random_seed=1, **options)
+        assert value == pytest.approx(exact, rel=rel), backend
 
 
 AR_PARAMS = {"phi": 0.7, "sigma": 0.8}

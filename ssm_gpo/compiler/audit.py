@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from pytensor.graph.basic import Apply
+from pytensor.scalar import ScalarOp
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
@@ -68,9 +69,11 @@ def _of_particle(x: Any, values: Mapping[Node, Array], particle: int) -> Any:
 
 def _typed(step: Step, inputs: list[Any]) -> list[Any] | None:
     """Floats stay double. None if PyTensor's integers cannot hold our values."""
-    typed = []
+    typed, op = [], step.node.op
+    # NumPy's functions of an integer are of half precision, or whole. PyTensor's C code casts.
+    is_cast = isinstance(op, Elemwise | ScalarOp) and not is_discrete(step.node.outputs[0])
     for value, variable in zip(inputs, step.node.inputs, strict=True):
-        is_integer = hasattr(variable, "dtype") and is_discrete(variable)
+        is_integer = hasattr(variable, "dtype") and is_discrete(variable) and not is_cast
         with np.errstate(all="ignore"):
             typed.append(as_argument(value, variable) if is_integer else value)
         if is_integer and not np.array_equal(typed[-1], value):

@@ -57,26 +57,26 @@ def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any],
     tensors = [result for result in results if not is_generator(result)]
     ragged = [x for x in inputs if isinstance(x, Ragged)]
     description = ragged[0].description if ragged else f"{node.op} {origin}".strip()
-    shapes = [inferred_shape(x) if hasattr(x, "dtype") else None for x in tensors]
-    is_silent = None in shapes and not ragged and keeps_shape_to_itself(tensors)
-    if None not in shapes or is_silent:
+    stated = [inferred_shape(x) if hasattr(x, "dtype") else None for x in tensors]
+    shapes = [shape for shape in stated if shape is not None]
+    is_silent = None in stated and not ragged and keeps_shape_to_itself(tensors)
+    if None not in stated or is_silent:
         run = _compile([*arguments, *generators], tensors, len(generators))
-        shapes = (
-            _observed_shapes(description, run, list(arguments.values())) if is_silent else shapes
-        )
-    if None in shapes:
+    if is_silent:
+        shapes = _observed_shapes(description, run, list(arguments.values()))
+    if len(shapes) < len(tensors):
         if generators:
             _refuse_shape(description)
         return [Ragged(result, arguments, description) for result in results], ()
 
     def joined_up(results: list[Array], batch: Shape) -> Array:
-        if [np.shape(result) for result in results] != [batch + shape for shape in shapes]:  # type: ignore[operator]
+        if [np.shape(result) for result in results] != [batch + shape for shape in shapes]:
             _refuse_shape(description, _ShapeError)
         flat = [np.reshape(result, (*batch, -1)) for result in (*results, np.zeros(batch))]
         return np.concatenate(flat, axis=-1, dtype=float)
 
     # The last element is 0, or NaN with the others if the inputs were rejected.
-    size = sum(int(np.prod(shape)) for shape in shapes) + 1  # type: ignore[arg-type]
+    size = sum(int(np.prod(shape)) for shape in shapes) + 1
     many = None if generators else _vectorised(list(arguments), tensors)
     function = _with_rejections(
         lambda rng, *values: joined_up(run(rng, *values), ()),
@@ -84,7 +84,7 @@ def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any],
         (size,),
     )
     call = Call(str(node.op), function, bool(generators), description)
-    *parts, flag = unflatten(make("call", list(arguments.values()), call, (size,)), [*shapes, ()])  # type: ignore[list-item]
+    *parts, flag = unflatten(make("call", list(arguments.values()), call, (size,)), [*shapes, ()])
     outputs = [None if is_generator(result) else parts.pop(0) for result in results]
     return outputs, joined([~apply("isnan", flag)])
 
@@ -213,10 +213,13 @@ def _compile(
 
 def _observed_shapes(
     description: str, run: Callable[..., list[Array]], arguments: list[Node]
-) -> list[Shape | None]:
-    """For an operation that does not state its shapes. Every later call is held to these."""
+) -> list[Shape]:
+    """For an operation that does not state its shapes. Every later call is held to these.
+
+    Empty if they are seen to vary.
+    """
     rng, failure = np.random.default_rng(0), None
-    found: list[list[Shape | None]] = []
+    found: list[list[Shape]] = []
     for fill, jitter in ((1.0, 0.0), (0.0, 0.0), (0.5, 0.4), (2.0, 0.0)):
         values = [fill + jitter * rng.random(argument.shape) for argument in arguments]
         for value in values:
@@ -229,4 +232,4 @@ def _observed_shapes(
             failure = error
     if not found:
         raise ValueError(f"The operation {description} cannot be evaluated: {failure}") from failure
-    return found[0] if all(shapes == found[0] for shapes in found) else [None]
+    return found[0] if all(shapes == found[0] for shapes in found) else []

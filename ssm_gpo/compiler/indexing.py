@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.algebra import broadcast, flatten, matvec, reshape, take, where
+from ssm_gpo.compiler.algebra import broadcast, flatten, reduce, reshape, take, where
 from ssm_gpo.compiler.conditions import Conditions, as_scalars, joined, moved
 from ssm_gpo.compiler.graph import Node, apply, as_float, constant, gather
 from ssm_gpo.spec.graphs import library_name
@@ -105,7 +105,8 @@ def _rearranged(
 def index_axes(node: Any) -> dict[int, int]:
     """For each input that is an index, and neither a mask nor the bound of a slice, its axis."""
     first = 2 if library_name(node.op) in UPDATING else 1
-    slots, axes, axis = iter(range(first, len(node.inputs))), {}, 0
+    slots, axis = iter(range(first, len(node.inputs))), 0
+    axes: dict[int, int] = {}
     # Where there is an `idx_list`, it has a mark for each input, and holds the slices itself.
     for entry in getattr(node.op, "idx_list", None) or node.inputs[first:]:
         marks = (entry.start, entry.stop, entry.step) if isinstance(entry, slice) else (entry,)
@@ -158,9 +159,13 @@ def _incremented(node: Any, target: Node, amount: Node, indices: list[Any]) -> N
 
     if added(np.ones(amount.shape, dtype=int)).max(initial=0) <= 1:
         return target + gather([constant(0.0), amount], added(amount.positions + 1))
+    # An index is repeated. A product with a matrix of counts would spread an infinity to all.
     units = np.eye(amount.size, dtype=int).reshape(amount.size, *amount.shape)
-    weights = np.stack([added(unit).ravel() for unit in units], axis=-1)
-    return target + reshape(matvec(constant(weights), flatten([amount])), target.shape)
+    counts = np.stack([added(unit).ravel() for unit in units], axis=-1)
+    terms = np.zeros((target.size, counts.sum(axis=1).max()), dtype=int)
+    for row, count in zip(terms, counts, strict=True):
+        row[: count.sum()] = np.repeat(np.arange(1, amount.size + 1), count)
+    return target + reshape(reduce("add", gather([constant(0.0), amount], terms)), target.shape)
 
 
 def _lookup(

@@ -167,12 +167,12 @@ class Lowering:
             return _elementwise(node, inputs, incoming)
         if isinstance(op, CAReduce):
             value = operations.reduction(op, node, inputs[0])
-            return value and ([value], reduced(incoming[0], inputs[0].shape, op.axis))
+            return _single(value, reduced(incoming[0], inputs[0].shape, op.axis))
         rules = operations.MATRIX_RULES if isinstance(op, Blockwise) else operations.RULES
         core = getattr(op, "core_op", op)
         if (rule := rules.get(library_name(core))) and len(node.outputs) == 1:
             value = rule(core, *inputs)
-            return value and ([value], as_scalars(joined(*incoming)))
+            return _single(value, as_scalars(joined(*incoming)))
         if isinstance(op, Blockwise):
             return self._unrolled(node, inputs, incoming)
         return indexing.lower_rearrangement(node, inputs, incoming)
@@ -204,6 +204,10 @@ class Lowering:
         return [stacked(values)], joined(as_scalars(joined(*incoming)), [stacked(masks)])
 
 
+def _single(value: Node | None, conditions: Conditions) -> Lowered | None:
+    return None if value is None else ([value], conditions)
+
+
 def _stacked(shape: tuple[int, ...], parts: Sequence[Node]) -> Node:
     return reshape(flatten(parts), shape)
 
@@ -228,7 +232,7 @@ def _elementwise(node: Any, inputs: list[Node], incoming: list[Conditions]) -> L
     value = operations.elementwise(scalar_op, node, inputs)
     if isinstance(scalar_op, Switch):
         incoming = [incoming[0], chosen(inputs[0], *incoming[1:])]
-    return value and ([value], joined(*incoming))
+    return _single(value, joined(*incoming))
 
 
 def _if_else(inputs: list[Node], incoming: list[Conditions]) -> list[tuple[Any, Conditions]]:

@@ -146,7 +146,7 @@ def _with_custom_written_out(
         return results if not any(map(is_discrete, inner)) else None
 
     copies = replace([*outputs, *named.values()], {}, written_out)
-    names = {}
+    names: dict[Tensor, str] = {}
     for name, copy in zip(named, copies[len(outputs) :], strict=True):
         own = [copy] if is_random(copy) else [x for x in _drawn([copy]) if x not in names]
         names |= {x: name if len(own) == 1 else f"{name}_{i}" for i, x in enumerate(own)}

@@ -88,7 +88,8 @@ def _normal_observation(
 ) -> Sampler | None:
     if any(library_name(v.owner.op) not in ("NormalRV", "MvNormalRV") for v in observed.values()):
         return None
-    draws, conditions = {}, []
+    draws: dict[str, Node] = {}
+    conditions: list[Node] = []
     for name, variable in observed.items():
         known = without_missing(variable, present[name], lowering)
         draws[name] = lowering.value(known)

@@ -34,7 +34,7 @@ class LoadedStages:
         self.constants = NumpyFunction([as_float(flatten(code.hoisted))], n_spread=0)
         self.tables = [Table(program, x, is_by_step=flag) for x, flag in code.tables.items()]
         resets = [name in program.accumulators for name in program.states]
-        self.is_reset = np.repeat(np.int8(resets), [x.size for x in program.states.values()])
+        self.is_reset = np.repeat(resets, [x.size for x in program.states.values()]).astype(np.int8)
         self.n_uniforms = max(stage.uniforms.size for stage in code.draws)
         self.n_draws = max(sum(x.size for x in nodes) for nodes in code.draws.values())
 

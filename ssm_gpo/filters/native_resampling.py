@@ -18,7 +18,7 @@ _SAMPLE = 64
 
 
 @compiled
-def _index(place: float, last: int) -> int:
+def _index(place: float, last: int) -> np.int32:
     """The only way from a float to an index. NaN, like anything negative, gives 0."""
     place = place if place > 0.0 else 0.0
     return np.int32(place if place < last else float(last))

@@ -184,8 +184,8 @@ def _starting_values(initvals: Any, space: ParameterSpace, default: Array) -> di
             usable[name] = value
     if not usable:
         raise ValueError(
-            f"initvals has no estimate that fits a parameter of this model ({quoted(space.shapes)}) "
-            "and its bounds. Give a dict of values, or leave it out."
+            "initvals has no estimate that fits a parameter of this model "
+            f"({quoted(space.shapes)}) and its bounds. Give a dict of values, or leave it out."
         )
     return usable
 

@@ -93,7 +93,8 @@ class Likelihood:
 
     def with_pymc_transforms(self) -> "Likelihood":
         """In the coordinates of older traces and checkpoints, which had PyMC's transforms alone."""
-        return Likelihood(self.model, **self.options | {"finds_edges": False})
+        options: dict[str, Any] = {**self.options, "finds_edges": False}
+        return Likelihood(self.model, **options)
 
     def warn_if_slow(self) -> None:
         """Once for a job, however many of its series the kernel could not take."""

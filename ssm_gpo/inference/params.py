@@ -48,7 +48,7 @@ def by_name(params: Any, known: Collection[str]) -> dict[str, Any] | None:
         return {str(name): array.values for name, array in params.data_vars.items()}
     if isinstance(params, Mapping):
         # As in PyMC, a key may be the variable itself.
-        return {getattr(key, "name", key): value for key, value in params.items()}
+        return {str(getattr(key, "name", key)): value for key, value in params.items()}
     return None
 
 

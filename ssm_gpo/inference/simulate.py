@@ -67,7 +67,7 @@ def simulate(
     result = ensemble.finish([*parts, labels.variables(arrays, SAMPLE_DIMS)])
     if extend_inferencedata:
         predictive = {
-            (key := labels.name(series, name)): as_predictive(result[key], np.isnan(x).any())
+            (key := labels.name(series, name)): as_predictive(result[key], bool(np.isnan(x).any()))
             for series in compiled.series
             for name, x in series.observed.items()
         }

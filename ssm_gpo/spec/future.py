@@ -32,7 +32,8 @@ def read_future(
     if missing := [name for name in needed if name not in columns]:
         raise ValueError(
             f"A forecast of {series.name!r} needs the future values of {quoted(missing)}. Pass "
-            f"them as columns of scenario=, one row a period.{suggestion(missing[0], table.columns)}"
+            "them as columns of scenario=, one row a period."
+            + suggestion(missing[0], table.columns)
         )
     covariates = {name: numeric_column(name, columns[name], table.index) for name in needed}
     if periods is None and table.index is None and not covariates:

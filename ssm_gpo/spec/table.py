@@ -58,7 +58,7 @@ def _without_empty_rows(table: Table) -> Table:
         times = table.columns[names[0]] if names else None
     else:
         times = table.index
-    if np.ndim(times) != 1 or isinstance(times, pd.MultiIndex):
+    if times is None or np.ndim(times) != 1 or isinstance(times, pd.MultiIndex):
         return table
     cells = np.asarray(times)
     is_empty = (

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
@@ -138,6 +139,9 @@ def _call(
         )
     random = {variable.name: variable for variable in inner.free_RVs}
     named = random | {variable.name: variable for variable in inner.deterministics}
+    if role == "initial" and isinstance(result, Mapping):
+        # In the other functions, a plain True or False is most likely the result of `a == b`.
+        result = {k: np.array(x) if isinstance(x, bool) else x for k, x in result.items()}
     returned = _returned_values(where, result, named)
     axes = {
         name: {dim: pd.Index(inner.coords[dim]) for dim in dims}

@@ -29,6 +29,10 @@ def frame(values, dtype=None, index=None, **others):
     )
 
 
+def csv(text, **options):
+    return pd.read_csv(io.StringIO(text), **options)
+
+
 CLEAN = {
     "int": lambda: frame(WHOLE, "int16"),
     "float32": lambda: frame(GAPPY, "float32"),
@@ -65,6 +69,15 @@ CLEAN = {
     "nullable index": lambda: frame(GAPPY, index=pd.Index([1, 2, 3, 4], dtype="Int64")),
     "polars": lambda: pl.DataFrame({"y": GAPPY, "note": list("abcd")}),
     "polars Series": lambda: pl.Series(GAPPY),
+    "case": lambda: pd.DataFrame({"Y": GAPPY}),
+    "spaces and a byte order mark": lambda: pd.DataFrame({"\ufeff y ": GAPPY}),
+    "exact beside alike": lambda: frame(GAPPY, Y=WHOLE),
+    "empty rows": lambda: csv("when,y\n,\n1,1\n2,\n,\n3,0\n4,2\n,\n,\n", index_col=0),
+    "blank rows": lambda: pd.DataFrame({"y": [1, "", 0, 2, " "]}, ["1", "2", "3", "4", ""]),
+    "empty dated rows": lambda: pd.Series([*GAPPY, None], DATES.insert(4, pd.NaT)),
+    "empty rows, unindexed": lambda: pl.DataFrame(
+        {"date": [*DATES.date[:2], None, *DATES.date[2:]], "y": [1, None, None, 0, 2]}
+    ),
     "Dataset": lambda: xr.Dataset({"y": ("day", FLOATS)}, {"day": DATES}),
     "DataArray": lambda: xr.DataArray(FLOATS, {"day": DATES}),
 }
@@ -104,8 +117,8 @@ REFUSED = {
         lambda: frame(WHOLE, index=pd.MultiIndex.from_product([[1, 2], [1, 2]])),
         "own StateSpace",
     ),
-    "case": (lambda: pd.DataFrame({"Y": WHOLE}), "no such column. Did you mean 'Y'"),
-    "spaces": (lambda: pd.DataFrame({" y ": WHOLE}), "Did you mean ' y '"),
+    "another name": (lambda: pd.DataFrame({"ys": WHOLE}), "no such column. Did you mean 'ys'"),
+    "two alike": (lambda: pd.DataFrame({"Y": WHOLE, " y": WHOLE}), "each of 'Y', ' y' could be"),
     "twice": (lambda: pd.concat([frame(WHOLE)] * 2, axis=1), "more than one column named 'y'"),
     "all missing": (lambda: frame([None] * 4), "no observation at all"),
     "no rows": (lambda: pd.read_csv(io.StringIO("y\n")), "no observation at all"),

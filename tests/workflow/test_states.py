@@ -193,7 +193,7 @@ def test_scenarios():
         assert irregular["H"].values.ravel().tolist() == [1, 4]
         for arguments, message in [
             ({"periods": 2}, "future values of 'price'.*scenario="),
-            ({"scenario": {"Price": [1]}}, "Did you mean 'Price'"),
+            ({"scenario": {"prices": [1]}}, "Did you mean 'prices'"),
             ({"periods": 3, "scenario": {"price": [1, 2]}}, "one row for each period"),
             ({"scenario": {"price": [1, None]}}, "cannot have gaps"),
             (

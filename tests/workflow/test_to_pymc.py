@@ -3,7 +3,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from oracles import ar_data, ar_model
+from oracles import ar_data, ar_model, one_series
 from pytensor.compile.mode import Mode
 from pytensor.graph.traversal import ancestors
 from scipy import stats
@@ -123,3 +123,49 @@ def test_a_state_may_share_a_parameters_name():
     with ar_model(ar_data()):
         pm.Normal("x")
         assert {"x", "ar::x", "ar::y"} <= ssm.to_pymc().named_vars.keys()
+
+
+def floored(x, size):
+    return pt.maximum(pm.Normal.dist(x, 1, size=size), 0)
+
+
+def test_a_point_mass_inside_a_custom_distribution_is_kept():
+    model = one_series(
+        lambda: {"x": -0.5},
+        lambda x: pm.CustomDist("x", x, dist=floored),
+        lambda x: pm.Normal("y", x, 0.5),
+        [0.2],
+    )
+    explicit = ssm.to_pymc(model=model)
+    for noise, x in ((-1.0, 0.0), (2.0, 1.5)):
+        expected = stats.norm.logpdf(noise) + stats.norm.logpdf(0.2, x, 0.5)
+        assert evaluate(explicit, explicit.logp(), {"x_noise": [noise]}) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda x: pm.Normal("z", 0, x),
+        lambda x: pm.StudentT("z", nu=3, sigma=x),
+        lambda x: pm.Gamma("z", x, 1),
+        lambda x: pm.Uniform("z", 0, x),
+        lambda x: pm.MvNormal("z", np.zeros(2), x * np.eye(2)).sum(),
+        lambda x: pm.Normal("z") + pt.sqrt(x),
+        lambda x: pm.Normal("z") + pt.constant([1.0, 2.0])[pt.switch(x > 0, 1, 5)],
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_nuts_loses_a_path_where_a_filter_loses_a_particle(draw):
+    def densities(start, is_used):
+        model = one_series(
+            lambda: {"x": start},
+            lambda x: {"x": pt.switch(np.array(is_used) | (x > 0), draw(x), 0.0)},
+            lambda: pm.Normal("y"),
+            [0.0],
+        )
+        explicit = ssm.to_pymc(model=model)
+        point = {value.name: np.zeros(value.type.shape) for value in explicit.value_vars}
+        return [ssm.loglik({}, model=model), evaluate(explicit, explicit.logp(), point)]
+
+    assert np.isfinite(densities(1.5, True) + densities(-1.5, False)).all()
+    assert densities(-1.5, True) == [-np.inf, -np.inf]

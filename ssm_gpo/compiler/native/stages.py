@@ -37,8 +37,8 @@ def write_stages(scheme: Scheme) -> StageCode:
     module, names, present = Module(), [], list(filter(None, scheme.stages()))
     nodes = [node for stage in present for node in tabulated(stage.outputs())]
     tables = {node: depends_on([node], [scheme.program.t]) for node in nodes}
-    for stage in present:
-        check_supported(stage.outputs(), tables)
+    for outputs in map(Stage.outputs, present):
+        check_supported(outputs, tables)
     offsets: dict[Node, int] = {}
     for i, stage in enumerate(scheme.stages()):
         names.append(f"stage{i}" if stage else None)

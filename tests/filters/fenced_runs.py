@@ -1,0 +1,111 @@
+"""Run every native filter at extreme parameters, with a page that traps beside each array.
+
+A read or a write out of bounds kills the process, so this is a script.
+"""
+
+import ctypes
+import itertools
+import mmap
+import os
+import signal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+import ssm_gpo as ssm
+from ssm_gpo.compiler.model import compile_model
+from ssm_gpo.compiler.native import calling
+from ssm_gpo.filters.base import RESAMPLERS, Resampling
+from ssm_gpo.filters.selection import build
+
+EXTREMES = [0.0, 1e-300, 1.0, 243.0, 1e4, 1e154, 1e308, np.inf, -1.0, np.nan]
+COUNTS = [1, 2, 31, 33, 128]
+PROTECT = ctypes.CDLL(None).mprotect
+PROTECT.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+
+
+class Fences:
+    """Machine code gets a copy of each array, which touches a trap at its start or its end."""
+
+    def __init__(self, at_end, missing_bytes=0):
+        self.at_end, self.missing_bytes, self.copies = at_end, missing_bytes, {}
+
+    def __enter__(self):
+        self.address_of, calling.address_of = calling.address_of, self.fenced
+
+    def __exit__(self, *_):
+        calling.address_of = self.address_of
+
+    def fenced(self, array):
+        key, page = (array.ctypes.data, array.nbytes), mmap.PAGESIZE
+        if key not in self.copies:
+            room = -(-array.nbytes // page) * page
+            memory = mmap.mmap(-1, room + 2 * page)
+            start = ctypes.addressof(ctypes.c_char.from_buffer(memory)) + page
+            assert PROTECT(start - page, page, 0) == PROTECT(start + room, page, 0) == 0
+            size = max(array.nbytes - self.missing_bytes, 0)
+            address = start + (room - size if self.at_end else 0)
+            ctypes.memmove(address, array.ctypes.data, size)
+            self.copies[key] = address, memory, array
+        return self.copies[key][0]
+
+
+def models(s):
+    """The three functions, and the filters that take them."""
+    table = pt.constant(np.arange(1.0, 13))
+    yield (
+        lambda: {"x": 1.0},
+        lambda x: pm.LogNormal("x", 0, s),
+        lambda x: pm.LogNormal("y", pt.log(x), 0.1),
+        ["sqmc", "bootstrap"],
+    )
+    # The observation gives infinite states their weight.
+    yield (
+        lambda: pm.Normal("x", 0, s, shape=3),
+        lambda x: pm.Normal("x", s * x, s),
+        lambda x: pm.Normal("y", pt.tanh(x).sum()),
+        ["sqmc", "bootstrap"],
+    )
+    yield (
+        lambda: pm.Normal("x", 0, s),
+        lambda x: pm.Normal("x", s * x, s),
+        lambda x: pm.Normal("y", x, 1 / s),
+        ["kalman", "guided", "sqmc"],
+    )
+    yield (
+        lambda: {"x": 3},
+        lambda x: {"x": pm.Binomial("kept", x, 1 / (1 + s)) + pm.Poisson("new", s)},
+        lambda x: pm.Normal("y", table[x] + table[(s * x).astype("int64")], 9),
+        ["bootstrap"],
+    )
+
+
+def main():
+    count, rng = 0, np.random.default_rng(0)
+    for number in range(len(list(models(1.0)))):
+        with pm.Model() as model:
+            *functions, filter_types = list(models(pm.Flat("s")))[number]
+            ssm.StateSpace("series", *functions, data=[1.0, np.nan, 2.0, 1e3, 1.0] * 5)
+        compiled = compile_model(model)
+        for filter_type, s, n in itertools.product(filter_types, EXTREMES, COUNTS):
+            values = compiled.values(compiled.data(), {"s": s})
+            engine = build(compiled.programs[0], values, filter_type, native=True)
+            for method in RESAMPLERS:
+                arguments = values, n, int(rng.integers(2**32)), Resampling(method, 1.0)
+                assert not np.isnan(engine.run(*arguments).loglik)
+                for at_end in (False, True):
+                    with Fences(at_end):
+                        engine.run(*arguments)
+                    count += 1
+    # The traps work: arrays that are a little too short spring one.
+    if (child := os.fork()) == 0:
+        with Fences(at_end=True, missing_bytes=8):
+            engine.run(compiled.values(compiled.data(), {"s": 1.0}), *arguments[1:])
+        os._exit(0)
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) in (-signal.SIGSEGV, -signal.SIGBUS)
+    print(count)
+
+
+if __name__ == "__main__":
+    main()
