@@ -62,6 +62,10 @@ def _value(
 ) -> Array:
     if node.op == "constant":
         return node.attribute
+    if node.op == "take":
+        # An error made on purpose may carry a position out of range.
+        table, positions = (values[x] for x in node.inputs)
+        return np.asarray(implementation(node)(table, np.clip(positions, 0, table.shape[-1] - 1)))
     context = (generator, n) if node.op in ("draw", "call") else ()
     return np.asarray(implementation(node)(*context, *(values[x] for x in node.inputs)))
 

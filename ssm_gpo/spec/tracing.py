@@ -92,15 +92,20 @@ def trace(role: str, function: Callable[..., Any], arguments: Arguments, outer: 
         return None
 
     whole = [name for name, symbol in passed.items() if symbol in arguments.symbols.whole]
-    traced = attempt(()) if whole else None
-    if whole and traced is None and (traced := attempt(whole)):
-        used = set(ancestors(traced.outputs()))
-        whole = [name for name in whole if passed[name] in used]
-        for name in list(whole):
-            fewer = [other for other in whole if other != name]
-            if fewer and (better := attempt(fewer)):
-                whole, traced = fewer, better
-    return traced or _call(role, function, passed, (), arguments, outer)
+    if whole and (traced := attempt(())):
+        return traced
+    # Booleans come last: they change their meaning as integers, and do not mix with them.
+    numbers = [name for name in whole if passed[name].dtype != "bool"]
+    for integers in filter(None, (numbers, whole)):
+        if traced := attempt(integers):
+            used = set(ancestors(traced.outputs()))
+            integers = [name for name in integers if passed[name] in used]
+            for name in list(integers):
+                fewer = [other for other in integers if other != name]
+                if fewer and (better := attempt(fewer)):
+                    integers, traced = fewer, better
+            return traced
+    return _call(role, function, passed, (), arguments, outer)
 
 
 def _rehearse_custom_code(traced: Traced, outer: pm.Model) -> None:
