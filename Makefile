@@ -5,13 +5,26 @@ BIN = $(VENV)/bin
 export OPENBLAS_NUM_THREADS = 1
 export MPLBACKEND = agg
 
-.PHONY: demo test lint examples paper docs bench clean
+.PHONY: demo test test-avx2 test-oldest lint examples paper docs bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.with-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# The kernel's own tests, on code for a processor without AVX-512.
+test-avx2: $(VENV)/.with-test
+	NUMBA_CPU_NAME=haswell $(BIN)/python -m pytest -q -n auto --maxprocesses 4 \
+		tests/compiler/test_native_functions.py tests/compiler/test_operations.py \
+		tests/filters/test_non_gaussian.py
+
+# Every dependency at the lower bound that pyproject.toml declares.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/lower_bounds.py >.venv-oldest/constraints.txt
+	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/constraints.txt -e ".[test]"
+	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
