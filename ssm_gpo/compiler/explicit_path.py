@@ -13,8 +13,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from ssm_gpo._compat import has_strict_check
 from ssm_gpo._types import Tensor
-from ssm_gpo.compiler.densities import marginal_logp
 from ssm_gpo.compiler.guards import Mask, as_log_density, everywhere, guarded
+from ssm_gpo.compiler.lowering.densities import marginal_logp
 from ssm_gpo.compiler.noncentring import Deterministic, make_deterministic, refuse
 from ssm_gpo.compiler.signs import is_non_negative
 from ssm_gpo.spec.graphs import given, is_generator, replace

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
 
 from ssm_gpo._types import Tensor
-from ssm_gpo.compiler.indexing import INDEXING, index_axes
+from ssm_gpo.compiler.lowering.indexing import INDEXING, index_axes
 from ssm_gpo.spec.checks import element_conditions
 from ssm_gpo.spec.graphs import library_name, replace
 

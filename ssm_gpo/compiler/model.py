@@ -11,20 +11,20 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.compiler.algebra import all_of, where
-from ssm_gpo.compiler.audit import Point, audited
-from ssm_gpo.compiler.densities import log_density, symbolise, total
-from ssm_gpo.compiler.evaluation import sampled
-from ssm_gpo.compiler.graph import Level, Node, as_float, noise_of, placeholder
-from ssm_gpo.compiler.lowering import Lowering
+from ssm_gpo.compiler.ir.algebra import all_of, where
+from ssm_gpo.compiler.ir.evaluation import sampled
+from ssm_gpo.compiler.ir.graph import Level, Node, as_float, noise_of, placeholder
+from ssm_gpo.compiler.ir.primitives import spread
+from ssm_gpo.compiler.ir.simplify import simplify
+from ssm_gpo.compiler.lowering.audit import Point, audited
+from ssm_gpo.compiler.lowering.densities import log_density, symbolise, total
+from ssm_gpo.compiler.lowering.probes import draw_probe, ordinary_values
+from ssm_gpo.compiler.lowering.random_variables import has_loop
+from ssm_gpo.compiler.lowering.route import Route
+from ssm_gpo.compiler.lowering.translation import translate
+from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.primitives import spread
-from ssm_gpo.compiler.probes import draw_probe, ordinary_values
 from ssm_gpo.compiler.program import Probe, Values
-from ssm_gpo.compiler.random_variables import has_loop
-from ssm_gpo.compiler.route import Route
-from ssm_gpo.compiler.simplify import simplify
-from ssm_gpo.compiler.translation import translate
 from ssm_gpo.spec.graphs import is_data, is_discrete
 from ssm_gpo.spec.series import Series, attached, find_series
 from ssm_gpo.spec.shapes import static_shape

@@ -12,7 +12,6 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from ssm_gpo._compat import inlined
 from ssm_gpo._types import Shape, Tensor
-from ssm_gpo.compiler.algebra import SINGULAR
 from ssm_gpo.compiler.guards import (
     Mask,
     argument_conditions,
@@ -22,8 +21,9 @@ from ssm_gpo.compiler.guards import (
     everywhere,
     guarded,
 )
+from ssm_gpo.compiler.ir.algebra import SINGULAR
+from ssm_gpo.compiler.lowering.random_variables import has_loop
 from ssm_gpo.compiler.point_masses import has_density
-from ssm_gpo.compiler.random_variables import has_loop
 from ssm_gpo.compiler.signs import is_non_negative, may_be_nan
 from ssm_gpo.spec.graphs import given, is_custom, is_discrete, is_random, library_name, replace
 from ssm_gpo.spec.shapes import static_shape

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.graph import Level, Node, toposort
-from ssm_gpo.compiler.primitives import implementation, needs_alignment, spread
+from ssm_gpo.compiler.ir.graph import Level, Node, toposort
+from ssm_gpo.compiler.ir.primitives import implementation, needs_alignment, spread
 
 # On the scalars of one row, an operator takes a tenth of the time of its ufunc.
 _OPERATORS = {

@@ -9,11 +9,14 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform
 
 from ssm_gpo._types import Array, Shape, Tensor
-from ssm_gpo.compiler.algebra import flatten, reduce, unflatten
-from ssm_gpo.compiler.audit import Point, audited
-from ssm_gpo.compiler.densities import log_density, symbolise, total
-from ssm_gpo.compiler.graph import Level, Node, apply, constant, depends_on, placeholder
-from ssm_gpo.compiler.lowering import Lowering
+from ssm_gpo.compiler.ir.algebra import flatten, reduce, unflatten
+from ssm_gpo.compiler.ir.graph import Level, Node, apply, constant, depends_on, placeholder
+from ssm_gpo.compiler.ir.simplify import simplify
+from ssm_gpo.compiler.lowering.audit import Point, audited
+from ssm_gpo.compiler.lowering.densities import log_density, symbolise, total
+from ssm_gpo.compiler.lowering.route import Route
+from ssm_gpo.compiler.lowering.samplers import Noise
+from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.model import CompiledModel
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.parameter_checks import (
@@ -24,9 +27,6 @@ from ssm_gpo.compiler.parameter_checks import (
     shaped,
 )
 from ssm_gpo.compiler.program import Values
-from ssm_gpo.compiler.route import Route
-from ssm_gpo.compiler.samplers import Noise
-from ssm_gpo.compiler.simplify import simplify
 from ssm_gpo.compiler.support import within_density
 from ssm_gpo.spec.graphs import given
 

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.graph import Level, Node, substitute
+from ssm_gpo.compiler.ir.graph import Level, Node, substitute
 from ssm_gpo.spec.timeline import Timeline
 
 # The value of every input that is not a state: parameters, `pm.Data` and columns.

@@ -7,10 +7,9 @@ import numpy as np
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.algebra import all_of, reshape, unflatten, where
-from ssm_gpo.compiler.evaluation import Reference, evaluate, same_calls, sampled
-from ssm_gpo.compiler.gaussian import fully_adapted
-from ssm_gpo.compiler.graph import (
+from ssm_gpo.compiler.ir.algebra import all_of, reshape, unflatten, where
+from ssm_gpo.compiler.ir.evaluation import Reference, evaluate, same_calls, sampled
+from ssm_gpo.compiler.ir.graph import (
     Level,
     Node,
     apply,
@@ -19,9 +18,10 @@ from ssm_gpo.compiler.graph import (
     placeholder,
     substitute,
 )
-from ssm_gpo.compiler.primitives import spread
+from ssm_gpo.compiler.ir.primitives import spread
+from ssm_gpo.compiler.ir.simplify import carries_nan, simplify, split_by_level
 from ssm_gpo.compiler.program import Probe, Program, Sampler
-from ssm_gpo.compiler.simplify import carries_nan, simplify, split_by_level
+from ssm_gpo.compiler.structure.gaussian import fully_adapted
 
 # How a row ends: with the usual step, with the transition's own in place of a proposal that needs
 # a missing value, or, at t0, with no transition.

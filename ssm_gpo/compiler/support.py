@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.graph import Node, depends_on, toposort
+from ssm_gpo.compiler.ir.graph import Node, depends_on, toposort
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Values
 

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.algebra import flatten
-from ssm_gpo.compiler.gaussian import linear_gaussian
-from ssm_gpo.compiler.graph import Level, as_float, constant, placeholder, substitute
+from ssm_gpo.compiler.ir.algebra import flatten
+from ssm_gpo.compiler.ir.graph import Level, as_float, constant, placeholder, substitute
+from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.compiler.simplify import simplify
+from ssm_gpo.compiler.structure.gaussian import linear_gaussian
 from ssm_gpo.filters import kalman_loop
 from ssm_gpo.filters.base import Resampling, Run
 

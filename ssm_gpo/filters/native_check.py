@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.evaluation import Reference, sampled
-from ssm_gpo.compiler.graph import Node
+from ssm_gpo.compiler.ir.evaluation import Reference, sampled
+from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.native.lanes import WIDTH
 from ssm_gpo.compiler.program import Probe
 from ssm_gpo.compiler.scheme import Stage

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.algebra import flatten
-from ssm_gpo.compiler.graph import as_float
+from ssm_gpo.compiler.ir.algebra import flatten
+from ssm_gpo.compiler.ir.graph import as_float
 from ssm_gpo.compiler.native import calling, stages
 from ssm_gpo.compiler.native.lanes import WIDTH
 from ssm_gpo.compiler.native.library import load_ir

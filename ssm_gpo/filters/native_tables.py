@@ -3,7 +3,7 @@
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.graph import Level, Node, as_float, placeholder, substitute, toposort
+from ssm_gpo.compiler.ir.graph import Level, Node, as_float, placeholder, substitute, toposort
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
 

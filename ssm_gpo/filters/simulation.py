@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.algebra import where
-from ssm_gpo.compiler.graph import Level, Node, placeholder
+from ssm_gpo.compiler.ir.algebra import where
+from ssm_gpo.compiler.ir.graph import Level, Node, placeholder
+from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
 from ssm_gpo.compiler.program import Program, Sampler, Values
-from ssm_gpo.compiler.simplify import simplify
 from ssm_gpo.spec.timeline import Timeline
 
 

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssm_gpo._types import Array
+from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.compiler.simplify import simplify
 from ssm_gpo.filters.particle import Step
 from ssm_gpo.filters.resampling import invert_cdf
 

@@ -10,7 +10,7 @@ import xarray as xr
 from ssm_gpo._errors import check_count, check_probability, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
-from ssm_gpo.compiler.graph import Node
+from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.parameters import element_labels
 from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.gpo.search import thread_pools

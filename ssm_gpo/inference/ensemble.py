@@ -10,7 +10,7 @@ import xarray as xr
 from ssm_gpo._errors import check_count, quoted, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed
-from ssm_gpo.compiler.graph import Node
+from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.filters.base import Resampling

@@ -8,7 +8,7 @@ import numpy as np
 
 from ssm_gpo._seeds import generator
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.graph import Call, Draw, Node, toposort
+from ssm_gpo.compiler.ir.graph import Call, Draw, Node, toposort
 from ssm_gpo.filters.base import Resampling
 from ssm_gpo.filters.selection import particle_filter
 from ssm_gpo.inference.likelihood import Likelihood

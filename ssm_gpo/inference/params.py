@@ -9,9 +9,9 @@ import xarray as xr
 from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import quoted, suggestion
 from ssm_gpo._types import Array
+from ssm_gpo.compiler.lowering.samplers import SIMPLEX_TOLERANCE
 from ssm_gpo.compiler.model import CompiledModel
 from ssm_gpo.compiler.parameter_checks import shaped
-from ssm_gpo.compiler.samplers import SIMPLEX_TOLERANCE
 from ssm_gpo.spec.graphs import library_name
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.labels import SAMPLE_DIMS

@@ -64,8 +64,12 @@ class Judge:
                     is_delicate |= dtype != "float64" or has_lost_digits(name, operands, result)
                     # Our integers are floats, so the sign of their zero is a float's.
                     is_signed = name == "ArcTan2" or np.isinf(result).any()
-                    is_delicate |= has_whole_zero and is_signed and any(np.any(x == 0) for x in operands)
-                    is_absorbed = name in ("Add", "Sub") and any(np.any(x % 1 > 0) for x in operands)
+                    is_delicate |= (
+                        has_whole_zero and is_signed and any(np.any(x == 0) for x in operands)
+                    )
+                    is_absorbed = name in ("Add", "Sub") and any(
+                        np.any(x % 1 > 0) for x in operands
+                    )
                     is_rounded = name in INEXACT or is_absorbed or result != np.rint(result)
                     if name not in EXACT and node in errors:
                         uneven = np.linspace(1, 1.7, result.size).reshape(result.shape)

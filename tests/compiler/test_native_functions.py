@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from ssm_gpo.compiler import elementwise
+from ssm_gpo.compiler.ir import elementwise
 from ssm_gpo.compiler.native import draws, functions
 from ssm_gpo.compiler.native.lanes import MASK, WIDTH, Function, Module
 from ssm_gpo.compiler.native.library import assembly, load_ir

@@ -9,10 +9,10 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 
 import ssm_gpo as ssm
-from ssm_gpo.compiler.graph import Level, placeholder
-from ssm_gpo.compiler.lowering import Lowering
+from ssm_gpo.compiler.ir.graph import Level, placeholder
+from ssm_gpo.compiler.ir.simplify import simplify
+from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.simplify import simplify
 
 M = np.array([[2.0, 0.5, 0.1], [0.5, 1.5, 0.2], [0.1, 0.2, 1.0]])
 TABLE = pt.constant(np.arange(24.0).reshape(2, 3, 4) ** 1.5)

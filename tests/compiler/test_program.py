@@ -8,7 +8,7 @@ from scipy import stats
 
 import ssm_gpo as ssm
 from ssm_gpo.compiler import model as compiler
-from ssm_gpo.compiler.graph import toposort
+from ssm_gpo.compiler.ir.graph import toposort
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.parameters import ParameterSpace
 

@@ -23,7 +23,9 @@ from scipy import stats
 import ssm_gpo as ssm
 from ssm_gpo._compat import PYMC_6
 
-pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning", "ignore:::pytensor", "ignore:`~` is applied")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::RuntimeWarning", "ignore:::pytensor", "ignore:`~` is applied"
+)
 
 SEEDS = range(*map(int, os.environ.get("SSM_GPO_RANDOM_SEEDS", "6").split(":")))
 FLOATS = [0.0, 1.0, -1.0, 0.5, 2.0, 3.0, -2.5, 10.0, 1000.0, 40.0, -800.0, 1e-20, np.inf, -np.inf]

@@ -10,7 +10,8 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import ssm_gpo as ssm
-from ssm_gpo.compiler import operations, samplers, stabilise
+from ssm_gpo.compiler.ir import stabilise
+from ssm_gpo.compiler.lowering import operations, samplers
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.native import functions
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, chebyshev
 from scipy import special
 
-from ssm_gpo.compiler.elementwise import SPECIAL
+from ssm_gpo.compiler.ir.elementwise import SPECIAL
 from ssm_gpo.compiler.native.external import from_libm, from_scipy
 from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, SINGLES, Lanes, routine
 

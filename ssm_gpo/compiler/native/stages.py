@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_gpo.compiler.graph import Level, Node, depends_on, toposort
+from ssm_gpo.compiler.ir.graph import Level, Node, depends_on, toposort
 from ssm_gpo.compiler.native.draws import random_bits, to_uniform
 from ssm_gpo.compiler.native.functions import log, weight
 from ssm_gpo.compiler.native.lanes import INTEGERS, WIDTH, Function, Lanes, Module

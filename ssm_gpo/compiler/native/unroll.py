@@ -8,7 +8,7 @@ import numpy as np
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.graph import Level, Node, toposort
+from ssm_gpo.compiler.ir.graph import Level, Node, toposort
 from ssm_gpo.compiler.native.draws import SAMPLERS
 from ssm_gpo.compiler.native.functions import FUNCTIONS
 from ssm_gpo.compiler.native.lanes import FLOATS, INTEGERS, MASK, Function, Lanes, lane_by_lane

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssm_gpo._types import Shape
-from ssm_gpo.compiler.algebra import accumulate, cholesky, matvec, reduce, stack, where
-from ssm_gpo.compiler.graph import Draw, Node, apply, constant, make
+from ssm_gpo.compiler.ir.algebra import accumulate, cholesky, matvec, reduce, stack, where
+from ssm_gpo.compiler.ir.graph import Draw, Node, apply, constant, make
 
 Sample = tuple[Node, list[Node]]
 # NumPy's samplers count in int64.

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssm_gpo._errors import NotApplicableError
-from ssm_gpo.compiler.algebra import broadcast, stack
-from ssm_gpo.compiler.graph import Node, constant, rebuild, substitute, toposort
-from ssm_gpo.compiler.simplify import simplify
+from ssm_gpo.compiler.ir.algebra import broadcast, stack
+from ssm_gpo.compiler.ir.graph import Node, constant, rebuild, substitute, toposort
+from ssm_gpo.compiler.ir.simplify import simplify
 
 _LINEAR = ("add", "sub", "neg", "gather")
 # The sets of inputs in which an operation is linear while the others are held fixed.

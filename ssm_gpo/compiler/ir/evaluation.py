@@ -9,9 +9,9 @@ from types import MappingProxyType
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.elementwise import ARITHMETIC
-from ssm_gpo.compiler.graph import Node, toposort
-from ssm_gpo.compiler.primitives import implementation, spread
+from ssm_gpo.compiler.ir.elementwise import ARITHMETIC
+from ssm_gpo.compiler.ir.graph import Node, toposort
+from ssm_gpo.compiler.ir.primitives import implementation, spread
 
 # The relative error that any backend may make in one operation, and in the kernel's quantile.
 _ROUNDING, _QUANTILE_ROUNDING = 1e-13, 1e-6

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ssm_gpo.compiler.algebra import logsumexp, stack, where
-from ssm_gpo.compiler.graph import Node, apply, constant, gather
+from ssm_gpo.compiler.ir.algebra import logsumexp, stack, where
+from ssm_gpo.compiler.ir.graph import Node, apply, constant, gather
 
 # Each Bessel function overflows where this scaled form of it does not.
 _SCALED = {"i0": "i0e", "i1": "i1e", "iv": "ive"}

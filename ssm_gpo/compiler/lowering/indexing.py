@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.algebra import broadcast, flatten, reduce, reshape, take, where
-from ssm_gpo.compiler.conditions import Conditions, as_scalars, joined, moved
-from ssm_gpo.compiler.graph import Node, apply, as_float, constant, gather
+from ssm_gpo.compiler.ir.algebra import broadcast, flatten, reduce, reshape, take, where
+from ssm_gpo.compiler.ir.graph import Node, apply, as_float, constant, gather
+from ssm_gpo.compiler.lowering.conditions import Conditions, as_scalars, joined, moved
 from ssm_gpo.spec.graphs import library_name
 from ssm_gpo.spec.whole import UPDATING
 

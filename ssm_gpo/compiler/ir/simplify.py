@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ssm_gpo.compiler import stabilise
-from ssm_gpo.compiler.algebra import broadcast
-from ssm_gpo.compiler.graph import Node, apply, constant, rebuild, toposort
+from ssm_gpo.compiler.ir import stabilise
+from ssm_gpo.compiler.ir.algebra import broadcast
+from ssm_gpo.compiler.ir.graph import Node, apply, constant, rebuild, toposort
 
 # A NaN in any input of these is a NaN in the output.
 _NAN_CARRIERS = {"add", "sub", "mul", "div", "neg", "square", "sqrt", "abs", "exp", "log", "log1p"}

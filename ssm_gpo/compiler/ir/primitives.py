@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._types import Array, Shape
-from ssm_gpo.compiler.elementwise import FUNCTIONS
+from ssm_gpo.compiler.ir.elementwise import FUNCTIONS
 
 Function = Callable[..., Any]
 

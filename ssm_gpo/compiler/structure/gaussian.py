@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssm_gpo._errors import NotApplicableError
-from ssm_gpo.compiler import algebra as la
-from ssm_gpo.compiler.affine import affine_form
-from ssm_gpo.compiler.graph import Node, apply, constant, depends_on, noise_of, substitute
+from ssm_gpo.compiler.ir import algebra as la
+from ssm_gpo.compiler.ir.graph import Node, apply, constant, depends_on, noise_of, substitute
+from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.program import Program, Sampler
-from ssm_gpo.compiler.simplify import simplify
+from ssm_gpo.compiler.structure.affine import affine_form
 
 
 @dataclass(frozen=True)

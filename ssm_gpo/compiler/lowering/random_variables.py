@@ -12,13 +12,20 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.scan.op import Scan
 
 from ssm_gpo._types import Shape
-from ssm_gpo.compiler import fallback, samplers
-from ssm_gpo.compiler.algebra import all_of, broadcast, reduce, where
-from ssm_gpo.compiler.conditions import Conditions, as_scalars, conjunction, fitted, joined, widened
-from ssm_gpo.compiler.graph import Level, Node, apply, as_float, depends_on, placeholder
-from ssm_gpo.compiler.indexing import as_argument
-from ssm_gpo.compiler.route import Step
-from ssm_gpo.compiler.truncation import truncated_draw
+from ssm_gpo.compiler.ir.algebra import all_of, broadcast, reduce, where
+from ssm_gpo.compiler.ir.graph import Level, Node, apply, as_float, depends_on, placeholder
+from ssm_gpo.compiler.lowering import fallback, samplers
+from ssm_gpo.compiler.lowering.conditions import (
+    Conditions,
+    as_scalars,
+    conjunction,
+    fitted,
+    joined,
+    widened,
+)
+from ssm_gpo.compiler.lowering.indexing import as_argument
+from ssm_gpo.compiler.lowering.route import Step
+from ssm_gpo.compiler.lowering.truncation import truncated_draw
 from ssm_gpo.spec.checks import element_conditions
 from ssm_gpo.spec.graphs import is_custom, is_discrete, is_generator, is_random, library_name
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.evaluation import sampled
-from ssm_gpo.compiler.primitives import spread
+from ssm_gpo.compiler.ir.evaluation import sampled
+from ssm_gpo.compiler.ir.primitives import spread
 from ssm_gpo.compiler.program import Probe, Program, Values
 
 # Values that are valid for most arguments, and at which few mistakes give the right answer.

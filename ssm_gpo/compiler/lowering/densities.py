@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pymc.logprob.basic import conditional_logp
 
 from ssm_gpo._types import Tensor
-from ssm_gpo.compiler.algebra import reduce, where
-from ssm_gpo.compiler.graph import Node, constant, noise_of
-from ssm_gpo.compiler.lowering import Lowering
+from ssm_gpo.compiler.ir.algebra import reduce, where
+from ssm_gpo.compiler.ir.graph import Node, constant, noise_of
+from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.spec.graphs import given, library_name, replace
 from ssm_gpo.spec.observations import ELLIPTICAL
 

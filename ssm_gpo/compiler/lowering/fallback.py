@@ -14,10 +14,10 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.scalar import ScalarType
 
 from ssm_gpo._types import Array, Shape, Tensor
-from ssm_gpo.compiler.algebra import unflatten
-from ssm_gpo.compiler.conditions import Conditions, joined
-from ssm_gpo.compiler.graph import Call, Node, apply, as_float, make
-from ssm_gpo.compiler.indexing import as_argument
+from ssm_gpo.compiler.ir.algebra import unflatten
+from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make
+from ssm_gpo.compiler.lowering.conditions import Conditions, joined
+from ssm_gpo.compiler.lowering.indexing import as_argument
 from ssm_gpo.spec.graphs import is_custom, is_generator
 from ssm_gpo.spec.shapes import FIXED_SHAPE_ADVICE, inferred_shape, keeps_shape_to_itself
 

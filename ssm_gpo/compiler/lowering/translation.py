@@ -6,10 +6,13 @@ from functools import partial
 import numpy as np
 
 from ssm_gpo._types import Tensor
-from ssm_gpo.compiler.algebra import all_of, where
-from ssm_gpo.compiler.audit import Point, audited
-from ssm_gpo.compiler.conditions import chosen
-from ssm_gpo.compiler.densities import (
+from ssm_gpo.compiler.ir.algebra import all_of, where
+from ssm_gpo.compiler.ir.evaluation import sampled
+from ssm_gpo.compiler.ir.graph import Level, Node, apply, as_float, constant, placeholder
+from ssm_gpo.compiler.ir.primitives import spread
+from ssm_gpo.compiler.lowering.audit import Point, audited
+from ssm_gpo.compiler.lowering.conditions import chosen
+from ssm_gpo.compiler.lowering.densities import (
     joint_density,
     log_density,
     observed_density,
@@ -17,12 +20,9 @@ from ssm_gpo.compiler.densities import (
     total,
     without_missing,
 )
-from ssm_gpo.compiler.evaluation import sampled
-from ssm_gpo.compiler.graph import Level, Node, apply, as_float, constant, placeholder
-from ssm_gpo.compiler.lowering import Lowering
-from ssm_gpo.compiler.primitives import spread
+from ssm_gpo.compiler.lowering.route import Route
+from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.program import Probe, Program, Proposal, Sampler
-from ssm_gpo.compiler.route import Route
 from ssm_gpo.spec.graphs import library_name
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.tracing import Traced

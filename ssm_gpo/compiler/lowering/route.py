@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ssm_gpo.compiler.graph import Node
+from ssm_gpo.compiler.ir.graph import Node
 
 
 class Step(NamedTuple):

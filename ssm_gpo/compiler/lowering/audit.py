@@ -14,10 +14,10 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.evaluation import evaluate, sampled
-from ssm_gpo.compiler.graph import Node, noise_of, toposort
-from ssm_gpo.compiler.indexing import as_argument, perform
-from ssm_gpo.compiler.route import Route, Step
+from ssm_gpo.compiler.ir.evaluation import evaluate, sampled
+from ssm_gpo.compiler.ir.graph import Node, noise_of, toposort
+from ssm_gpo.compiler.lowering.indexing import as_argument, perform
+from ssm_gpo.compiler.lowering.route import Route, Step
 from ssm_gpo.spec.graphs import is_discrete
 
 T = TypeVar("T")

@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from ssm_gpo._types import Shape
-from ssm_gpo.compiler.algebra import all_of, broadcast, reduce, reshape
-from ssm_gpo.compiler.graph import Level, Node, as_bool, as_float, constant
+from ssm_gpo.compiler.ir.algebra import all_of, broadcast, reduce, reshape
+from ssm_gpo.compiler.ir.graph import Level, Node, as_bool, as_float, constant
 
 # Boolean nodes that broadcast to the value's shape. An element is valid where all of them hold.
 # They stay apart so that each can be hoisted as far as its own level allows.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.graph import Call, Node, make
+from ssm_gpo.compiler.ir.graph import Call, Node, make
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 
 _REJECTION_ROUNDS = 12

@@ -16,9 +16,10 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
 from ssm_gpo._types import Tensor
-from ssm_gpo.compiler import fallback, indexing, operations, random_variables
-from ssm_gpo.compiler.algebra import all_of, broadcast, flatten, reshape, where
-from ssm_gpo.compiler.conditions import (
+from ssm_gpo.compiler.ir.algebra import all_of, broadcast, flatten, reshape, where
+from ssm_gpo.compiler.ir.graph import Node, as_bool, constant
+from ssm_gpo.compiler.lowering import fallback, indexing, operations, random_variables
+from ssm_gpo.compiler.lowering.conditions import (
     Conditions,
     as_scalars,
     chosen,
@@ -27,9 +28,8 @@ from ssm_gpo.compiler.conditions import (
     joined,
     reduced,
 )
-from ssm_gpo.compiler.fallback import Ragged
-from ssm_gpo.compiler.graph import Node, as_bool, constant
-from ssm_gpo.compiler.route import Route, Step
+from ssm_gpo.compiler.lowering.fallback import Ragged
+from ssm_gpo.compiler.lowering.route import Route, Step
 from ssm_gpo.spec.checks import element_conditions
 from ssm_gpo.spec.graphs import is_data, is_generator, library_name, origin
 

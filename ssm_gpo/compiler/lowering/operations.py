@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler import algebra
-from ssm_gpo.compiler.algebra import where
-from ssm_gpo.compiler.elementwise import SPECIAL
-from ssm_gpo.compiler.graph import Call, Node, apply, as_bool, as_float, constant, gather, make
+from ssm_gpo.compiler.ir import algebra
+from ssm_gpo.compiler.ir.algebra import where
+from ssm_gpo.compiler.ir.elementwise import SPECIAL
+from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_bool, as_float, constant, gather, make
 from ssm_gpo.spec.checks import is_integer_check
 from ssm_gpo.spec.graphs import is_discrete, library_name, origin
 

@@ -24,8 +24,8 @@ from weakref import WeakValueDictionary
 import numpy as np
 
 from ssm_gpo._types import Array, Shape
-from ssm_gpo.compiler.elementwise import FUNCTIONS, LOGICAL, PREDICATES
-from ssm_gpo.compiler.primitives import implementation
+from ssm_gpo.compiler.ir.elementwise import FUNCTIONS, LOGICAL, PREDICATES
+from ssm_gpo.compiler.ir.primitives import implementation
 
 
 class Level(IntEnum):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._types import Shape
-from ssm_gpo.compiler.graph import Node, apply, as_bool, as_float, constant, gather, make
+from ssm_gpo.compiler.ir.graph import Node, apply, as_bool, as_float, constant, gather, make
 
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
 # A pivot this small, relative to its diagonal element, is rounding error.

@@ -1,0 +1,4 @@
+"""Proofs, from the graph alone, that a model allows a better filter.
+
+Read `affine.py` first.
+"""
