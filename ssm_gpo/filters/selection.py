@@ -15,9 +15,9 @@ from ssm_gpo._errors import NotApplicableError, check_choice
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.compiler.scheme import Scheme, build_scheme, check_quasi
 from ssm_gpo.filters.base import Filter
-from ssm_gpo.filters.kalman import KalmanFilter
-from ssm_gpo.filters.native import NativeFilter
-from ssm_gpo.filters.particle import ParticleFilter
+from ssm_gpo.filters.kalman.filter import KalmanFilter
+from ssm_gpo.filters.particle.filter import ParticleFilter
+from ssm_gpo.filters.particle.native.filter import NativeFilter
 
 FILTER_TYPES = ("auto", "bootstrap", "guided", "sqmc", "kalman")
 BACKENDS = ("auto", "numpy", "numba")

@@ -14,7 +14,7 @@ from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.filters.base import Resampling
-from ssm_gpo.filters.particle import Step
+from ssm_gpo.filters.particle.filter import Step
 from ssm_gpo.filters.selection import particle_filter
 from ssm_gpo.inference.failure import describe_failure, describe_row, has_collapsed
 from ssm_gpo.inference.params import read_draws, read_point

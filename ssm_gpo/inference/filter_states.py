@@ -11,8 +11,8 @@ import xarray as xr
 from ssm_gpo._errors import check_count, quoted
 from ssm_gpo._types import Array, RandomSeed
 from ssm_gpo.compiler.program import Program
-from ssm_gpo.filters.particle import Step
-from ssm_gpo.filters.resampling import invert_cdf
+from ssm_gpo.filters.particle.filter import Step
+from ssm_gpo.filters.particle.resampling import invert_cdf
 from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.inference.ensemble import Ensemble, path_floats
 from ssm_gpo.inference.memory import check_memory

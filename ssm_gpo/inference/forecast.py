@@ -10,7 +10,7 @@ import xarray as xr
 
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
-from ssm_gpo.filters.resampling import invert_cdf
+from ssm_gpo.filters.particle.resampling import invert_cdf
 from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.inference.ensemble import Ensemble, path_floats, warn_of_invalid
 from ssm_gpo.inference.memory import check_memory, check_particles

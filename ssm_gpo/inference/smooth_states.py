@@ -9,7 +9,7 @@ import xarray as xr
 from ssm_gpo._errors import check_count, warn
 from ssm_gpo._types import Array, RandomSeed
 from ssm_gpo.compiler.program import Program
-from ssm_gpo.filters.smoothing import Smoother
+from ssm_gpo.filters.particle.smoothing import Smoother
 from ssm_gpo.inference.ensemble import Ensemble, path_floats
 from ssm_gpo.inference.memory import check_memory
 from ssm_gpo.inference.progress import ProgressBar

@@ -5,8 +5,8 @@ import numpy as np
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.scheme import STEP
-from ssm_gpo.filters.native_kernel import Frame
-from ssm_gpo.filters.native_loop import FIRST_ENDING
+from ssm_gpo.filters.particle.native.kernel import Frame
+from ssm_gpo.filters.particle.native.loop import FIRST_ENDING
 from ssm_gpo.filters.selection import build
 
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from oracles import AR_PARAMS, BACKENDS, ar_data, ar_model
 
 import ssm_gpo as ssm
-from ssm_gpo.filters.quasi import hilbert_ranks
-from ssm_gpo.filters.resampling import METHODS
+from ssm_gpo.filters.particle.quasi import hilbert_ranks
+from ssm_gpo.filters.particle.resampling import METHODS
 from ssm_gpo.inference.likelihood import Likelihood
 
 LINEAR = {

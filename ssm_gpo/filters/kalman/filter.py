@@ -12,8 +12,8 @@ from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.compiler.structure.gaussian import linear_gaussian
-from ssm_gpo.filters import kalman_loop
 from ssm_gpo.filters.base import Resampling, Run
+from ssm_gpo.filters.kalman import loop as kalman_loop
 
 # The matrices of this many floats' worth of steps are built at once, so memory is bounded.
 _CHUNK_FLOATS = 2**17

@@ -22,7 +22,7 @@ from ssm_gpo.compiler.native.calling import (
 from ssm_gpo.compiler.native.library import Pointer, compiled
 from ssm_gpo.compiler.native.stages import PADDED, PARTICLES, STEP_NUMBER
 from ssm_gpo.compiler.scheme import STEP
-from ssm_gpo.filters.native_resampling import (
+from ssm_gpo.filters.particle.native.resampling import (
     SYSTEMATIC,
     add_axis,
     running_total,

@@ -15,8 +15,8 @@ from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.compiler.scheme import STEP, Scheme, Stage
 from ssm_gpo.filters.base import Resampling, Run
-from ssm_gpo.filters.quasi import particle_order, shifted_points, tail_strata
-from ssm_gpo.filters.resampling import METHODS, invert_cdf, systematic
+from ssm_gpo.filters.particle.quasi import particle_order, shifted_points, tail_strata
+from ssm_gpo.filters.particle.resampling import METHODS, invert_cdf, systematic
 
 
 class Step(NamedTuple):

@@ -8,8 +8,8 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.filters.particle import Step
-from ssm_gpo.filters.resampling import invert_cdf
+from ssm_gpo.filters.particle.filter import Step
+from ssm_gpo.filters.particle.resampling import invert_cdf
 
 _CANDIDATES = 24
 

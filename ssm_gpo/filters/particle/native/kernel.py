@@ -14,9 +14,9 @@ from ssm_gpo.compiler.native.library import load_ir
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.compiler.scheme import Scheme
-from ssm_gpo.filters import native_loop as loop
-from ssm_gpo.filters.native_tables import Table
-from ssm_gpo.filters.quasi import sobol_bits
+from ssm_gpo.filters.particle.native import loop
+from ssm_gpo.filters.particle.native.tables import Table
+from ssm_gpo.filters.particle.quasi import sobol_bits
 
 _CACHE_LINE = 64
 _STAGE = ctypes.CFUNCTYPE(

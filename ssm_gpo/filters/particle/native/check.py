@@ -13,8 +13,8 @@ from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.native.lanes import WIDTH
 from ssm_gpo.compiler.program import Probe
 from ssm_gpo.compiler.scheme import Stage
-from ssm_gpo.filters.native_kernel import Frame, LoadedStages
-from ssm_gpo.filters.native_loop import NORMALISE
+from ssm_gpo.filters.particle.native.kernel import Frame, LoadedStages
+from ssm_gpo.filters.particle.native.loop import NORMALISE
 
 # Weights are summed in single precision.
 _WEIGHT_ERROR = 1e-5

@@ -6,12 +6,12 @@ from ssm_gpo.compiler import scheme as schemes
 from ssm_gpo.compiler.native import draws, stages
 from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.compiler.program import Values
-from ssm_gpo.filters import native_loop as loop
-from ssm_gpo.filters import native_resampling
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run
-from ssm_gpo.filters.native_check import check_stages
-from ssm_gpo.filters.native_kernel import Frame, LoadedStages
-from ssm_gpo.filters.quasi import cell_bits, hilbert_ranks, tail_strata
+from ssm_gpo.filters.particle.native import loop
+from ssm_gpo.filters.particle.native import resampling as native_resampling
+from ssm_gpo.filters.particle.native.check import check_stages
+from ssm_gpo.filters.particle.native.kernel import Frame, LoadedStages
+from ssm_gpo.filters.particle.quasi import cell_bits, hilbert_ranks, tail_strata
 
 
 class NativeFilter:
