@@ -14,8 +14,8 @@ import numpy as np
 import skopt
 from threadpoolctl import threadpool_limits
 
-from ssm_gpo.gpo.search import maximise
-from ssm_gpo.gpo.setting import Effort, Region
+from ssm_gpo.gpo.search.maximise import maximise
+from ssm_gpo.gpo.search.setting import Effort, Region
 
 REGION = Region(np.full(3, -3.0), np.full(3, 3.0), np.zeros(3, bool))
 STOCK_CALLS, SEEDS, LONG_RUN, BLOCK = 100, 10, 2000, 500

@@ -1,1 +1,5 @@
-"""Gaussian process optimisation of noisy functions. Nothing here knows of state space models."""
+"""Gaussian process optimisation of any noisy function.
+
+Read `optimizer.py` first: it is the algorithm of Dahlin and Lindsten (2014). The default search,
+which builds on it, is in `search/`.
+"""

@@ -13,7 +13,7 @@ from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.parameters import element_labels
 from ssm_gpo.filters.simulation import Simulator
-from ssm_gpo.gpo.search import thread_pools
+from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.inference.fit_objective import flat_natural
 from ssm_gpo.inference.progress import ProgressBar
 from ssm_gpo.inference.refit import Fitted, read_fit

@@ -16,7 +16,7 @@ from ssm_gpo._errors import check_choice, check_count, quoted, warn
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.parameter_checks import Bounds
 from ssm_gpo.compiler.parameters import ParameterSpace
-from ssm_gpo.gpo.search import MAX_DIMENSIONS
+from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS
 from ssm_gpo.inference.checkpoint import Checkpoint, in_stored_coordinates
 from ssm_gpo.inference.fit_job import METHODS, FitJob, Options
 from ssm_gpo.inference.fit_objective import Objective, including, prior_region

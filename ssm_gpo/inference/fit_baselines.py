@@ -15,8 +15,8 @@ from ssm_gpo.compiler.parameters import ParameterSpace
 from ssm_gpo.gpo.ledger import Ledger
 from ssm_gpo.gpo.paper import paper_search
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search import maximise, thread_pools
-from ssm_gpo.gpo.setting import Effort, Region
+from ssm_gpo.gpo.search.maximise import maximise, thread_pools
+from ssm_gpo.gpo.search.setting import Effort, Region
 from ssm_gpo.gpo.spsa import spsa
 from ssm_gpo.inference.fit_objective import Objective
 

@@ -7,8 +7,8 @@ import numpy as np
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search import maximise
-from ssm_gpo.gpo.setting import Region
+from ssm_gpo.gpo.search.maximise import maximise
+from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.inference.failure import explain_failure
 from ssm_gpo.inference.fit_baselines import Box, check_baseline, run_baseline
 from ssm_gpo.inference.fit_diagnosis import Diagnosis, Doubt, describe_point

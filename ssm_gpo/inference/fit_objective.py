@@ -7,7 +7,7 @@ import numpy as np
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.parameters import ParameterSpace
-from ssm_gpo.gpo.setting import Effort, Region
+from ssm_gpo.gpo.search.setting import Effort, Region
 from ssm_gpo.inference.checkpoint import Checkpoint
 from ssm_gpo.inference.likelihood import Likelihood
 from ssm_gpo.inference.workers import available_cores

@@ -7,7 +7,7 @@ import numpy as np
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.setting import Region
+from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.inference.fit_baselines import Box, coordinate_limits
 from ssm_gpo.inference.fit_diagnosis import Doubt
 from ssm_gpo.inference.fit_estimate import FreshRuns, NormalApproximation

@@ -13,7 +13,7 @@ from ssm_gpo._errors import check_probability, quoted, suggestion, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.parameters import ParameterSpace, element_labels
-from ssm_gpo.gpo.search import thread_pools
+from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.inference.fit_objective import particle_range
 from ssm_gpo.inference.profile_curve import smooth_profile
 from ssm_gpo.inference.progress import ProgressBar

@@ -11,8 +11,8 @@ import xarray as xr
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search import maximise
-from ssm_gpo.gpo.setting import Region
+from ssm_gpo.gpo.search.maximise import maximise
+from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.inference.fit_objective import particle_range, prior_region
 from ssm_gpo.inference.likelihood import Likelihood
 from ssm_gpo.traces.container import read_groups

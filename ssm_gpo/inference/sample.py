@@ -11,7 +11,7 @@ from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import SSMWarning, check_choice, check_count, warn
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import RandomSeed, Trace
-from ssm_gpo.gpo.search import thread_pools
+from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.inference.checkpoint import Checkpoint, in_stored_coordinates
 from ssm_gpo.inference.fit import fit
 from ssm_gpo.inference.likelihood import Likelihood

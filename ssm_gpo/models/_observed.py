@@ -7,8 +7,8 @@ import numpy as np
 
 from ssm_gpo._errors import quoted, suggestion
 from ssm_gpo._types import Array
-from ssm_gpo.spec.columns import numeric_column
-from ssm_gpo.spec.table import Table, read_table
+from ssm_gpo.spec.data.columns import numeric_column
+from ssm_gpo.spec.data.table import Table, read_table
 
 
 def observed_column(

@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 
 from ssm_gpo._types import Tensor
 from ssm_gpo.models._observed import observed_column
+from ssm_gpo.spec.data.table import read_table
 from ssm_gpo.spec.statespace import StateSpace
-from ssm_gpo.spec.table import read_table
 
 
 def poisson_autoregression(

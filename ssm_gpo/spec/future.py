@@ -9,11 +9,11 @@ from pytensor.graph.traversal import ancestors
 from ssm_gpo._errors import check_count, quoted, suggestion
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.checks import is_integer_check
-from ssm_gpo.spec.columns import check_complete, numeric_column, refuse_cells
+from ssm_gpo.spec.data.columns import check_complete, numeric_column, refuse_cells
+from ssm_gpo.spec.data.table import Table, read_table
+from ssm_gpo.spec.data.time_axis import is_labels, read_time_axis
 from ssm_gpo.spec.graphs import depends_on, is_discrete
 from ssm_gpo.spec.series import Series
-from ssm_gpo.spec.table import Table, read_table
-from ssm_gpo.spec.time_axis import is_labels, read_time_axis
 from ssm_gpo.spec.timeline import Timeline
 
 

@@ -6,7 +6,7 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from ssm_gpo._errors import quoted, suggestion
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.columns import check_counts, refuse_cells
+from ssm_gpo.spec.data.columns import check_counts, refuse_cells
 from ssm_gpo.spec.graphs import depends_on, is_count, is_discrete
 from ssm_gpo.spec.shapes import static_shape
 from ssm_gpo.spec.symbols import Symbols

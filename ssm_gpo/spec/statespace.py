@@ -11,7 +11,10 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import quoted, suggestion, warn
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.columns import check_complete
+from ssm_gpo.spec.data.columns import check_complete
+from ssm_gpo.spec.data.row_order import check_row_order
+from ssm_gpo.spec.data.table import read_table
+from ssm_gpo.spec.data.time_axis import TimeAxis, read_time_axis
 from ssm_gpo.spec.dynamics import (
     check_proposal,
     check_state_names,
@@ -21,11 +24,8 @@ from ssm_gpo.spec.dynamics import (
 from ssm_gpo.spec.graphs import is_data, origin
 from ssm_gpo.spec.names import check_names
 from ssm_gpo.spec.observations import check_observed, match_observation
-from ssm_gpo.spec.row_order import check_row_order
 from ssm_gpo.spec.series import Series, attach, resolve_model
 from ssm_gpo.spec.symbols import Arguments, Symbols
-from ssm_gpo.spec.table import read_table
-from ssm_gpo.spec.time_axis import TimeAxis, read_time_axis
 from ssm_gpo.spec.timeline import Timeline, build_timeline, warn_of_long_start
 from ssm_gpo.spec.tracing import Traced, describe, trace
 from ssm_gpo.spec.whole import flips_integers, is_whole, looks_whole

@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.columns import numeric_column, stored_kind
-from ssm_gpo.spec.table import Table
+from ssm_gpo.spec.data.columns import numeric_column, stored_kind
+from ssm_gpo.spec.data.table import Table
 from ssm_gpo.spec.whole import is_whole
 
 

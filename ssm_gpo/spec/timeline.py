@@ -11,7 +11,7 @@ import pandas as pd
 
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
-from ssm_gpo.spec.time_axis import DAY, TimeAxis, is_labels, read_time_axis
+from ssm_gpo.spec.data.time_axis import DAY, TimeAxis, is_labels, read_time_axis
 
 MAX_STEPS = 100_000_000
 # 1 / (1 / 49) is slightly above 49, and must not become 50 sub-steps.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ssm_gpo.gpo.search import maximise
-from ssm_gpo.gpo.setting import Effort, Region
+from ssm_gpo.gpo.search.maximise import maximise
+from ssm_gpo.gpo.search.setting import Effort, Region
 
 
 def noisy(function, variance, seed):

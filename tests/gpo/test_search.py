@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
-from ssm_gpo.gpo.search import maximise
-from ssm_gpo.gpo.setting import Effort, Region
+from ssm_gpo.gpo.search.maximise import maximise
+from ssm_gpo.gpo.search.setting import Effort, Region
 
 
 def std_errors(result):

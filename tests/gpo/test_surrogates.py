@@ -7,9 +7,9 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from ssm_gpo.gpo.acquisition import expected_improvement, probability_of_improvement
 from ssm_gpo.gpo.geometry import trust_region_step, within_reach
-from ssm_gpo.gpo.local_surrogate import LocalSurrogate
+from ssm_gpo.gpo.search.local_surrogate import LocalSurrogate
+from ssm_gpo.gpo.search.taylor import Sample, TaylorModel
 from ssm_gpo.gpo.surrogate import MaternSurrogate
-from ssm_gpo.gpo.taylor import Sample, TaylorModel
 
 
 def sample(count=60):

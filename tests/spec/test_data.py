@@ -15,7 +15,7 @@ from oracles import AR_PARAMS, ar_data, ar_exact, ar_functions, ar_model, kalman
 from scipy import stats
 
 import ssm_gpo as ssm
-from ssm_gpo.spec.time_axis import read_time_axis
+from ssm_gpo.spec.data.time_axis import read_time_axis
 from ssm_gpo.spec.timeline import build_timeline
 
 WHOLE, GAPPY = [1, 3, 0, 2], [1, None, 0, 2]

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm_gpo.gpo.geometry import random_rotation, trust_region_step, within_reach
-from ssm_gpo.gpo.local_surrogate import LocalSurrogate
-from ssm_gpo.gpo.peak import LOOSE, Peak, assess
-from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.search.local_surrogate import LocalSurrogate
+from ssm_gpo.gpo.search.peak import LOOSE, Peak, assess
+from ssm_gpo.gpo.search.setting import Setting, Summit
+from ssm_gpo.gpo.search.taylor import Sample, TaylorModel
 from ssm_gpo.gpo.surrogate import Array
-from ssm_gpo.gpo.taylor import Sample, TaylorModel
 
 QUIETEST = 0.07
 """Noise below which more effort is not worth its cost."""

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ssm_gpo._errors import warn
-from ssm_gpo.spec.table import Table
-from ssm_gpo.spec.time_axis import read_time_axis
+from ssm_gpo.spec.data.table import Table
+from ssm_gpo.spec.data.time_axis import read_time_axis
 
 _NEVER_CYCLIC, _MAYBE_CYCLIC = ("date", "time"), ("t", "year", "month", "week", "day")
 _TOTALS = ("total", "totals", "grand total", "sum")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_gpo.gpo.local_surrogate import BentSurrogate, LocalSurrogate
+from ssm_gpo.gpo.search.local_surrogate import BentSurrogate, LocalSurrogate
 from ssm_gpo.gpo.surrogate import Array
 
 

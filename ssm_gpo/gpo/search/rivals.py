@@ -5,11 +5,11 @@ from itertools import combinations
 
 import numpy as np
 
-from ssm_gpo.gpo.climb import Climb
-from ssm_gpo.gpo.explore import Survey, foothold
-from ssm_gpo.gpo.probes import between, near_edge, scan, slack, sweep
-from ssm_gpo.gpo.ridge import Ridge, follow_ridge
-from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.search.climb import Climb
+from ssm_gpo.gpo.search.explore import Survey, foothold
+from ssm_gpo.gpo.search.probes import between, near_edge, scan, slack, sweep
+from ssm_gpo.gpo.search.ridge import Ridge, follow_ridge
+from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
 MAX_CLIMBS = 12

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ssm_gpo._errors import plain_name, quoted
-from ssm_gpo.spec.columns import is_blank
+from ssm_gpo.spec.data.columns import is_blank
 
 TIME_NAMES = ("time", "t", "date")
 

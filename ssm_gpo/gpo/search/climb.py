@@ -11,8 +11,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ssm_gpo.gpo.geometry import trust_region_step, within_reach
-from ssm_gpo.gpo.local_surrogate import LocalSurrogate
-from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.search.local_surrogate import LocalSurrogate
+from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
 NEGLIGIBLE_GAIN = 0.25

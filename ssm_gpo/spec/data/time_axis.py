@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 from ssm_gpo._types import Array
-from ssm_gpo.spec.columns import parse_number
+from ssm_gpo.spec.data.columns import parse_number
 
 DAY = pd.Timedelta(days=1)
 

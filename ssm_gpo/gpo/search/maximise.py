@@ -7,16 +7,16 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ssm_gpo.gpo.climb import Climb
-from ssm_gpo.gpo.contest import judge
-from ssm_gpo.gpo.explore import NoFiniteValue, explore
 from ssm_gpo.gpo.ledger import BudgetSpent, Ledger, Objective
 from ssm_gpo.gpo.optimizer import Optimizer
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.ridge import follow_ridge
-from ssm_gpo.gpo.rivals import BUDGET_SHARE, Basin, Landscape
-from ssm_gpo.gpo.setting import Effort, Region, Setting, Summit
-from ssm_gpo.gpo.settle import Settlement
+from ssm_gpo.gpo.search.climb import Climb
+from ssm_gpo.gpo.search.contest import judge
+from ssm_gpo.gpo.search.explore import NoFiniteValue, explore
+from ssm_gpo.gpo.search.ridge import follow_ridge
+from ssm_gpo.gpo.search.rivals import BUDGET_SHARE, Basin, Landscape
+from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit
+from ssm_gpo.gpo.search.settle import Settlement
 from ssm_gpo.gpo.surrogate import Array, MaternSurrogate
 
 MAX_DIMENSIONS = 30

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm_gpo.gpo.climb import Climb
-from ssm_gpo.gpo.probes import between
-from ssm_gpo.gpo.refine import Refinement
-from ssm_gpo.gpo.rivals import Basin
-from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.search.climb import Climb
+from ssm_gpo.gpo.search.probes import between
+from ssm_gpo.gpo.search.refine import Refinement
+from ssm_gpo.gpo.search.rivals import Basin
+from ssm_gpo.gpo.search.setting import Setting, Summit
 
 ABOUT_EQUAL = 1.0
 """A second maximum within this many nats of the first is a rival."""

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssm_gpo.gpo.climb import Climb
-from ssm_gpo.gpo.contest import ABOUT_EQUAL, DISTINCT, Verdict, differing
-from ssm_gpo.gpo.explore import foothold
-from ssm_gpo.gpo.peak import Peak
-from ssm_gpo.gpo.probes import find_edges, least_drops, scan, slack
-from ssm_gpo.gpo.refine import Refinement
 from ssm_gpo.gpo.result import Rival, SearchResult, Status, bare_result
-from ssm_gpo.gpo.ridge import NARROW, follow_ridge
-from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.search.climb import Climb
+from ssm_gpo.gpo.search.contest import ABOUT_EQUAL, DISTINCT, Verdict, differing
+from ssm_gpo.gpo.search.explore import foothold
+from ssm_gpo.gpo.search.peak import Peak
+from ssm_gpo.gpo.search.probes import find_edges, least_drops, scan, slack
+from ssm_gpo.gpo.search.refine import Refinement
+from ssm_gpo.gpo.search.ridge import NARROW, follow_ridge
+from ssm_gpo.gpo.search.setting import Setting, Summit
 
 MAX_ATTEMPTS = 4
 LEVEL, LOPSIDED = 0.2, 0.7

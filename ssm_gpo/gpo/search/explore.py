@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssm_gpo.gpo.geometry import latin_hypercube
-from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
 GLOBAL_STEPS = 2

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ssm_gpo.gpo.local_surrogate import LocalSurrogate
-from ssm_gpo.gpo.setting import Summit
+from ssm_gpo.gpo.search.local_surrogate import LocalSurrogate
+from ssm_gpo.gpo.search.setting import Summit
 from ssm_gpo.gpo.surrogate import Array
 
 REGRET_PER_DIMENSION = 0.004

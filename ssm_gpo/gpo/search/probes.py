@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
-from ssm_gpo.gpo.explore import foothold
-from ssm_gpo.gpo.setting import Setting, Summit
+from ssm_gpo.gpo.search.explore import foothold
+from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
 BEYOND = 5.0

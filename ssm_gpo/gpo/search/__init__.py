@@ -1,0 +1,4 @@
+"""The default search: global, then local, then a check that nothing higher was missed.
+
+Read `maximise.py` first.
+"""

@@ -1,0 +1,4 @@
+"""From the user's container to checked columns and times.
+
+Read `table.py` first.
+"""
