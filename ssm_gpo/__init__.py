@@ -7,19 +7,13 @@ from importlib.metadata import version as _version
 
 from ssm_gpo import models
 from ssm_gpo._errors import SSMWarning
+from ssm_gpo.fitting.fit import fit
 from ssm_gpo.gpo.minimize import gp_minimize
-from ssm_gpo.inference.bootstrap import bootstrap
-from ssm_gpo.inference.compare import compare, compare_models
-from ssm_gpo.inference.filter_states import filter_states
-from ssm_gpo.inference.fit import fit
-from ssm_gpo.inference.forecast import forecast
-from ssm_gpo.inference.loglik import loglik
-from ssm_gpo.inference.profile import profile
-from ssm_gpo.inference.sample import sample
-from ssm_gpo.inference.simulate import simulate
-from ssm_gpo.inference.smooth_states import smooth_states
-from ssm_gpo.inference.summary import summary
-from ssm_gpo.inference.to_pymc import to_pymc
+from ssm_gpo.intervals.bootstrap import bootstrap
+from ssm_gpo.intervals.profile import profile
+from ssm_gpo.likelihood.loglik import loglik
+from ssm_gpo.mcmc.sample import sample
+from ssm_gpo.mcmc.to_pymc import to_pymc
 from ssm_gpo.plots.compare import plot_compare
 from ssm_gpo.plots.convergence import plot_convergence
 from ssm_gpo.plots.diagnostics import plot_diagnostics
@@ -27,6 +21,12 @@ from ssm_gpo.plots.profile import plot_profile
 from ssm_gpo.plots.states import plot_forecast, plot_states
 from ssm_gpo.plots.surrogate import plot_surrogate
 from ssm_gpo.spec.statespace import StateSpace
+from ssm_gpo.states.filter_states import filter_states
+from ssm_gpo.states.forecast import forecast
+from ssm_gpo.states.simulate import simulate
+from ssm_gpo.states.smooth_states import smooth_states
+from ssm_gpo.tables.compare import compare, compare_models
+from ssm_gpo.tables.summary import summary
 
 __version__ = _version("ssm_gpo")
 __all__ = [

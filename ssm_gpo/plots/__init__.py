@@ -1,1 +1,4 @@
-"""Pictures. Each takes `ax`, returns the figure, and needs no model."""
+"""Pictures, drawn from results alone.
+
+Each file is named after its plot. Read `canvas.py` first, which they share.
+"""

@@ -6,8 +6,8 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ssm_gpo._types import Trace
-from ssm_gpo.inference.compare import compare
 from ssm_gpo.plots.canvas import panels, text
+from ssm_gpo.tables.compare import compare
 
 
 def plot_compare(

@@ -10,7 +10,7 @@ import ssm_gpo as ssm
 from ssm_gpo.compiler import model as compiler
 from ssm_gpo.compiler.ir.graph import toposort
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.parameters import ParameterSpace
+from ssm_gpo.likelihood.space import ParameterSpace
 
 
 def test_a_model_is_compiled_once(monkeypatch):

@@ -8,7 +8,7 @@ from compiler.distribution_table import ARGUMENTS
 from oracles import QUIET
 
 import ssm_gpo as ssm
-from ssm_gpo.inference.likelihood import Likelihood
+from ssm_gpo.likelihood.function import Likelihood
 
 INF = np.inf
 POSITIVE = "ChiSquared Exponential Gamma HalfCauchy HalfNormal HalfStudentT InverseGamma LogNormal"

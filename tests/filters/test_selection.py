@@ -9,7 +9,7 @@ from oracles import AR_PARAMS, BACKENDS, ar_data, ar_model
 import ssm_gpo as ssm
 from ssm_gpo.filters.particle.quasi import hilbert_ranks
 from ssm_gpo.filters.particle.resampling import METHODS
-from ssm_gpo.inference.likelihood import Likelihood
+from ssm_gpo.likelihood.function import Likelihood
 
 LINEAR = {
     "initial": lambda: pm.Normal("x"),

@@ -9,7 +9,7 @@ from formats.write_samples import COUNTS, FIT, SAMPLE, SAMPLES, stored_model
 
 import ssm_gpo as ssm
 from ssm_gpo._compat import trace_groups
-from ssm_gpo.inference import checkpoint
+from ssm_gpo.checkpoints import checkpoint
 from ssm_gpo.traces import container
 
 TRACE_VERSIONS = range(1, container.FORMAT_VERSION + 1)

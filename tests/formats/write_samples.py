@@ -12,8 +12,9 @@ import pandas as pd
 import pymc as pm
 
 import ssm_gpo as ssm
-from ssm_gpo.inference import checkpoint, pmmh
-from ssm_gpo.inference.likelihood import Likelihood
+from ssm_gpo.checkpoints import checkpoint
+from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.mcmc.pmmh import chains as pmmh
 from ssm_gpo.traces import container
 
 SAMPLES = Path(__file__).parent / "samples"

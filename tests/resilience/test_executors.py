@@ -14,8 +14,8 @@ import xarray as xr
 from oracles import AR_PARAMS, QUIET, ar_data, ar_functions
 
 import ssm_gpo as ssm
-from ssm_gpo.inference import pmmh
-from ssm_gpo.inference.workers import run_tasks
+from ssm_gpo.mcmc.pmmh import chains as pmmh
+from ssm_gpo.runtime.workers import run_tasks
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning"
@@ -89,7 +89,7 @@ import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 import pymc as pm
 import ssm_gpo as ssm
-from ssm_gpo.inference import likelihood
+from ssm_gpo.likelihood import function as likelihood
 
 def compiled_models():
     return len(likelihood._RESTORED)

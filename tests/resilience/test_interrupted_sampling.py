@@ -10,8 +10,8 @@ import pytest
 from oracles import QUIET, ar_data, ar_model
 
 import ssm_gpo as ssm
-from ssm_gpo.inference import pmmh
-from ssm_gpo.inference.checkpoint import read_checkpoint
+from ssm_gpo.checkpoints.checkpoint import read_checkpoint
+from ssm_gpo.mcmc.pmmh import chains as pmmh
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning"

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 
 import rich.console
 
-from ssm_gpo.inference.progress import ProgressBar
+from ssm_gpo.runtime.progress import ProgressBar
 
 
 def show(**options):

@@ -5,7 +5,7 @@ from oracles import QUIET, ar_data, ar_model, nile_surface
 from scipy import stats
 
 import ssm_gpo as ssm
-from ssm_gpo.inference.profile_curve import smooth_profile
+from ssm_gpo.intervals.profile_curve import smooth_profile
 
 
 def test_profile_intervals_match_the_exact_ones(river, river_fit):

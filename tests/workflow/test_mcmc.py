@@ -7,8 +7,8 @@ from oracles import QUIET, ar_data, ar_model, nile_surface
 from scipy import stats
 
 import ssm_gpo as ssm
-from ssm_gpo.inference import pmmh_chain
-from ssm_gpo.inference.convergence import convergence_doubts
+from ssm_gpo.mcmc.pmmh import chain as pmmh_chain
+from ssm_gpo.mcmc.pmmh.convergence import convergence_doubts
 
 short_runs = pytest.mark.filterwarnings(
     "ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning"

@@ -1,0 +1,4 @@
+"""A job's progress on disk.
+
+Read `checkpoint.py` first. `fingerprint.py` tells whether a file belongs to a job.
+"""

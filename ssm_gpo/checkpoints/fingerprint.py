@@ -1,0 +1,109 @@
+"""What identifies a model and its data, so that a checkpoint is resumed by the same job only."""
+
+import hashlib
+import itertools
+from collections.abc import Iterable
+
+import numpy as np
+
+from ssm_gpo._seeds import generator
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.ir.graph import Call, Draw, Node, toposort
+from ssm_gpo.filters.base import Resampling
+from ssm_gpo.filters.selection import particle_filter
+from ssm_gpo.likelihood.function import Likelihood
+
+_PROBE_POINTS, _PROBE_PARTICLES, _PROBE_ROWS = 4, 16, 30
+# A further run is hardly ever outside the range of so many by more than that range again.
+_PROBE_REPEATS = 40
+# Rewrites that stabilise an expression change its last digits.
+PROBE_TOLERANCE = 1e-9
+# Raise this when a change to lowering, or to a sampler, changes the digest or the probes.
+LOWERING_VERSION = 2
+
+
+def data_digest(likelihood: Likelihood) -> str:
+    arrays = list(likelihood.data.values())
+    for program in likelihood.compiled.programs:
+        timeline = program.timeline
+        arrays += [timeline.times, timeline.counts, timeline.lengths]
+    # NaN has many bit patterns.
+    return _digest(np.nan_to_num(np.asarray(a, "<f8"), nan=np.inf).tobytes() for a in arrays)
+
+
+def structure_digest(likelihood: Likelihood) -> str:
+    """Of the samplers as the user wrote them, which do not depend on the PyMC version."""
+    compiled = likelihood.compiled
+    names = {node: name for name, node in compiled.parameters.items()}
+    parts: list[object] = [(name, node.shape) for name, node in compiled.parameters.items()]
+    for program in compiled.programs:
+        inputs = {"t": program.t, "dt": program.dt, **program.states, **program.columns}
+        names |= {node: name for name, node in inputs.items()}
+        samplers = [program.initial, program.transition, program.observation]
+        samplers += [program.proposal.sampler] if program.proposal else []
+        order = toposort(node for sampler in samplers for node in sampler.values.values())
+        number = {node: i for i, node in enumerate(order)}
+        parts += [
+            program.accumulators,
+            *((k, number[v]) for s in samplers for k, v in s.values.items()),
+        ]
+        parts += [
+            (n.op, n.shape, names.get(n), _detail(n), [number[x] for x in n.inputs]) for n in order
+        ]
+    return _digest(repr(part).encode() for part in parts)
+
+
+def probe_values(likelihood: Likelihood, repeat: int = 0) -> list[float]:
+    """Densities at a few fixed points. They cover the priors, and code that has no graph.
+
+    Another `repeat` has other random numbers in its filters.
+    """
+    compiled, natural = likelihood.compiled, likelihood.space.to_natural(_points(likelihood))
+    found = prior_probes(likelihood)
+    for i in range(_PROBE_POINTS):
+        values = likelihood.values({name: x[i] for name, x in natural.items()})
+        found.append(compiled.exact_loglik(values))
+        for program in compiled.programs:
+            bootstrap = particle_filter(program, likelihood.data, "bootstrap")
+            stream = generator(i + repeat * _PROBE_POINTS)
+            steps = bootstrap.steps(values, _PROBE_PARTICLES, stream, Resampling())
+            with np.errstate(all="ignore"):
+                logliks = [step.loglik for step in itertools.islice(steps, _PROBE_ROWS)]
+            found.append(sum(value for value in logliks if np.isfinite(value)))
+    return np.nan_to_num(found).tolist()
+
+
+def prior_probes(likelihood: Likelihood) -> list[float]:
+    """The first of the probes, which tell the priors and the coordinates."""
+    space, points = likelihood.space, _points(likelihood)
+    totals = [np.sum(x) for x in space.to_natural(points).values()]
+    return np.nan_to_num([*space.log_prior(points, jacobian=True), *totals]).tolist()
+
+
+def are_plausible(probes: list[float], likelihood: Likelihood) -> bool:
+    """Whether these could be the model's, from samplers that use their random numbers otherwise."""
+    repeats = np.array([probe_values(likelihood, i) for i in range(_PROBE_REPEATS)])
+    low, high = repeats.min(axis=0), repeats.max(axis=0)
+    with np.errstate(over="ignore"):
+        slack = high - low + PROBE_TOLERANCE * np.abs(high)
+        return bool(np.all((probes >= low - slack) & (probes <= high + slack)))
+
+
+def _points(likelihood: Likelihood) -> Array:
+    size = likelihood.space.size
+    return np.sin(np.arange(1, _PROBE_POINTS * size + 1)).reshape(_PROBE_POINTS, size)
+
+
+def _detail(node: Node) -> object:
+    if isinstance(node.attribute, np.ndarray):
+        return _digest([node.attribute.astype("<f8").tobytes()])
+    if isinstance(node.attribute, Draw):
+        return node.attribute.distribution
+    return node.attribute.name if isinstance(node.attribute, Call) else node.attribute
+
+
+def _digest(parts: Iterable[bytes]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(len(part).to_bytes(8, "little") + part)
+    return digest.hexdigest()

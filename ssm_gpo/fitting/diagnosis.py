@@ -1,0 +1,197 @@
+"""The reasons not to trust a fit, in words that name the parameters and the remedy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ssm_gpo._errors import quoted
+from ssm_gpo._types import Array
+from ssm_gpo.fitting.baselines import coordinate_limits
+from ssm_gpo.fitting.objective import flat_natural
+from ssm_gpo.gpo.result import SearchResult
+from ssm_gpo.likelihood.space import ParameterSpace, element_labels
+
+# Standard deviation of the log-likelihood above which its bias cannot be corrected reliably.
+_TOO_NOISY = 1.5
+# In nats: the expected cost of Monte Carlo error that is tolerated, at least and per parameter.
+_REGRET, _REGRET_PER_PARAMETER = 0.15, 0.015
+# Relative error of a variance; that of its standard error is half as much.
+_CURVATURE_ERROR = 0.45
+# In nats: how far below a local search from its estimate one of the paper's methods may end.
+_SHORTFALL = 1.0
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A warning, and the coordinates whose standard errors it withholds."""
+
+    message: str
+    coordinates: Array
+
+
+class Diagnosis:
+    def __init__(self, space: ParameterSpace, result: SearchResult) -> None:
+        self.space, self.result = space, result
+        self.everything = np.ones(space.size, bool)
+
+    def names(self, coordinates: Array) -> str:
+        """The elements that these coordinates stand for, or the parameter if they are tied."""
+        names: list[str] = []
+        for name, part in self.space.slices.items():
+            if name in self.space.limits:
+                labels = element_labels(name, self.space.shapes[name])
+                names += [labels[i] for i in np.flatnonzero(coordinates[part])]
+            elif coordinates[part].any():
+                names.append(name)
+        return quoted(names)
+
+    def of_search(self, height: float, noise: float, at_limit: bool) -> list[Doubt]:
+        """Fresh runs gave `height` and `noise`; `at_limit` says no more particles were allowed."""
+        result = self.result
+        if result.status in ("interrupted", "budget"):
+            return [self.unfinished()]
+        tolerated = max(_REGRET, _REGRET_PER_PARAMETER * self.space.size)
+        is_imprecise = result.regret > tolerated or result.status == "unsettled"
+        noise = float(np.sqrt((noise**2 + result.noise**2) / 2))
+        is_lost = is_imprecise or result.undetermined.any()
+        if at_limit and (noise > _TOO_NOISY or (noise > _TOO_NOISY / 2 and is_lost)):
+            return [self._noisy(noise, self.everything)]
+        doubts = [*self._edges(), *self._flat(), *self._rivals(), *self._lopsided()]
+        is_adrift = result.status == "unsettled" and not result.undetermined.any()
+        is_belied = not height > result.height - _SHORTFALL / 2 - 2 * noise
+        if result.status == "cliff":
+            doubts.append(self._cliff())
+        elif is_belied or result.regret > tolerated or is_adrift:
+            doubts.append(self._unsettled(self.everything))
+        elif (vague := (result.curvature_error > _CURVATURE_ERROR) & ~result.undetermined).any():
+            doubts.append(self._noisy(noise, vague) if at_limit else self._unsettled(vague))
+        if result.status == "unconfirmed":
+            message = (
+                "The likelihood has several maxima, and only one climb reached the highest, so a "
+                f"higher one may exist. The estimate of {self.names(self.everything)} may be only "
+                "a local maximum. Fit again with other seeds, or narrow the region with bounds."
+            )
+            doubts.append(Doubt(message, ~self.everything))
+        return doubts
+
+    def of_baseline(
+        self, method: str, check: SearchResult, loglik: float, noise: float
+    ) -> list[Doubt]:
+        """`check` is a local search from the estimate, where fresh runs gave `loglik`."""
+        if noise > _TOO_NOISY:
+            return [self._noisy(noise, self.everything)]
+        if check.height - loglik > _SHORTFALL + 2 * noise:
+            message = (
+                f"method={method!r} stopped short of the maximum: a local search from its "
+                f"estimate of {self.names(self.everything)} gained {check.height - loglik:.1f} "
+                "nats. Raise max_evals, or use the default method='gpo'."
+            )
+            return [Doubt(message, self.everything)]
+        checked = Diagnosis(self.space, check)
+        doubts = [*checked._edges(), *checked._flat()]
+        measured = (check.curvature_error <= _CURVATURE_ERROR) | check.undetermined
+        if not measured.all():
+            doubts.append(self._noisy(noise, ~measured) if noise else self._unsettled(~measured))
+        return doubts
+
+    def unfinished(self) -> Doubt:
+        count = len(self.result.evaluations.values)
+        if self.result.status == "interrupted":
+            cause, remedy = f"was interrupted after {count:,} evaluations", ""
+        else:
+            cause, remedy = "reached max_evals before it converged", " Raise max_evals."
+        message = (
+            f"The fit {cause}. The estimate of {self.names(self.everything)} is the best so far, "
+            f"and has no standard error.{remedy}"
+        )
+        return Doubt(message, self.everything)
+
+    def collapsed(self, where: str) -> Doubt:
+        message = (
+            f"At the estimate the filter collapses to one particle {where}, so the likelihood is "
+            f"too low by an unknown amount and {self.names(self.everything)} get no standard "
+            "error. Check that observation, use a heavier-tailed one, or raise n_particles."
+        )
+        return Doubt(message, self.everything)
+
+    def _edges(self) -> list[Doubt]:
+        doubts, (lower, upper) = [], coordinate_limits(self.space)
+        for index in np.flatnonzero(self.result.edges):
+            only = np.arange(self.space.size) == index
+            # With an upper bound alone, the transform runs the other way.
+            is_reversed = np.isinf(lower[index]) and np.isfinite(upper[index])
+            is_lower = (self.result.edges[index] < 0) != is_reversed
+            side, bound = ("lower", lower[index]) if is_lower else ("upper", upper[index])
+            where = "a bound of its support" if np.isnan(bound) else f"its {side} bound, {bound:g}"
+            message = (
+                f"The estimate of {self.names(only)} is on {where}, so it has no standard error, "
+                "and those of the others take it as fixed there. Widen the bound if it is "
+                "arbitrary; otherwise simplify the model, or use ssm.profile for an interval."
+            )
+            doubts.append(Doubt(message, only))
+        return doubts
+
+    def _flat(self) -> list[Doubt]:
+        flat = self.result.undetermined & (self.result.edges == 0)
+        message = (
+            f"The likelihood is flat along a direction that involves {self.names(flat)}: the data "
+            "do not identify it, so other values fit as well and there is no standard error. Fix "
+            "or remove a parameter, or let the priors decide with use_prior=True."
+        )
+        return [Doubt(message, flat)] if flat.any() else []
+
+    def _lopsided(self) -> list[Doubt]:
+        message = (
+            f"The likelihood of {self.names(self.result.lopsided)} is lopsided: on one side, "
+            "values three standard errors away fit almost as well. The standard error is only the "
+            "curvature at the estimate, so its interval is too short. Use ssm.profile instead."
+        )
+        return [Doubt(message, ~self.everything)] if self.result.lopsided.any() else []
+
+    def _rivals(self) -> list[Doubt]:
+        if not self.result.rivals:
+            return []
+        differs = np.any([rival.differs for rival in self.result.rivals], axis=0)
+        rival = self.result.rivals[0]
+        message = (
+            f"The likelihood has a rival mode of about equal height "
+            f"({max(self.result.height - rival.height, 0):.2f} nats lower), at "
+            f"{describe_point(self.space, rival.point)}. The data do not choose between the "
+            f"maxima, so {self.names(differs)} get no standard error. If this is a symmetry of "
+            "sign or of labels, rule one out with bounds."
+        )
+        return [Doubt(message, differs)]
+
+    def _noisy(self, noise: float, coordinates: Array) -> Doubt:
+        message = (
+            f"The filter is too noisy: with {self.result.effort:,} particles, the limit, the "
+            f"log-likelihood has a standard deviation of {noise:.2g}. The estimate of "
+            f"{self.names(coordinates)} may be off, and has no standard error. Raise n_particles, "
+            "use another filter_type or a proposal, or look for outliers in the data."
+        )
+        return Doubt(message, coordinates)
+
+    def _cliff(self) -> Doubt:
+        message = (
+            "The likelihood is zero right beside the estimate, which is thus on a bound that the "
+            f"priors do not state; {self.names(self.everything)} get no standard error. State the "
+            "constraint in the priors or in bounds, or raise n_particles if the filter only failed."
+        )
+        return Doubt(message, self.everything)
+
+    def _unsettled(self, coordinates: Array) -> Doubt:
+        message = (
+            f"The search did not converge on {self.names(coordinates)}: near the estimate the "
+            "likelihood is too far from quadratic, as on a bent ridge or at a step, so there is no "
+            "standard error. Reparametrise, or use ssm.profile or ssm.sample for intervals."
+        )
+        return Doubt(message, coordinates)
+
+
+def describe_point(space: ParameterSpace, point: Array, limit: int = 12) -> str:
+    labels = [
+        label for name, shape in space.shapes.items() for label in element_labels(name, shape)
+    ]
+    pairs = zip(labels, flat_natural(space, point[None])[0], strict=True)
+    parts = [f"{label} = {value:.4g}" for label, value in pairs]
+    return ", ".join(parts[:limit] + ["..."] * (len(parts) > limit))

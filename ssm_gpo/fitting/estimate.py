@@ -1,0 +1,137 @@
+"""From a point and a covariance in unconstrained coordinates to numbers on the natural scale."""
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from ssm_gpo._seeds import child_seed
+from ssm_gpo._types import Array
+from ssm_gpo.fitting.objective import FRESH_STREAM, flat_natural
+from ssm_gpo.gpo.result import SearchResult
+from ssm_gpo.likelihood.failure import describe_row, has_collapsed
+from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.space import ParameterSpace
+
+FRESH_RUNS = 8
+_SCORES = np.linspace(-4.5, 4.5, 37)
+_REDRAWS = 50
+# Runs that agree this well have not lost the data, however uneven their weights.
+_HARMLESS_NOISE = 0.25
+
+
+@dataclass(frozen=True)
+class FreshRuns:
+    """The log-likelihood at the estimate, from runs that had no part in choosing it."""
+
+    loglik: float = np.nan
+    error: float = np.nan
+    noise: float = np.nan
+    collapse: str | None = None
+
+
+def fresh_runs(
+    likelihood: Likelihood,
+    point: Array,
+    n_particles: int,
+    seed: int,
+    *,
+    executor: Executor | None,
+    cores: int | None,
+) -> FreshRuns:
+    count = 1 if likelihood.is_exact else FRESH_RUNS
+    natural = {name: x[0] for name, x in likelihood.space.to_natural(point[None]).items()}
+    seeds = [child_seed(seed, FRESH_STREAM, i) for i in range(count)]
+    runs = likelihood.runs([natural] * count, n_particles, seeds, executor=executor, cores=cores)
+    values = np.array([likelihood.total(natural, series) for series in runs])
+    if likelihood.is_exact:
+        return FreshRuns(float(values[0]), 0.0, 0.0)
+    if np.isinf(values).all():
+        return FreshRuns(-np.inf, np.inf, np.inf)
+    collapse = None
+    for program, repeats in zip(likelihood.compiled.programs, zip(*runs, strict=True), strict=True):
+        rows = [run.worst_row for run in repeats if has_collapsed(run.min_ess, n_particles)]
+        if 2 * len(rows) > count:
+            collapse = describe_row(program, likelihood.data, max(rows, key=rows.count))
+    loglik = float(logsumexp(values) - np.log(count))
+    error = float(np.exp(values - loglik).std(ddof=1) / np.sqrt(count))
+    noise = float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
+    return FreshRuns(loglik, error, noise, collapse if noise > _HARMLESS_NOISE else None)
+
+
+class NormalApproximation:
+    """Normal in unconstrained coordinates. Whatever depends on a `withheld` one is NaN."""
+
+    PROBABILITIES = ndtr(_SCORES)
+
+    def __init__(self, space: ParameterSpace, result: SearchResult, withheld: Array) -> None:
+        self.space, self.point = space, result.point
+        self.withheld = withheld | ~(np.diag(result.covariance) > 0)
+        self._hidden = self.withheld | self.withheld[:, None]
+        self._covariance = np.where(self._hidden, 0.0, result.covariance)
+        self._error_covariance = np.where(self._hidden, 0.0, result.error_covariance)
+        steps = 1e-3 * np.linalg.norm(result.frame, axis=1)
+        above, below = (flat_natural(space, self.point + np.diag(sign * steps)) for sign in (1, -1))
+        self._jacobian = (above - below).T / (2 * steps)
+        # At a bound the slope rounds to zero, so dependence is tested at an ordinary point.
+        ordinary = np.full(space.size, 0.4)
+        pair = flat_natural(
+            space,
+            np.array([ordinary, ordinary + self.withheld * np.sin(1 + np.arange(space.size))]),
+        )
+        self._unknown = pair[0] != pair[1]
+
+    @property
+    def covariance(self) -> Array:
+        return np.where(self._hidden, np.nan, self._covariance)
+
+    def estimate(self) -> dict[str, Array]:
+        return {name: x[0] for name, x in self.space.to_natural(self.point[None]).items()}
+
+    def std_error(self) -> dict[str, Array]:
+        """By the delta method, which at a maximum gives the natural observed information."""
+        return self._split(self._spread(self._covariance))
+
+    def mc_error(self) -> dict[str, Array]:
+        return self._split(self._spread(self._error_covariance))
+
+    def quantiles(self) -> dict[str, Array]:
+        """At `PROBABILITIES`, along the line on which each element changes most readily.
+
+        For an element with a transform of its own they are exact, with no error from drawing.
+        """
+        spreads = self._spread(self._covariance)
+        lines = self._jacobian @ self._covariance / np.where(spreads > 0, spreads, 1.0)[:, None]
+        columns = [
+            flat_natural(self.space, self.point + np.outer(_SCORES, line))[:, index]
+            for index, line in enumerate(lines)
+        ]
+        return self._split(np.sort(np.column_stack(columns), axis=0))
+
+    def draws(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        scales = np.sqrt(np.where(self.withheld, 1.0, np.diag(self._covariance)))
+        variances, axes = np.linalg.eigh(self._covariance / np.outer(scales, scales))
+        factor = scales[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))
+        points, outside = np.tile(self.point, (count, 1)), np.ones(count, bool)
+        # A transform need not cover the whole of a prior's constraints.
+        for _ in range(_REDRAWS):
+            points[outside] = self.point + rng.standard_normal(points[outside].shape) @ factor.T
+            outside = self.space.log_prior(points, jacobian=False) == -np.inf
+            if not outside.any():
+                break
+        points[outside] = self.point
+        return self._split(flat_natural(self.space, points))
+
+    def _spread(self, covariance: Array) -> Array:
+        variances = np.einsum("ij,jk,ik->i", self._jacobian, covariance, self._jacobian)
+        return np.sqrt(np.maximum(variances, 0.0))
+
+    def _split(self, flat: Array) -> dict[str, Array]:
+        shapes = self.space.shapes
+        ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()])[:-1]
+        parts = np.split(np.where(self._unknown, np.nan, flat), ends, axis=-1)
+        return {
+            name: part.reshape(flat.shape[:-1] + shapes[name])
+            for name, part in zip(shapes, parts, strict=True)
+        }

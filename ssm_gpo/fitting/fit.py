@@ -1,0 +1,209 @@
+"""`fit`."""
+
+import contextlib
+import math
+import numbers
+import os
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+import xarray as xr
+
+from ssm_gpo._compat import trace_groups
+from ssm_gpo._errors import check_choice, check_count, quoted, warn
+from ssm_gpo._types import Array, RandomSeed, Trace
+from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates
+from ssm_gpo.fitting.job import METHODS, FitJob, Options
+from ssm_gpo.fitting.objective import Objective, including, prior_region
+from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS
+from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.memory import check_memory
+from ssm_gpo.likelihood.parameter_checks import Bounds
+from ssm_gpo.likelihood.params import by_name
+from ssm_gpo.likelihood.space import ParameterSpace
+from ssm_gpo.runtime.workers import as_executor
+from ssm_gpo.traces.fit import fit_trace
+from ssm_gpo.traces.labels import Labels
+
+# The work that a default fit usually takes, from which backend="auto" decides whether to compile.
+_TYPICAL_PARTICLES, _TYPICAL_RUNS = 2000, 400
+
+
+def fit(
+    *,
+    method: str = "gpo",
+    n_particles: int | None = None,
+    max_evals: int | None = None,
+    zeta: float = 0.01,
+    initvals: Mapping[str, Any] | Trace | None = None,
+    bounds: Bounds | None = None,
+    use_prior: bool = False,
+    draws: int = 1000,
+    filter_type: str = "auto",
+    backend: str = "auto",
+    spsa_a: float | None = None,
+    spsa_c: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    cores: int | None = None,
+    model: pm.Model | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> Trace:
+    """Find the maximum likelihood estimate and its standard errors.
+
+    Each reason not to trust the result is an `SSMWarning` that names the parameters. Their
+    standard errors are then NaN, and `optimizer_result.success` is false. Ctrl-C returns the fit
+    so far.
+
+    Parameters
+    ----------
+    method : {"gpo", "gpo-paper", "spsa"}
+        "gpo" searches globally, then locally, and stops by itself. The other two are the
+        algorithm of Dahlin and Lindsten (2014) and its baseline; they spend all of `max_evals`.
+    n_particles : int, optional
+        Fixes the particle count. By default "gpo" chooses it round by round from the measured
+        noise, and the other methods take 1,000.
+    max_evals : int, optional
+        Cap on the evaluations of the search. By default it is generous for "gpo", 100 for
+        "gpo-paper" and 400 for "spsa".
+    zeta : float
+        The least gain, in nats, that expected improvement counts.
+    initvals : dict or trace, optional
+        Natural values of some or all parameters, for the first point. Of an earlier fit, the
+        estimates that this model has a place for are taken.
+    bounds : dict, optional
+        `(lower, upper)` by parameter, to narrow its prior's support. None leaves a side as it is.
+    use_prior : bool
+        Maximise the posterior density instead, which gives its Laplace approximation.
+    draws : int
+        Number of draws from the normal approximation.
+    filter_type : {"auto", "bootstrap", "guided", "sqmc", "kalman"}
+        "auto" takes the most precise that applies; for the paper's methods, the bootstrap filter.
+    backend : {"auto", "numpy", "numba"}
+    spsa_a, spsa_c : float, optional
+        The gains of "spsa": of its step, and of its perturbation.
+    checkpoint : path, optional
+        Progress is kept in this file, and the same call resumes from it.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the filters of each round. The result is the same as without it.
+    cores : int, optional
+        Threads for the filters of a round; by default, one for each core.
+    model : pm.Model, optional
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    InferenceData or DataTree
+        The type that `pm.sample` returns. The estimate is in the group `mle`, its standard error
+        in `std_error`, and draws in `posterior`. `ssm.summary` shows them as a table.
+
+    Raises
+    ------
+    ValueError
+        If the likelihood is zero wherever it is tried. The message says where the filter failed.
+    """
+    started = time.perf_counter()
+    check_choice("method", method, METHODS)
+    options = Options(
+        method=method,
+        n_particles=_count("n_particles", n_particles),
+        max_evals=_count("max_evals", max_evals),
+        zeta=_size("zeta", zeta, may_be_zero=True),
+        spsa_a=None if spsa_a is None else _size("spsa_a", spsa_a),
+        spsa_c=None if spsa_c is None else _size("spsa_c", spsa_c),
+    )
+    if method != "spsa" and (spsa_a is not None or spsa_c is not None):
+        raise ValueError(
+            f"spsa_a and spsa_c have no effect on method={method!r}. Use method='spsa'."
+        )
+    bounds = _by_name("bounds", bounds)
+    draws, cores, executor = (
+        check_count("draws", draws),
+        _count("cores", cores),
+        as_executor(executor),
+    )
+
+    likelihood = Likelihood(
+        model,
+        filter_type="bootstrap" if method != "gpo" and filter_type == "auto" else filter_type,
+        backend=backend,
+        bounds=bounds,
+        expected_particles=options.n_particles or _TYPICAL_PARTICLES,
+        expected_runs=min(options.max_evals or _TYPICAL_RUNS, _TYPICAL_RUNS),
+    )
+    likelihood = in_stored_coordinates(likelihood, checkpoint)
+    space = likelihood.space
+    if space.size > MAX_DIMENSIONS:
+        raise ValueError(
+            f"The model has {space.size} parameters, and fit takes at most {MAX_DIMENSIONS}. Fix "
+            "some, make random effects into states, or use ssm.sample(method='nuts')."
+        )
+    check_memory(4 * draws * space.size, f"{draws:,} draws", "Lower draws.")
+    region, start = prior_region(space), None
+    initvals = _starting_values(initvals, space, region.middle)
+    if initvals:
+        start = space.point_from(initvals, region.middle)
+        region = including(region, start)
+    settings = {
+        **vars(options),
+        "use_prior": bool(use_prior),
+        "initvals": initvals,
+        "bounds": {name: space.limits[name] for name in bounds},
+        **likelihood.settings(),
+    }
+    saved = Checkpoint(checkpoint, "fit", likelihood, settings, random_seed)
+    likelihood.warn_if_slow()
+    objective = Objective(
+        likelihood, saved, use_prior=bool(use_prior), executor=executor, cores=cores
+    )
+    record, doubts = FitJob(objective, region, start, options).run(draws, progressbar)
+
+    settings |= {
+        "draws": draws,
+        "random_seed": saved.seed,
+        "seconds": time.perf_counter() - started,
+    }
+    trace = fit_trace(record, Labels(likelihood.model), settings)
+    for doubt in doubts:
+        warn(doubt.message)
+    return trace
+
+
+def _starting_values(initvals: Any, space: ParameterSpace, default: Array) -> dict[str, Any]:
+    if trace_groups(initvals) is None and not isinstance(initvals, xr.Dataset | xr.DataTree):
+        return _by_name("initvals", initvals)
+    # An estimate may be on a bound, or of a parameter that has another shape in this model.
+    usable: dict[str, Any] = {}
+    for name, value in (by_name(initvals, space.shapes) or {}).items():
+        with contextlib.suppress(ValueError):
+            space.point_from(usable | {name: value}, default)
+            usable[name] = value
+    if not usable:
+        raise ValueError(
+            "initvals has no estimate that fits a parameter of this model "
+            f"({quoted(space.shapes)}) and its bounds. Give a dict of values, or leave it out."
+        )
+    return usable
+
+
+def _by_name(option: str, values: Mapping[Any, Any] | None) -> dict[str, Any]:
+    """As in PyMC, a key may be the variable itself."""
+    if not isinstance(values, Mapping | None):
+        raise TypeError(f"{option} must be a dict by parameter name, not {type(values).__name__}.")
+    return {getattr(key, "name", key): value for key, value in (values or {}).items()}
+
+
+def _count(option: str, value: int | None) -> int | None:
+    return None if value is None else check_count(option, value)
+
+
+def _size(option: str, value: Any, *, may_be_zero: bool = False) -> float:
+    is_number = isinstance(value, numbers.Real) and math.isfinite(value)
+    if not is_number or value < 0 or (value == 0 and not may_be_zero):
+        kind = "zero or a positive" if may_be_zero else "a positive"
+        raise ValueError(f"{option} must be {kind} number, not {value!r}.")
+    return float(value)

@@ -1,0 +1,146 @@
+"""The course of one fit: search, check, fresh runs, diagnosis."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssm_gpo._seeds import child_seed, generator
+from ssm_gpo._types import Array
+from ssm_gpo.fitting.baselines import Box, check_baseline, run_baseline
+from ssm_gpo.fitting.diagnosis import Diagnosis, Doubt, describe_point
+from ssm_gpo.fitting.estimate import FreshRuns, fresh_runs
+from ssm_gpo.fitting.objective import SEARCH_STREAM, Objective, particle_range
+from ssm_gpo.fitting.report import fit_record
+from ssm_gpo.gpo.result import SearchResult
+from ssm_gpo.gpo.search.maximise import maximise
+from ssm_gpo.gpo.search.setting import Region
+from ssm_gpo.likelihood.failure import explain_failure
+from ssm_gpo.runtime.progress import ProgressBar
+from ssm_gpo.traces.fit import FitRecord
+
+METHODS = ("gpo", "gpo-paper", "spsa")
+_BASELINE_EVALS, _BASELINE_PARTICLES = {"gpo-paper": 100, "spsa": 400}, 1000
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    n_particles: int | None
+    max_evals: int | None
+    zeta: float
+    spsa_a: float | None
+    spsa_c: float | None
+
+
+class FitJob:
+    def __init__(
+        self, objective: Objective, region: Region, start: Array | None, options: Options
+    ) -> None:
+        self.objective, self.region, self.start = objective, region, start
+        self.likelihood, self.space = objective.likelihood, objective.likelihood.space
+        self.seed = objective.checkpoint.seed
+        self.rng = generator(child_seed(self.seed, SEARCH_STREAM))
+        self.box = None if options.method == "gpo" else Box(self.space, region)
+        if self.box is not None:
+            options = replace(
+                options,
+                n_particles=options.n_particles or _BASELINE_PARTICLES,
+                max_evals=options.max_evals or _BASELINE_EVALS[options.method],
+            )
+        self.options = options
+        self.effort = particle_range(self.likelihood, options.n_particles)
+
+    def run(self, draws: int, progressbar: bool) -> tuple[FitRecord, list[Doubt]]:
+        total = None if self.box is None else self.options.max_evals
+        with ProgressBar("Fitting", total, unit="evaluations", enabled=progressbar) as bar:
+            try:
+                result = self._search(bar if progressbar else None)
+                self._require_finite(result)
+                result, fresh, doubts = self._examine(result)
+            finally:
+                self.objective.save(force=True)
+        searched = self.box or self.region
+        record = fit_record(self.objective, result, fresh, doubts, searched=searched, draws=draws)
+        return record, doubts
+
+    def _search(self, bar: ProgressBar | None) -> SearchResult:
+        def report(count: int, stage: str, estimate: Array, height: float) -> None:
+            if bar is not None:
+                best = describe_point(self.space, estimate, limit=4) if height > -np.inf else ""
+                bar.update(count, f"{stage}: {height:.1f}" + (best and f" at {best}"))
+
+        options = self.options
+        if self.box is None:
+            return maximise(
+                self.objective,
+                self.region,
+                effort=self.effort,
+                random_seed=self.rng,
+                start=self.start,
+                max_evals=options.max_evals,
+                zeta=options.zeta,
+                report=report,
+            )
+        assert options.max_evals is not None
+        return run_baseline(
+            options.method,
+            self.objective,
+            self.box,
+            self.region.middle if self.start is None else self.start,
+            n_particles=self.effort.most,
+            max_evals=options.max_evals,
+            zeta=options.zeta,
+            gains=(options.spsa_a, options.spsa_c),
+            rng=self.rng,
+            report=report,
+        )
+
+    def _require_finite(self, result: SearchResult) -> None:
+        seen = result.evaluations
+        if np.isfinite(seen.values).any():
+            return
+        if result.status == "interrupted":
+            raise KeyboardInterrupt
+        natural = {name: x[0] for name, x in self.space.to_natural(seen.points[:1]).items()}
+        raise ValueError(
+            f"The likelihood is zero at all {len(seen.values):,} points that were tried. "
+            f"{explain_failure(self.likelihood, natural, max(self.effort.least, 100), self.seed)} "
+            "Check that observation and the model, or give initvals at which it is possible."
+        )
+
+    def _examine(self, result: SearchResult) -> tuple[SearchResult, FreshRuns, list[Doubt]]:
+        fresh, objective = FreshRuns(), self.objective
+        is_interrupted = result.status == "interrupted"
+        try:
+            # After Ctrl-C the answer should come soon, and the executor may be gone.
+            fresh = fresh_runs(
+                self.likelihood,
+                result.point,
+                min(result.effort, _BASELINE_PARTICLES) if is_interrupted else result.effort,
+                self.seed,
+                executor=None if is_interrupted else objective.executor,
+                cores=objective.cores,
+            )
+            if not is_interrupted:
+                result, doubts = self._doubts(result, fresh)
+                return result, fresh, doubts
+        except KeyboardInterrupt:
+            result = replace(result, status="interrupted")
+        return result, fresh, [Diagnosis(self.space, result).unfinished()]
+
+    def _doubts(self, result: SearchResult, fresh: FreshRuns) -> tuple[SearchResult, list[Doubt]]:
+        height = fresh.loglik + float(self.objective.log_prior(result.point[None])[0])
+        if self.box is None:
+            diagnosis = Diagnosis(self.space, result)
+            at_limit = not self.effort.exact and result.effort >= self.effort.most
+            doubts = diagnosis.of_search(height, fresh.noise, at_limit)
+        else:
+            check = check_baseline(self.objective, self.region, result, self.effort, self.rng)
+            if check.status == "interrupted":
+                raise KeyboardInterrupt
+            result = replace(result, covariance=check.covariance, frame=check.frame)
+            diagnosis = Diagnosis(self.space, result)
+            doubts = diagnosis.of_baseline(self.options.method, check, height, fresh.noise)
+        if fresh.collapse and result.status != "budget":
+            doubts.append(diagnosis.collapsed(fresh.collapse))
+        return result, doubts

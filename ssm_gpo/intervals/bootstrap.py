@@ -1,0 +1,137 @@
+"""`bootstrap`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ssm_gpo._errors import check_count, check_probability, warn
+from ssm_gpo._seeds import child_seed, generator, resolve_seed
+from ssm_gpo._types import Array, RandomSeed, Trace
+from ssm_gpo.compiler.ir.graph import Node
+from ssm_gpo.filters.simulation import Simulator
+from ssm_gpo.fitting.objective import flat_natural
+from ssm_gpo.gpo.search.maximise import thread_pools
+from ssm_gpo.intervals.refit import Fitted, read_fit
+from ssm_gpo.likelihood.space import element_labels
+from ssm_gpo.runtime.progress import ProgressBar
+from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
+
+# A replicate's Monte Carlo error adds only its square to the spread, so it may be rough.
+_TOLERANCE = 2.0
+
+
+def bootstrap(
+    idata: Trace,
+    *,
+    draws: int = 200,
+    ci_prob: float = 0.95,
+    executor: Any = None,
+    model: pm.Model | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Percentile intervals from the parametric bootstrap.
+
+    Each replicate simulates data at the estimate, with the real data's times, covariates and gaps,
+    and climbs from the estimate to that data's nearest maximum. Ctrl-C returns those done so far.
+
+    Parameters
+    ----------
+    idata : trace
+        A result of `fit`.
+    draws : int
+        Number of replicates.
+    ci_prob : float
+    executor : concurrent.futures.Executor or Dask client, optional
+    model : pm.Model, optional
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `parameter`: `estimate`, `std_error`, `lower`, `upper` and `bias`, and `replicates`
+        over `draw` too. `converged` tells for each replicate whether its search ended well.
+    """
+    check_probability(ci_prob)
+    draws = check_count("draws", draws, minimum=2)
+    fitted, seed = read_fit(idata, model), resolve_seed(random_seed)
+    tasks = [(fitted, child_seed(seed, i)) for i in range(draws)]
+    threads, results = available_cores() if fitted.likelihood.is_native else 1, []
+    try:
+        with (
+            ProgressBar("Bootstrap", draws, unit="fits", enabled=progressbar) as bar,
+            thread_pools().limit(limits=1, user_api="blas"),
+        ):
+            for result in run_tasks(
+                _replicate, tasks, executor=as_executor(executor), threads=threads
+            ):
+                results.append(result)
+                bar.update(len(results))
+    except KeyboardInterrupt:
+        if len(results) < 2:
+            raise
+        warn(f"The bootstrap was interrupted after {len(results)} of {draws} replicates.")
+
+    space = fitted.likelihood.space
+    points, converged = map(np.array, zip(*results, strict=True))
+    replicates, estimate = flat_natural(space, points), flat_natural(space, fitted.point[None])[0]
+    usable = replicates[np.isfinite(points).all(axis=1)]
+    if len(usable) < 2:
+        raise ValueError(
+            "Data simulated at the estimate is not finite. Check it with ssm.simulate."
+        )
+    if converged.mean() < 0.95:
+        warn(
+            f"{np.sum(~converged)} of {len(points)} replicates did not converge, and "
+            f"{len(points) - len(usable)} of those gave no estimate, so the intervals may be off."
+        )
+    lower, upper = np.quantile(usable, [0.5 - ci_prob / 2, 0.5 + ci_prob / 2], axis=0)
+    columns = {
+        "estimate": estimate,
+        "std_error": usable.std(axis=0, ddof=1),
+        "lower": lower,
+        "upper": upper,
+        "bias": usable.mean(axis=0) - estimate,
+    }
+    labels = [
+        label for name, shape in space.shapes.items() for label in element_labels(name, shape)
+    ]
+    return xr.Dataset(
+        {
+            **{name: ("parameter", values) for name, values in columns.items()},
+            "replicates": (("draw", "parameter"), replicates),
+            "converged": ("draw", converged),
+        },
+        coords={"parameter": np.array(labels, dtype=object), "draw": np.arange(len(points))},
+        attrs={"ci_prob": ci_prob, "random_seed": seed, "interrupted": int(len(points) < draws)},
+    )
+
+
+def _replicate(fitted: Fitted, seed: int) -> tuple[Array, bool]:
+    data = _simulated_data(fitted, generator(seed))
+    if data is not None:
+        other = replace(fitted, likelihood=fitted.likelihood.with_data(data))
+        point, result = other.search(fitted.point, np.arange(len(fitted.point)), seed, _TOLERANCE)
+        if np.isfinite(result.height):
+            return point, result.status == "converged"
+    return np.full(len(fitted.point), np.nan), False
+
+
+def _simulated_data(fitted: Fitted, rng: np.random.Generator) -> dict[Node, Array] | None:
+    compiled, real = fitted.likelihood.compiled, fitted.likelihood.data
+    natural = fitted.likelihood.space.to_natural(fitted.point[None])
+    parameters = {node: natural[name] for name, node in compiled.parameters.items()}
+    ordinary = compiled.draw_observed(real, natural, 1, rng)
+    drawn = {node: ordinary[variable.name][0] for variable, node in compiled.observed.items()}
+    with np.errstate(all="ignore"):
+        for program in compiled.programs:
+            simulator = Simulator(program, real, parameters, 1, rng)
+            paths = simulator.paths(simulator.initial())
+            drawn |= {program.columns[k]: paths[k][0] for k in program.observation.values}
+    if not all(np.isfinite(values).all() for values in drawn.values()):
+        return None
+    return {node: np.where(np.isnan(real[node]), np.nan, values) for node, values in drawn.items()}

@@ -1,0 +1,240 @@
+"""`profile`."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy.special import logsumexp, ndtri
+
+from ssm_gpo._compat import set_group
+from ssm_gpo._errors import check_probability, quoted, suggestion, warn
+from ssm_gpo._seeds import child_seed, generator, resolve_seed
+from ssm_gpo._types import Array, RandomSeed, Trace
+from ssm_gpo.fitting.objective import particle_range
+from ssm_gpo.gpo.search.maximise import thread_pools
+from ssm_gpo.intervals.profile_curve import smooth_profile
+from ssm_gpo.intervals.refit import Fitted, read_fit
+from ssm_gpo.likelihood.space import ParameterSpace, element_labels
+from ssm_gpo.runtime.progress import ProgressBar
+from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
+
+# Points are about this far apart in the root of twice the fall, which is in standard errors.
+_SPACING, _MAX_POINTS = 0.5, 14
+_REPEATS, _TARGET_ERROR = 8, 0.04
+# A log or a logit this far out is on its bound.
+_EDGE = 14.0
+
+
+class Point(NamedTuple):
+    point: Array
+    height: float
+    error: float
+
+
+def profile(
+    idata: Trace,
+    *,
+    var_names: str | Sequence[str] | None = None,
+    ci_prob: float = 0.95,
+    extend_inferencedata: bool = False,
+    executor: Any = None,
+    model: pm.Model | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Profile likelihood curves, and intervals that allow for their Monte Carlo error.
+
+    Unlike the intervals of `summary`, these follow a skewed likelihood and hold near a bound.
+
+    Parameters
+    ----------
+    idata : trace
+        A result of `fit`.
+    var_names : str or sequence of str, optional
+        Parameters, or elements such as "beta[0]". By default all that can be held fixed one
+        element at a time, which a simplex or a Cholesky factor cannot.
+    ci_prob : float
+    extend_inferencedata : bool
+        Also store the result in the trace, as the group `profile`.
+    executor : concurrent.futures.Executor or Dask client, optional
+    model : pm.Model, optional
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `parameter`: `estimate`, `lower`, `upper` and `mc_error` (of the ends). The points
+        are `value`, `loglik` and `loglik_se`, and the smooth curve is `curve` at `grid`.
+    """
+    check_probability(ci_prob)
+    fitted, seed = read_fit(idata, model), resolve_seed(random_seed)
+    score, chosen = (
+        float(ndtri(0.5 + ci_prob / 2)),
+        _coordinates(fitted.likelihood.space, var_names),
+    )
+    tasks = [
+        (fitted, coordinate, side, score, child_seed(seed, coordinate, side + 1))
+        for _, coordinate in chosen.values()
+        for side in (-1, 1)
+    ]
+    threads, sides = available_cores() if fitted.likelihood.is_native else 1, []
+    with (
+        ProgressBar("Profiling", len(tasks), unit="half-curves", enabled=progressbar) as bar,
+        thread_pools().limit(limits=1, user_api="blas"),
+    ):
+        for side in run_tasks(_walk, tasks, executor=as_executor(executor), threads=threads):
+            sides.append(side)
+            bar.update(len(sides))
+    curves = [
+        _summarise(fitted, label, *place, [*sides[2 * i], *sides[2 * i + 1][1:]], score, seed)
+        for i, (label, place) in enumerate(chosen.items())
+    ]
+    result = xr.concat(curves, "parameter", join="outer").assign_coords(
+        parameter=np.array(list(chosen), dtype=object)
+    )
+    result = result.assign_attrs(ci_prob=ci_prob, random_seed=seed)
+    if extend_inferencedata:
+        set_group(idata, "profile", result)
+    return result
+
+
+def _coordinates(
+    space: ParameterSpace, names: str | Sequence[str] | None
+) -> dict[str, tuple[str, int]]:
+    """The parameter and the coordinate of each element that is asked for."""
+    elements = {
+        label: (name, space.slices[name].start + i)
+        for name in space.limits
+        for i, label in enumerate(element_labels(name, space.shapes[name]))
+    }
+    chosen: dict[str, tuple[str, int]] = {}
+    for name in [names] if isinstance(names, str) else names or space.limits or space.shapes:
+        found = {label: place for label, place in elements.items() if name in (label, place[0])}
+        if not found and name in space.shapes:
+            raise ValueError(
+                f"{name!r} cannot be profiled: its elements are tied together, or its support "
+                "depends on another parameter. Use ssm.bootstrap."
+            )
+        if not found:
+            raise ValueError(
+                f"{name!r} is not a parameter "
+                f"({quoted(space.shapes)}).{suggestion(name, space.shapes)}"
+            )
+        chosen |= found
+    return chosen
+
+
+def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -> list[Point]:
+    """From the estimate outwards, until the curve has fallen well past the interval's end."""
+    free = np.flatnonzero(np.arange(len(fitted.point)) != coordinate)
+    spread = np.sqrt(fitted.covariance[coordinate, coordinate])
+    direction, step = fitted.covariance[coordinate] / spread**2, _SPACING * spread
+    points, reached = [_measured(fitted, fitted.point, child_seed(seed, 0))], 0.0
+    for attempt in range(1, 2 * _MAX_POINTS):
+        last = points[-1].point
+        start = last + side * step * direction
+        best = (
+            fitted.search(start, free, child_seed(seed, attempt, 0), 1.5)[0] if free.size else start
+        )
+        point = _measured(fitted, best, child_seed(seed, attempt, 1))
+        root = np.sqrt(2 * max(max(p.height for p in points) - point.height, 0.0))
+        if root - reached > 2.5 * _SPACING + 3 * np.sqrt(min(point.error, 1.0)):
+            step /= 3
+            continue
+        points.append(point)
+        is_at_edge = fitted.region.warped[coordinate] and side * best[coordinate] > _EDGE + max(
+            side * fitted.region.middle[coordinate], 0
+        )
+        is_past = root > score + _SPACING or min(root, reached) > score + _SPACING / 5
+        if is_past or is_at_edge or len(points) >= _MAX_POINTS:
+            break
+        step *= np.clip(_SPACING / max(root - reached, 1e-3), 0.5, 2.0)
+        # A leap is a coordinate running to its bound, which says nothing of the next step.
+        has_leapt = fitted.region.warped & (np.abs(best - start) > 1)
+        latest = np.where(has_leapt, 0.0, (best - last) / (best - last)[coordinate])
+        direction, reached = (direction + latest) / 2, root
+    return points
+
+
+def _measured(fitted: Fitted, point: Array, seed: int) -> Point:
+    """From fresh runs, with more particles until they are precise enough."""
+    objective, effort = fitted.objective(seed), particle_range(fitted.likelihood, None)
+    if effort.exact:
+        return Point(point, float(objective(point[None], 1)[0]), 0.0)
+    count = effort.scaled(fitted.n_particles, 0.5)
+    for _ in range(2):
+        values = objective(np.tile(point, (_REPEATS, 1)), count)
+        height = float(logsumexp(values) - np.log(_REPEATS))
+        if height == -np.inf:
+            return Point(point, height, np.inf)
+        error = float(np.exp(values - height).std(ddof=1) / np.sqrt(_REPEATS))
+        if error < 1.5 * _TARGET_ERROR or count >= effort.most:
+            break
+        count = effort.scaled(count, min((error / _TARGET_ERROR) ** 2, 8))
+    return Point(point, height, error)
+
+
+def _summarise(
+    fitted: Fitted,
+    label: str,
+    name: str,
+    coordinate: int,
+    points: list[Point],
+    score: float,
+    seed: int,
+) -> xr.Dataset:
+    space, at_estimate = fitted.likelihood.space, points[0]
+    element = coordinate - space.slices[name].start
+
+    def natural(positions: Array) -> Array:
+        full = np.tile(fitted.point, (len(positions), 1))
+        full[:, coordinate] = positions
+        return space.to_natural(full)[name].reshape(len(full), -1)[:, element]
+
+    points = sorted(points, key=lambda p: p.point[coordinate])
+    positions, heights, errors = np.array(
+        [(p.point[coordinate], p.height, p.error) for p in points]
+    ).T
+    if len(points) < 4 or not np.isfinite(heights).all():
+        raise ValueError(
+            f"The likelihood is zero, or falls off a cliff, beside the estimate of {label!r}. It "
+            "has no profile."
+        )
+    curve = smooth_profile(
+        positions, heights, errors, score, generator(child_seed(seed, coordinate))
+    )
+    is_open = np.isinf(curve.ends)
+    inner = np.where(is_open, curve.grid[[0, -1]], curve.ends)
+    ends, rises = natural(inner), natural(curve.grid[-1:])[0] >= natural(curve.grid[:1])[0]
+    limits = np.array([limit.ravel()[element] for limit in space.limits[name]])
+    lower, upper = np.sort(np.where(is_open, limits if rises else limits[::-1], ends))
+    if is_open.any():
+        warn(
+            f"The profile of {label!r} does not fall far enough on "
+            f"{'either' if is_open.all() else 'one'} "
+            f"side, so its interval, {lower:.4g} to {upper:.4g}, runs to the end of its support "
+            "there."
+        )
+    if (gain := curve.heights.max() - at_estimate.height) > 0.3 + 3 * at_estimate.error:
+        peak = natural(curve.grid[[curve.heights.argmax()]])[0]
+        warn(
+            f"The profile of {label!r} is {gain:.2f} above the fit, at {peak:.4g}. Fit again from "
+            "there."
+        )
+    return xr.Dataset(
+        {
+            "estimate": natural(fitted.point[[coordinate]])[0],
+            "lower": lower,
+            "upper": upper,
+            "mc_error": np.abs(natural(inner + curve.end_errors) - ends).max(),
+            "value": ("point", natural(positions)),
+            "loglik": ("point", heights),
+            "loglik_se": ("point", errors),
+            "grid": ("grid_point", natural(curve.grid)),
+            "curve": ("grid_point", curve.heights),
+        },
+        coords={"point": np.arange(len(points))},
+    )

@@ -1,0 +1,225 @@
+"""A model's log-likelihood as a function: compiled, with its data, on the chosen filters."""
+
+import functools
+import hashlib
+import threading
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import pymc as pm
+
+from ssm_gpo._errors import check_choice, check_count, warn
+from ssm_gpo._seeds import child_seed
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.model import compile_model
+from ssm_gpo.compiler.program import Values
+from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run
+from ssm_gpo.filters.selection import choose
+from ssm_gpo.likelihood.memory import check_particles
+from ssm_gpo.likelihood.parameter_checks import Bounds
+from ssm_gpo.likelihood.space import ParameterSpace
+from ssm_gpo.runtime.workers import available_cores, run_tasks
+from ssm_gpo.spec.series import resolve_model
+
+# In particle-steps: a smaller batch is over before a second thread has started.
+_WORTH_THREADS = 5e5
+
+
+class Likelihood:
+    """The data is as it was when this was made.
+
+    It can be pickled, so it can be an argument of a task for any executor. A worker compiles it
+    once, however many tasks it gets.
+
+    `expected_particles` and `expected_runs` say roughly how much work is ahead, which decides
+    whether backend="auto" compiles a kernel.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model | None,
+        *,
+        filter_type: str = "auto",
+        backend: str = "auto",
+        bounds: Bounds | None = None,
+        resampling: str = "systematic",
+        ess_threshold: float = 0.5,
+        expected_particles: int = 1000,
+        expected_runs: int = 1,
+        finds_edges: bool = True,
+    ) -> None:
+        check_choice("resampling", resampling, RESAMPLERS)
+        if not 0 <= ess_threshold <= 1:
+            raise ValueError(
+                f"ess_threshold is a share of the particles, from 0 to 1, not {ess_threshold!r}."
+            )
+        self.model = resolve_model(model).root
+        self.compiled = compile_model(self.model)
+        self.data: Values = self.compiled.data()
+        self.resampling = Resampling(resampling, ess_threshold)
+        programs = self.compiled.programs
+        check_particles(programs, expected_particles)
+        self.choices = [
+            choose(
+                program,
+                self.data,
+                filter_type,
+                backend,
+                n_particles=expected_particles,
+                n_runs=expected_runs * len(programs),
+            )
+            for program in programs
+        ]
+        self.n_steps = int(sum(program.timeline.counts.sum() for program in programs))
+        self._is_portable = True
+        self.options: dict[str, Any] = {
+            "filter_type": filter_type,
+            "backend": backend,
+            "bounds": bounds,
+            "resampling": resampling,
+            "ess_threshold": ess_threshold,
+            "expected_particles": expected_particles,
+            "expected_runs": expected_runs,
+            "finds_edges": finds_edges,
+        }
+
+    @functools.cached_property
+    def space(self) -> ParameterSpace:
+        bounds, finds_edges = self.options["bounds"], self.options["finds_edges"]
+        return ParameterSpace(self.compiled, self.data, bounds, finds_edges=finds_edges)
+
+    def with_pymc_transforms(self) -> "Likelihood":
+        """In the coordinates of older traces and checkpoints, which had PyMC's transforms alone."""
+        options: dict[str, Any] = {**self.options, "finds_edges": False}
+        return Likelihood(self.model, **options)
+
+    def warn_if_slow(self) -> None:
+        """Once for a job, however many of its series the kernel could not take."""
+        obstacles = dict.fromkeys(choice.obstacle for choice in self.choices if choice.obstacle)
+        if obstacles:
+            warn(
+                "This job runs in NumPy, which can be 20 to 30 times slower than the kernel, "
+                f"because {'; and '.join(obstacles)}. The result is as valid. Remove the cause if "
+                "you can; backend='numpy' accepts it without this warning."
+            )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the value has no Monte Carlo error, so that particles do not matter."""
+        return all(choice.filter_type == "kalman" for choice in self.choices)
+
+    @property
+    def is_native(self) -> bool:
+        """Whether the filters release the GIL, so that threads help."""
+        return all(choice.backend == "numba" for choice in self.choices)
+
+    @property
+    def n_observations(self) -> int:
+        """Observed scalars that are not missing."""
+        columns = [p.columns[name] for p in self.compiled.programs for name in p.observation.values]
+        nodes = [*columns, *self.compiled.observed.values()]
+        return int(sum(np.count_nonzero(~np.isnan(self.data[node])) for node in nodes))
+
+    def settings(self) -> dict[str, str]:
+        """Which filter and backend run, and why, for a trace's attributes."""
+        fields = {"filter_type": "filter_type", "backend": "backend", "filter_reason": "reason"}
+        return {
+            key: " | ".join(dict.fromkeys(getattr(choice, field) for choice in self.choices))
+            for key, field in fields.items()
+        }
+
+    def with_data(self, replacements: Values) -> "Likelihood":
+        """The same for other observations, with the same gaps. The copy stays in this process."""
+        other = object.__new__(Likelihood)
+        vars(other).update(vars(self), data={**self.data, **replacements}, _is_portable=False)
+        return other
+
+    def values(self, parameters: Mapping[str, Array]) -> Values:
+        return self.compiled.values(self.data, parameters)
+
+    def runs(
+        self,
+        parameters: Sequence[Mapping[str, Array]],
+        n_particles: int,
+        seeds: Sequence[int],
+        *,
+        executor: Executor | None = None,
+        cores: int | None = None,
+    ) -> list[list[Run]]:
+        """For each set of natural values and its seed, one run for each series."""
+        n_particles = check_count("n_particles", n_particles)
+        check_particles(self.compiled.programs, n_particles)
+        count = len(self.choices)
+        tasks = [
+            (self, i, point, n_particles, child_seed(seed, i))
+            for point, seed in zip(parameters, seeds, strict=True)
+            for i in range(count)
+        ]
+        work = len(parameters) * self.n_steps * n_particles
+        is_worth = self.is_native and not self.is_exact and work >= _WORTH_THREADS
+        threads = (cores or available_cores()) if is_worth else 1
+        results = list(run_tasks(_run_series, tasks, executor=executor, threads=threads))
+        return [results[start : start + count] for start in range(0, len(results), count)]
+
+    def total(self, parameters: Mapping[str, Array], runs: Sequence[Run]) -> float:
+        return self.compiled.exact_loglik(self.values(parameters)) + sum(run.loglik for run in runs)
+
+    def evaluate(
+        self,
+        points: Array,
+        n_particles: int,
+        seeds: Sequence[int],
+        *,
+        executor: Executor | None = None,
+        cores: int | None = None,
+    ) -> Array:
+        """The log-likelihood at unconstrained points; -inf outside the priors' support."""
+        natural = self.space.to_natural(points)
+        inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf).tolist()
+        parameters = [{name: values[i] for name, values in natural.items()} for i in inside]
+        runs = self.runs(
+            parameters, n_particles, [seeds[i] for i in inside], executor=executor, cores=cores
+        )
+        logliks = np.full(len(points), -np.inf)
+        logliks[inside] = list(map(self.total, parameters, runs))
+        return logliks
+
+    @functools.cached_property
+    def _pickled(self) -> tuple[str, bytes]:
+        payload = cloudpickle.dumps((self.model, self.options))
+        return hashlib.sha256(payload).hexdigest(), payload
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not self._is_portable:
+            raise TypeError("A likelihood with replaced data cannot be sent to a worker.")
+        return _restore, self._pickled
+
+
+def _run_series(
+    likelihood: Likelihood,
+    series: int,
+    parameters: Mapping[str, Array],
+    n_particles: int,
+    seed: int,
+) -> Run:
+    values = likelihood.values(parameters)
+    return likelihood.choices[series].filter.run(values, n_particles, seed, likelihood.resampling)
+
+
+_RESTORED: dict[str, Likelihood] = {}
+_RESTORE_LOCK = threading.Lock()
+_MAX_RESTORED = 8
+
+
+def _restore(token: str, payload: bytes) -> Likelihood:
+    with _RESTORE_LOCK:
+        if token not in _RESTORED:
+            if len(_RESTORED) >= _MAX_RESTORED:
+                del _RESTORED[next(iter(_RESTORED))]
+            model, options = cloudpickle.loads(payload)
+            _RESTORED[token] = Likelihood(model, **options)
+            _RESTORED[token]._pickled = token, payload
+        return _RESTORED[token]

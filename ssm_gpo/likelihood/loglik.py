@@ -1,0 +1,65 @@
+"""`loglik`."""
+
+from typing import Any
+
+import pymc as pm
+
+from ssm_gpo._errors import check_count
+from ssm_gpo._seeds import resolve_seed
+from ssm_gpo._types import RandomSeed
+from ssm_gpo.likelihood.failure import warn_of_collapse
+from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.params import read_point
+from ssm_gpo.runtime.workers import as_executor
+
+
+def loglik(
+    params: Any,
+    *,
+    n_particles: int = 1000,
+    filter_type: str = "auto",
+    backend: str = "auto",
+    resampling: str = "systematic",
+    ess_threshold: float = 0.5,
+    executor: Any = None,
+    model: pm.Model | None = None,
+    random_seed: RandomSeed = None,
+) -> float:
+    """Estimate the log-likelihood. Its exponential is unbiased for the likelihood.
+
+    The result is -inf, never NaN, if every particle has zero weight at some time. An `SSMWarning`
+    says if the filter collapsed to a single particle.
+
+    Parameters
+    ----------
+    params : dict or trace
+        A value for each parameter, a result of `fit` (its estimate) or of `sample` (its mean).
+    n_particles : int
+    filter_type : {"auto", "bootstrap", "guided", "sqmc", "kalman"}
+        "auto" takes the most precise that applies to the model.
+    backend : {"auto", "numpy", "numba"}
+        "auto" compiles a kernel when this one call is long enough to pay for it. For many short
+        calls, name "numba".
+    resampling : {"systematic", "stratified", "multinomial", "residual"}
+    ess_threshold : float
+        Resample when the effective sample size is below this share of the particles. A filter on
+        quasi-random points always resamples, systematically.
+    executor : concurrent.futures.Executor, optional
+        Runs the series of a panel.
+    model : pm.Model, optional
+    random_seed : int or Generator, optional
+    """
+    n_particles = check_count("n_particles", n_particles)
+    likelihood = Likelihood(
+        model,
+        filter_type=filter_type,
+        backend=backend,
+        resampling=resampling,
+        ess_threshold=ess_threshold,
+        expected_particles=n_particles,
+    )
+    point, seed = read_point(likelihood.compiled, params), resolve_seed(random_seed)
+    likelihood.warn_if_slow()
+    (runs,) = likelihood.runs([point], n_particles, [seed], executor=as_executor(executor))
+    warn_of_collapse(likelihood, runs, n_particles)
+    return likelihood.total(point, runs)

@@ -1,0 +1,233 @@
+"""The parameters as one unconstrained vector, through PyMC's own transforms."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob.transforms import IntervalTransform
+
+from ssm_gpo._types import Array, Shape, Tensor
+from ssm_gpo.compiler.ir.algebra import flatten, reduce, unflatten
+from ssm_gpo.compiler.ir.graph import Level, Node, apply, constant, depends_on, placeholder
+from ssm_gpo.compiler.ir.simplify import simplify
+from ssm_gpo.compiler.lowering.audit import Point, audited
+from ssm_gpo.compiler.lowering.densities import log_density, symbolise, total
+from ssm_gpo.compiler.lowering.route import Route
+from ssm_gpo.compiler.lowering.samplers import Noise
+from ssm_gpo.compiler.lowering.walk import Lowering
+from ssm_gpo.compiler.model import CompiledModel
+from ssm_gpo.compiler.numpy_code import NumpyFunction
+from ssm_gpo.compiler.program import Values
+from ssm_gpo.likelihood.parameter_checks import (
+    Bounds,
+    check_known,
+    check_parameters,
+    narrowed,
+    shaped,
+)
+from ssm_gpo.likelihood.support import within_density
+from ssm_gpo.spec.graphs import given
+
+_ELEMENTWISE = (None, "log", "logodds", "interval", "log_exp_m1")
+# Where to start looking, in unconstrained units, when the prior does not say.
+_VAGUE_SCALE = 2.0
+# Draws of the other parameters, at all of which an edge must be the same to count as fixed.
+_DRAWS = 3
+
+
+def element_labels(name: str, shape: Shape) -> list[str]:
+    if not shape:
+        return [name]
+    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)]
+
+
+class ParameterSpace:
+    """Maps between points, of shape (n, size), and dicts of natural values with a leading axis n.
+
+    Attributes
+    ----------
+    shapes : the natural shape of each parameter.
+    slices : where each parameter lies in a point. A simplex has one coordinate too few.
+    labels : a name for each coordinate, such as "sigma_log__" or "beta[1]".
+    limits : lower and upper arrays, narrowed by `bounds`, for each parameter whose elements are
+        transformed one by one and whose support does not depend on another parameter.
+    """
+
+    def __init__(
+        self,
+        compiled: CompiledModel,
+        data: Values,
+        bounds: Bounds | None = None,
+        *,
+        finds_edges: bool = True,
+    ) -> None:
+        """Without `finds_edges`, a prior for which PyMC has no transform gets none."""
+        check_parameters(compiled, bounds or {})
+        self._compiled, self._data = compiled, data
+        self.shapes = {name: node.shape for name, node in compiled.parameters.items()}
+        natural, draws = compiled.batched_parameters(), compiled.rough_prior_draws(data, _DRAWS)
+        at = {node: draws[name] for name, node in natural.items()}
+
+        def build(route: Route) -> None:
+            self._build(route, natural, bounds or {}, at if finds_edges else None)
+
+        def points(_: None) -> list[Point]:
+            return [({**data, **at, self._point: self.to_unconstrained(draws)}, _DRAWS)]
+
+        audited(build, points, compiled.route)
+
+    def _build(
+        self, route: Route, natural: dict[str, Node], bounds: Bounds, draws: Values | None
+    ) -> None:
+        compiled = self._compiled
+        self.limits: dict[str, tuple[Array, Array]] = {}
+        self.slices: dict[str, slice] = {}
+        self.labels: list[str] = []
+
+        lowering = compiled.lowering(natural, route)
+        known = {compiled.variables[name]: node for name, node in natural.items()}
+        symbols = symbolise(known | compiled.observed, lowering)
+        densities = {variable: log_density(variable, symbols, lowering) for variable in known}
+        self._transforms, forward = {}, {}
+        for name, variable in compiled.variables.items():
+            transform = compiled.transforms[name] or _default_transform(variable.owner.op, variable)
+            inputs = given(variable, symbols).owner.inputs
+            support = stated = self._support(transform, inputs, natural, name, lowering)
+            if stated and draws and densities[variable].shape == self.shapes[name]:
+                (density,) = simplify([densities[variable]])
+                support = within_density(stated, density, natural[name], draws, self._data)
+            if name in bounds:
+                support = narrowed(name, support, bounds[name])
+            if name in bounds or not np.array_equal(support or (), stated or ()):
+                transform = IntervalTransform(lambda *_, support=support: support)
+            if support is not None:
+                self.limits[name] = support
+            self._transforms[name] = transform
+            value = symbols[variable]
+            forward[name] = lowering.value(
+                transform.forward(value, *inputs) if transform else value
+            )
+            start = len(self.labels)
+            label = f"{name}_{transform.name}__" if transform else name
+            self.labels += element_labels(label, forward[name].shape)
+            self.slices[name] = slice(start, len(self.labels))
+        self.size = len(self.labels)
+
+        arguments = list(natural.values())
+        self._forward = NumpyFunction([flatten(list(forward.values()))], arguments)
+        self._log_prior = NumpyFunction(simplify([total(list(densities.values()))]), arguments)
+        self._point = placeholder((self.size,), Level.PARTICLE)
+        self._backward = self._compile_backward([node.shape for node in forward.values()], route)
+
+    def to_natural(self, points: Array) -> dict[str, Array]:
+        *values, _ = self._backward(self._data, len(points), np.asarray(points, dtype=float))
+        return {name: np.array(value) for name, value in zip(self.shapes, values, strict=True)}
+
+    def to_unconstrained(self, natural: Mapping[str, Array]) -> Array:
+        """Not finite on the edge of the support or beyond it."""
+        values = [np.asarray(natural[name], dtype=float) for name in self.shapes]
+        return np.array(self._forward(self._data, len(values[0]), *values)[0])
+
+    def log_prior(self, points: Array, *, jacobian: bool) -> Array:
+        """The density of the natural values, or with `jacobian` of the points themselves."""
+        *values, log_jacobian = self._backward(self._data, len(points), np.asarray(points, float))
+        (density,) = self._log_prior(self._data, len(points), *values)
+        with np.errstate(invalid="ignore"):
+            density = density + log_jacobian if jacobian else density
+        return np.where(np.isnan(density), -np.inf, density)
+
+    def prior_points(self, n: int, generator: np.random.Generator) -> Array:
+        """Finite points from the priors' bulk, within the bounds. They are not exact draws."""
+        lowering, draws = self._compiled.lowering({}), []
+        for name, variable in self._compiled.variables.items():
+            if variable.owner.op.name in ("flat", "half_flat"):
+                vague = Noise(self.shapes[name]).normal() * _VAGUE_SCALE
+                lowering.bind(
+                    variable, vague if variable.owner.op.name == "flat" else apply("exp", vague)
+                )
+            draws.append(lowering.value(variable))
+        natural = {}
+        for name, draw in zip(self.shapes, draws, strict=True):
+            try:
+                (natural[name],) = NumpyFunction([draw])(self._data, n, generator=generator)
+            except NotImplementedError:  # A CustomDist with a logp alone.
+                natural[name] = np.full((n, *draw.shape), np.nan)
+            if _is_ordered(self._transforms[name]):
+                natural[name] = np.sort(natural[name], axis=-1)
+        points = self.to_unconstrained(natural)
+        for column in points.T:
+            is_finite = np.isfinite(column)
+            pool = (
+                column[is_finite]
+                if is_finite.mean() > 0.05
+                else _VAGUE_SCALE * generator.normal(size=n)
+            )
+            column[~is_finite] = generator.choice(pool, n - is_finite.sum())
+        return points
+
+    def point_from(
+        self, values: Mapping[str, Any], default: Array, option: str = "initvals"
+    ) -> Array:
+        """One point from natural values of some parameters; the others are taken from `default`."""
+        natural = self.to_natural(default[None])
+        point = np.array(default, dtype=float)
+        values = {getattr(key, "name", key): value for key, value in values.items()}
+        check_known(option, values, self.shapes)
+        for name in (name for name in self.shapes if name in values):
+            natural[name] = shaped(f"{option}[{name!r}]", values[name], self.shapes[name])[None]
+            point[self.slices[name]] = self.to_unconstrained(natural)[0, self.slices[name]]
+            again = self.to_natural(point[None])
+            if not np.isfinite(point).all() or not np.allclose(
+                again[name], natural[name], rtol=1e-4
+            ):
+                limits = " and ".join(map(str, self.limits.get(name, ())))
+                raise ValueError(
+                    f"{option} puts {name!r} at {values[name]}, which is not inside its "
+                    f"{f'bounds, {limits}' if limits else 'support'}. Choose a value strictly "
+                    "inside."
+                )
+            natural = again
+        return point
+
+    def _support(
+        self,
+        transform: Any,
+        inputs: list[Tensor],
+        natural: dict[str, Node],
+        name: str,
+        lowering: Lowering,
+    ) -> tuple[Array, Array] | None:
+        if getattr(transform, "name", None) not in _ELEMENTWISE:
+            return None
+        edges = [np.full(self.shapes[name], edge) for edge in (-np.inf, np.inf)]
+        if transform is not None:
+            nodes = [
+                lowering.value(transform.backward(pt.constant(edge), *inputs)) for edge in edges
+            ]
+            if depends_on(nodes, natural.values()):
+                return None
+            edges = NumpyFunction(nodes, n_spread=0)(self._data, 1)
+        return np.asarray(edges[0]), np.asarray(edges[1])
+
+    def _compile_backward(self, shapes: list[Shape], route: Route) -> NumpyFunction:
+        point, lowering = self._point, self._compiled.lowering({}, route)
+        natural, log_jacobian = [], constant(0.0)
+        pairs = zip(self._compiled.variables.items(), unflatten(point, shapes), strict=True)
+        for (name, variable), node in pairs:
+            if transform := self._transforms[name]:
+                symbol, inputs = pt.tensor(shape=node.shape), variable.owner.inputs
+                lowering.bind(symbol, node)
+                log_jacobian += reduce(
+                    "add", lowering.value(transform.log_jac_det(symbol, *inputs)), None
+                )
+                node = lowering.value(transform.backward(symbol, *inputs))
+            lowering.bind(variable, node)
+            natural.append(node)
+        return NumpyFunction(simplify([*natural, log_jacobian]), [point])
+
+
+def _is_ordered(transform: Any) -> bool:
+    parts = getattr(transform, "transform_list", [transform])
+    return any(getattr(part, "name", None) == "ordered" for part in parts)

@@ -1,0 +1,4 @@
+"""A series as ordinary PyMC variables, with the meaning that the filters give it.
+
+Read `path.py` first.
+"""

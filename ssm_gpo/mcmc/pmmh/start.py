@@ -1,0 +1,87 @@
+"""Where the chains start, how they first propose, and with how many particles."""
+
+from typing import Any
+
+import numpy as np
+
+from ssm_gpo._compat import trace_groups
+from ssm_gpo._seeds import child_seed, generator
+from ssm_gpo._types import Array
+from ssm_gpo.fitting.objective import particle_range, prior_region
+from ssm_gpo.likelihood.failure import explain_failure
+from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.params import read_draws, read_point
+from ssm_gpo.mcmc.pmmh.chain import Chain, log_densities
+
+# A variance of the log-likelihood near one is best (Doucet and others 2015). Below it is safer.
+_TARGET_VARIANCE = 0.6
+_PILOT_POINTS, _PILOT_REPEATS = 6, 6
+_START_ATTEMPTS = 40
+
+
+def starting_moments(likelihood: Likelihood, start: Any) -> tuple[Array, Array]:
+    """A mean and a covariance, in unconstrained coordinates, from a trace or a dict."""
+    space, region = likelihood.space, prior_region(likelihood.space)
+    point = read_point(likelihood.compiled, start)
+    draws = read_draws(likelihood.compiled, start)
+    if draws is None:
+        return space.point_from(point, region.middle, "start"), np.diag((region.width / 50) ** 2)
+    mean = space.to_unconstrained({name: x[None] for name, x in point.items()})[0]
+    flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
+    points = space.to_unconstrained(flat)
+    # The fit gives no spread for a parameter that is on a bound or not identified. A posterior
+    # has little mass on the bound itself, so such a parameter starts inside the prior's bulk.
+    is_known = np.isfinite(points).all(axis=0) & np.isfinite(mean)
+    is_known[is_known] = np.ptp(points[:, is_known], axis=0) > 0
+    inside = np.clip(np.where(np.isnan(mean), region.middle, mean), region.lower, region.upper)
+    mean = np.where(is_known | (~region.warped & np.isfinite(mean)), mean, inside)
+    covariance = np.diag((region.width / 10) ** 2)
+    if is_known.any():
+        block = np.atleast_2d(np.cov(points[:, is_known].T))
+        covariance[np.ix_(is_known, is_known)] = block + 1e-6 * np.diag(np.diag(block))
+    return mean, covariance
+
+
+def choose_particles(
+    likelihood: Likelihood, start: Any, mean: Array, covariance: Array, seed: int, **workers: Any
+) -> int:
+    """From the fit's count and noise, then checked at points across the posterior."""
+    effort = particle_range(likelihood, None)
+    if effort.exact:
+        return 1
+    outcome: Any = (trace_groups(start) or {}).get("optimizer_result", {})
+    count = effort.least
+    if "loglik_sd" in outcome and 0 < float(outcome["loglik_sd"]) < np.inf:
+        ratio = float(outcome["loglik_sd"]) ** 2 / _TARGET_VARIANCE
+        count = effort.scaled(max(int(outcome["n_particles"]), 1), ratio)
+    points = generator(seed).multivariate_normal(mean, covariance, _PILOT_POINTS, method="cholesky")
+    points = points.repeat(_PILOT_REPEATS, axis=0)
+    while count < effort.most:
+        seeds = [child_seed(seed, count, i) for i in range(len(points))]
+        values = likelihood.evaluate(points, count, seeds, **workers).reshape(_PILOT_POINTS, -1)
+        # A point far below the others is not one that a chain will stay at.
+        values = values[values.max(axis=1) >= values.max() - 3 - len(mean)]
+        variance = values.var(axis=1, ddof=1).mean() if np.isfinite(values).all() else np.inf
+        if variance <= _TARGET_VARIANCE or np.isinf(values).all():
+            break
+        count = effort.scaled(count, float(np.clip(variance / _TARGET_VARIANCE / 2, 2, 4)))
+    return count
+
+
+def start_chain(
+    likelihood: Likelihood, mean: Array, covariance: Array, n_particles: int, seed: int
+) -> Chain:
+    """At a draw around the mean, so that R-hat has different starts to compare."""
+    rng = generator(seed)
+    for attempt in range(_START_ATTEMPTS):
+        point = mean + 0.8**attempt * np.linalg.cholesky(covariance) @ rng.standard_normal(
+            len(mean)
+        )
+        loglik, log_prior = log_densities(likelihood, point, n_particles, int(rng.integers(2**63)))
+        if np.isfinite(loglik + log_prior):
+            return Chain(seed, 0, point, loglik, log_prior, mean, covariance)
+    natural = {name: x[0] for name, x in likelihood.space.to_natural(mean[None]).items()}
+    raise ValueError(
+        f"A chain found no start with a positive likelihood. "
+        f"{explain_failure(likelihood, natural, n_particles, seed)} Give another start."
+    )

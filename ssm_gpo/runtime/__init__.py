@@ -1,0 +1,4 @@
+"""Where work runs, and how it shows its progress.
+
+Read `workers.py` first.
+"""

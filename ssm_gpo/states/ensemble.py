@@ -1,0 +1,132 @@
+"""What the functions on states share: a model at one or many values of its parameters."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ssm_gpo._errors import check_count, quoted, warn
+from ssm_gpo._seeds import child_seed, generator, resolve_seed
+from ssm_gpo._types import Array, RandomSeed
+from ssm_gpo.compiler.ir.graph import Node
+from ssm_gpo.compiler.model import compile_model
+from ssm_gpo.compiler.program import Program, Values
+from ssm_gpo.filters.base import Resampling
+from ssm_gpo.filters.particle.filter import Step
+from ssm_gpo.filters.selection import particle_filter
+from ssm_gpo.likelihood.failure import describe_failure, describe_row, has_collapsed
+from ssm_gpo.likelihood.params import read_draws, read_point
+from ssm_gpo.spec.series import Series, resolve_model
+from ssm_gpo.traces.labels import Labels, as_declared
+
+# Filters for a single value of the parameters, and for each of many.
+_PARTICLES_ALONE, _PARTICLES_EACH = 4096, 1024
+
+
+class Ensemble:
+    """A dict is one member. A trace gives `size` members spread evenly through its posterior."""
+
+    def __init__(
+        self, params: Any, size: int | None, model: pm.Model | None, random_seed: RandomSeed
+    ) -> None:
+        model = resolve_model(model)
+        self.compiled, self.labels = compile_model(model), Labels(model)
+        self.data, self.seed = self.compiled.data(), resolve_seed(random_seed)
+        self.generator = generator(child_seed(self.seed, 0))
+        draws = read_draws(self.compiled, params)
+        self.is_trace = draws is not None
+        if not draws:
+            draws = {k: x[None, None] for k, x in read_point(self.compiled, params).items()}
+        self.sample_shape = next(iter(draws.values())).shape[:2] if draws else (1, 1)
+        count = int(np.prod(self.sample_shape))
+        if count == 0:
+            raise ValueError("The trace has no draws. Run it to its end, or pass a dict of values.")
+        if unknown := [name for name, values in draws.items() if np.isnan(values).any()]:
+            point = read_point(self.compiled, params)
+            draws = {name: np.where(np.isnan(x), point[name], x) for name, x in draws.items()}
+            warn(
+                f"The fit gave no uncertainty for {quoted(unknown)}, so the estimate is used alone "
+                "there, and bands are too narrow. ssm.sample gives a posterior that has it."
+            )
+        self.size = count if size is None else min(size, count)
+        picks = ((np.arange(self.size) + 0.5) * count / self.size).astype(int)
+        self.draws = {k: x.reshape(count, *x.shape[2:])[picks] for k, x in draws.items()}
+        self._collapses: dict[Program, int] = {}
+
+    def units(self) -> list[tuple[Series, Program]]:
+        return list(zip(self.compiled.series, self.compiled.programs, strict=True))
+
+    def n_particles(self, requested: int | None) -> int:
+        default = _PARTICLES_ALONE if self.size == 1 else _PARTICLES_EACH
+        return default if requested is None else check_count("n_particles", requested)
+
+    def shares(self, draws: int) -> Array:
+        """How many of `draws` each member gives."""
+        return np.diff(np.arange(self.size + 1) * draws // self.size)
+
+    def repeated(self, counts: Array | int) -> dict[Node, Array]:
+        """The parameters with each member repeated, for a simulator."""
+        return {
+            x: self.draws[k].repeat(counts, axis=0) for k, x in self.compiled.parameters.items()
+        }
+
+    def values(self, member: int) -> Values:
+        return self.compiled.values(self.data, {k: x[member] for k, x in self.draws.items()})
+
+    def steps(self, program: Program, member: int, n: int, filter_type: str) -> Iterator[Step]:
+        """One member's filter, which raises if it fails. Use under `np.errstate(all="ignore")`."""
+        values = self.values(member)
+        stream = generator(child_seed(self.seed, 1, self.compiled.programs.index(program), member))
+        steps = particle_filter(program, self.data, filter_type).steps(
+            values, n, stream, Resampling()
+        )
+        for row, step in enumerate(steps):
+            if step.loglik == -np.inf:
+                raise ValueError(
+                    f"The filter failed: {describe_failure(program, values, row, step.states)} "
+                    "Check the parameters and that observation, or raise n_particles."
+                )
+            if has_collapsed(step.ess, n):
+                self._collapses.setdefault(program, row)
+            yield step
+
+    def labelled(
+        self,
+        series: Series,
+        paths: Mapping[str, Array],
+        shape: tuple[int, ...] = (1, -1),
+        index: Any = None,
+    ) -> xr.Dataset:
+        """Paths of states and observations, with the draws arranged as chains."""
+        arrays = {
+            name: as_declared(path, series.is_count(name)).reshape(*shape, *path.shape[1:])
+            for name, path in paths.items()
+        }
+        return self.labels.over_time(series, arrays, ("chain", "draw"), index)
+
+    def finish(self, parts: list[xr.Dataset], **attrs: Any) -> xr.Dataset:
+        for program, row in self._collapses.items():
+            warn(
+                f"A filter collapsed to one particle {describe_row(program, self.data, row)}, so "
+                "the states near that time are too certain. Raise n_particles."
+            )
+        merged = xr.merge(parts, compat="no_conflicts", join="exact")
+        return merged.assign_attrs(random_seed=self.seed, parameter_draws=self.size, **attrs)
+
+
+def warn_of_invalid(paths: Mapping[str, Array]) -> None:
+    bad = [np.isnan(path).reshape(len(path), -1).any(axis=1) for path in paths.values()]
+    if np.any(bad):
+        names = [name for name, flags in zip(paths, bad, strict=True) if flags.any()]
+        warn(
+            f"{np.any(bad, axis=0).sum()} of {np.size(bad[0])} draws reached invalid arguments of "
+            "a "
+            f"distribution, and hold NaN in {quoted(names)}. Check the model and the parameters."
+        )
+
+
+def path_floats(program: Program) -> int:
+    """Scalars in one row of states and observations."""
+    return sum(node.size for node in (program.states | program.observation.values).values())

@@ -1,0 +1,100 @@
+"""`forecast`."""
+
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from ssm_gpo._errors import check_count
+from ssm_gpo._types import RandomSeed
+from ssm_gpo.filters.particle.resampling import invert_cdf
+from ssm_gpo.filters.simulation import Simulator
+from ssm_gpo.likelihood.memory import check_memory, check_particles
+from ssm_gpo.runtime.progress import ProgressBar
+from ssm_gpo.spec.future import read_future
+from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
+
+
+def forecast(
+    params: Any,
+    *,
+    periods: int | None = None,
+    scenario: Any = None,
+    n_particles: int | None = None,
+    draws: int = 1000,
+    parameter_draws: int = 30,
+    filter_type: str = "auto",
+    model: pm.Model | None = None,
+    random_seed: RandomSeed = None,
+    progressbar: bool = True,
+) -> xr.Dataset:
+    """Draw paths of the states and observations after the last row.
+
+    Parameters
+    ----------
+    params : dict or trace
+        With a trace, the paths are shared among `parameter_draws` of its draws.
+    periods : int, optional
+        Rows to forecast; their times continue the index. By default, the rows of `scenario`.
+    scenario : DataFrame or dict, optional
+        Future covariates. If it is indexed by future times, those are used. For several series,
+        one for all or a dict of them by series name.
+    n_particles : int, optional
+        For each filter: by default 4,096 for a dict and 1,024 for a trace.
+    draws : int
+        Number of paths.
+    parameter_draws : int
+    filter_type : {"auto", "bootstrap", "guided", "sqmc"}
+    model : pm.Model, optional
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    xarray.Dataset
+        Each state and observed variable, over chain, draw and future time.
+    """
+    draws = check_count("draws", draws)
+    ensemble = Ensemble(
+        params, min(draws, check_count("parameter_draws", parameter_draws)), model, random_seed
+    )
+    n, units, shares = ensemble.n_particles(n_particles), ensemble.units(), ensemble.shares(draws)
+    check_particles(ensemble.compiled.programs, n)
+    if periods is not None:
+        periods = check_count("periods", periods)
+        n_floats = 2 * draws * periods * sum(path_floats(program) for _, program in units)
+        check_memory(n_floats, f"{draws:,} paths of {periods:,} periods", "Lower draws or periods.")
+    names = {series.name for series, _ in units}
+    is_by_series = len(units) > 1 and isinstance(scenario, Mapping) and scenario.keys() <= names
+    futures = [
+        read_future(series, periods, scenario.get(series.name) if is_by_series else scenario)
+        for series, _ in units
+    ]
+
+    parts, done = [], 0
+    with (
+        ProgressBar(
+            "Forecasting", len(units) * ensemble.size, unit="passes", enabled=progressbar
+        ) as bar,
+        np.errstate(all="ignore"),
+    ):
+        for (series, program), (timeline, covariates) in zip(units, futures, strict=True):
+            starts = []
+            for member, share in enumerate(shares):
+                (last,) = deque(ensemble.steps(program, member, n, filter_type), maxlen=1)
+                picks = invert_cdf(last.weights, ensemble.generator.random(share))
+                starts.append([state[picks] for state in last.states])
+                bar.update(done := done + 1)
+            data = ensemble.data | {program.columns[k]: values for k, values in covariates.items()}
+            simulator = Simulator(
+                program, data, ensemble.repeated(shares), draws, ensemble.generator, timeline
+            )
+            paths = simulator.paths(
+                program.reset(list(map(np.concatenate, zip(*starts, strict=True))))
+            )
+            warn_of_invalid(paths)
+            parts.append(ensemble.labelled(series, paths, index=timeline.index))
+    return ensemble.finish(parts, n_particles=n)
