@@ -8,6 +8,9 @@ os.environ.setdefault("MPLBACKEND", "agg")
 import matplotlib.pyplot as plt
 import pytest
 from hypothesis import HealthCheck, settings
+from oracles import QUIET, nile_model
+
+import ssm_gpo as ssm
 
 settings.register_profile(
     "seeded",
@@ -31,3 +34,13 @@ def ctrl_c_works():
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     signal.signal(signal.SIGINT, previous)
+
+
+@pytest.fixture(scope="session")
+def river():
+    return nile_model()
+
+
+@pytest.fixture(scope="session")
+def river_fit(river):
+    return ssm.fit(model=river, filter_type="bootstrap", **QUIET)

@@ -1,7 +1,7 @@
 import numpy as np
 import pymc as pm
 import pytest
-from fit.fitted_models import (
+from fitting.fitted_models import (
     autoregression,
     exact_fit,
     exact_loglik,

@@ -3,7 +3,7 @@ from pathlib import Path
 import numpy as np
 import pymc as pm
 import pytest
-from fit.fitted_models import autoregression, fit, series, standard_model
+from fitting.fitted_models import autoregression, fit, series, standard_model
 
 import ssm_gpo as ssm
 

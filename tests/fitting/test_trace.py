@@ -3,7 +3,7 @@ import numpy as np
 import pymc as pm
 import pytest
 import xarray as xr
-from fit.fitted_models import LENGTH, autoregression, fit, vector
+from fitting.fitted_models import LENGTH, autoregression, fit, vector
 from scipy import stats
 from scipy.special import expit
 

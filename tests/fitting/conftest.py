@@ -1,5 +1,5 @@
 import pytest
-from fit.fitted_models import exact_fit, fit, standard_model
+from fitting.fitted_models import exact_fit, fit, standard_model
 
 
 @pytest.fixture(scope="session")
