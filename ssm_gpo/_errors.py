@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from types import FrameType
 
 
@@ -33,24 +33,33 @@ def plain_name(name: object) -> str:
     return str(name).strip("\ufeff \t\r\n\xa0").casefold()
 
 
-def suggestion(name: object, candidates: Iterable[object]) -> str:
-    """A sentence that offers the nearest candidate, or nothing if none is near."""
+def unknown_name(
+    complaint: str, name: object, known: Iterable[object], remedy: str = ""
+) -> ValueError:
+    """The one error for a name that is not among those known. It offers the nearest."""
 
     def plain(text: object) -> str:
         return plain_name(text).replace(" ", "_")
 
-    by_plain = {plain(candidate): candidate for candidate in candidates}
+    known = list(known)
+    by_plain = {plain(candidate): candidate for candidate in known}
     nearest = difflib.get_close_matches(plain(name), by_plain, n=1, cutoff=0.6)
-    return f" Did you mean {by_plain[nearest[0]]!r}?" if nearest else ""
+    offer = f" Did you mean {by_plain[nearest[0]]!r}?" if nearest else ""
+    return ValueError(f"{complaint}.{offer} The choices are {quoted(known)}. {remedy}".strip())
+
+
+def check_known(
+    user: str, names: Iterable[object], kind: str, known: Collection[object], remedy: str = ""
+) -> None:
+    """`user` is such as "bounds names", and `kind` such as "a parameter"."""
+    for name in names:
+        if name not in known:
+            raise unknown_name(f"{user} {name!r}, which is not {kind}", name, known, remedy)
 
 
 def check_choice(option: str, value: object, choices: Iterable[str]) -> None:
-    choices = list(choices)
-    if value not in choices:
-        raise ValueError(
-            f"{option}={value!r} is not known; use one of {quoted(choices)}."
-            + suggestion(value, choices)
-        )
+    if value not in (choices := list(choices)):
+        raise unknown_name(f"{option}={value!r} is not known", value, choices)
 
 
 def check_count(option: str, value: object, minimum: int = 1) -> int:

@@ -1,6 +1,7 @@
 """The reasons not to trust a fit, in words that name the parameters and the remedy."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import coordinate_limits
 from ssm_gpo.fitting.objective import flat_natural
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.likelihood.space import ParameterSpace, element_labels
+from ssm_gpo.likelihood.space import ParameterSpace
 
 # Standard deviation of the log-likelihood above which its bias cannot be corrected reliably.
 _TOO_NOISY = 1.5
@@ -23,10 +24,12 @@ _SHORTFALL = 1.0
 
 @dataclass(frozen=True)
 class Doubt:
-    """A warning, and the coordinates whose standard errors it withholds."""
+    """A warning, the unconstrained coordinates that it is about, and whether their errors go."""
 
+    kind: str
     message: str
     coordinates: Array
+    withholds_error: bool = True
 
 
 class Diagnosis:
@@ -39,8 +42,7 @@ class Diagnosis:
         names: list[str] = []
         for name, part in self.space.slices.items():
             if name in self.space.limits:
-                labels = element_labels(name, self.space.shapes[name])
-                names += [labels[i] for i in np.flatnonzero(coordinates[part])]
+                names += compress(self.space.elements_of(name), coordinates[part])
             elif coordinates[part].any():
                 names.append(name)
         return quoted(names)
@@ -71,7 +73,7 @@ class Diagnosis:
                 f"higher one may exist. The estimate of {self.names(self.everything)} may be only "
                 "a local maximum. Fit again with other seeds, or narrow the region with bounds."
             )
-            doubts.append(Doubt(message, ~self.everything))
+            doubts.append(Doubt("several_maxima", message, self.everything, withholds_error=False))
         return doubts
 
     def of_baseline(
@@ -86,7 +88,7 @@ class Diagnosis:
                 f"estimate of {self.names(self.everything)} gained {check.height - loglik:.1f} "
                 "nats. Raise max_evals, or use the default method='gpo'."
             )
-            return [Doubt(message, self.everything)]
+            return [Doubt("stopped_short", message, self.everything)]
         checked = Diagnosis(self.space, check)
         doubts = [*checked._edges(), *checked._flat()]
         measured = (check.curvature_error <= _CURVATURE_ERROR) | check.undetermined
@@ -97,14 +99,15 @@ class Diagnosis:
     def unfinished(self) -> Doubt:
         count = len(self.result.evaluations.values)
         if self.result.status == "interrupted":
-            cause, remedy = f"was interrupted after {count:,} evaluations", ""
+            kind, cause, remedy = "interrupted", f"was interrupted after {count:,} evaluations", ""
         else:
+            kind = "max_evals"
             cause, remedy = "reached max_evals before it converged", " Raise max_evals."
         message = (
             f"The fit {cause}. The estimate of {self.names(self.everything)} is the best so far, "
             f"and has no standard error.{remedy}"
         )
-        return Doubt(message, self.everything)
+        return Doubt(kind, message, self.everything)
 
     def collapsed(self, where: str) -> Doubt:
         message = (
@@ -112,7 +115,7 @@ class Diagnosis:
             f"too low by an unknown amount and {self.names(self.everything)} get no standard "
             "error. Check that observation, use a heavier-tailed one, or raise n_particles."
         )
-        return Doubt(message, self.everything)
+        return Doubt("collapsed", message, self.everything)
 
     def _edges(self) -> list[Doubt]:
         doubts, (lower, upper) = [], coordinate_limits(self.space)
@@ -128,7 +131,7 @@ class Diagnosis:
                 "and those of the others take it as fixed there. Widen the bound if it is "
                 "arbitrary; otherwise simplify the model, or use ssm.profile for an interval."
             )
-            doubts.append(Doubt(message, only))
+            doubts.append(Doubt("on_bound", message, only))
         return doubts
 
     def _flat(self) -> list[Doubt]:
@@ -138,7 +141,7 @@ class Diagnosis:
             "do not identify it, so other values fit as well and there is no standard error. Fix "
             "or remove a parameter, or let the priors decide with use_prior=True."
         )
-        return [Doubt(message, flat)] if flat.any() else []
+        return [Doubt("flat", message, flat)] if flat.any() else []
 
     def _lopsided(self) -> list[Doubt]:
         message = (
@@ -146,7 +149,8 @@ class Diagnosis:
             "values three standard errors away fit almost as well. The standard error is only the "
             "curvature at the estimate, so its interval is too short. Use ssm.profile instead."
         )
-        return [Doubt(message, ~self.everything)] if self.result.lopsided.any() else []
+        doubt = Doubt("lopsided", message, self.result.lopsided, withholds_error=False)
+        return [doubt] if self.result.lopsided.any() else []
 
     def _rivals(self) -> list[Doubt]:
         if not self.result.rivals:
@@ -160,7 +164,7 @@ class Diagnosis:
             f"maxima, so {self.names(differs)} get no standard error. If this is a symmetry of "
             "sign or of labels, rule one out with bounds."
         )
-        return [Doubt(message, differs)]
+        return [Doubt("rival_mode", message, differs)]
 
     def _noisy(self, noise: float, coordinates: Array) -> Doubt:
         message = (
@@ -169,7 +173,7 @@ class Diagnosis:
             f"{self.names(coordinates)} may be off, and has no standard error. Raise n_particles, "
             "use another filter_type or a proposal, or look for outliers in the data."
         )
-        return Doubt(message, coordinates)
+        return Doubt("too_noisy", message, coordinates)
 
     def _cliff(self) -> Doubt:
         message = (
@@ -177,7 +181,7 @@ class Diagnosis:
             f"priors do not state; {self.names(self.everything)} get no standard error. State the "
             "constraint in the priors or in bounds, or raise n_particles if the filter only failed."
         )
-        return Doubt(message, self.everything)
+        return Doubt("cliff", message, self.everything)
 
     def _unsettled(self, coordinates: Array) -> Doubt:
         message = (
@@ -185,13 +189,10 @@ class Diagnosis:
             "likelihood is too far from quadratic, as on a bent ridge or at a step, so there is no "
             "standard error. Reparametrise, or use ssm.profile or ssm.sample for intervals."
         )
-        return Doubt(message, coordinates)
+        return Doubt("not_converged", message, coordinates)
 
 
 def describe_point(space: ParameterSpace, point: Array, limit: int = 12) -> str:
-    labels = [
-        label for name, shape in space.shapes.items() for label in element_labels(name, shape)
-    ]
-    pairs = zip(labels, flat_natural(space, point[None])[0], strict=True)
+    pairs = zip(space.elements, flat_natural(space, point[None])[0], strict=True)
     parts = [f"{label} = {value:.4g}" for label, value in pairs]
     return ", ".join(parts[:limit] + ["..."] * (len(parts) > limit))

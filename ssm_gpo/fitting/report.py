@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssm_gpo._seeds import child_seed, generator
-from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import Box, coordinate_limits
 from ssm_gpo.fitting.diagnosis import Doubt
 from ssm_gpo.fitting.estimate import FreshRuns, NormalApproximation
 from ssm_gpo.fitting.objective import DRAW_STREAM, Objective
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.setting import Region
-from ssm_gpo.traces.fit import FitRecord
+from ssm_gpo.traces.fit import Evaluations, FitRecord, Outcome, StoredDoubt, Unconstrained
 
 
 def fit_record(
@@ -26,25 +25,29 @@ def fit_record(
 ) -> FitRecord:
     likelihood, space, seen = objective.likelihood, objective.likelihood.space, result.evaluations
     withheld = np.any(
-        [np.zeros(space.size, bool), *(doubt.coordinates for doubt in doubts)], axis=0
+        [
+            np.zeros(space.size, bool),
+            *(doubt.coordinates for doubt in doubts if doubt.withholds_error),
+        ],
+        axis=0,
     )
     normal = NormalApproximation(space, result, withheld)
     sampled = normal.draws(draws, generator(child_seed(objective.checkpoint.seed, DRAW_STREAM)))
     with np.errstate(all="ignore"):
         sampled |= likelihood.compiled.deterministics(likelihood.data, sampled)
     particles = 0 if likelihood.is_exact else 1
-    history: dict[str, Array] = {
-        "loglik": objective.logliks(len(seen.values)),
-        "objective": seen.values,
-        "n_particles": seen.efforts * particles,
-        "stage": seen.stages.astype(object),
-        "round": seen.rounds,
-        "unconstrained": seen.points,
-        "unconstrained_estimate": seen.estimates,
-        "search_point": searched.from_unconstrained(seen.points)
+    evaluations = Evaluations(
+        loglik=objective.logliks(len(seen.values)),
+        objective=seen.values,
+        n_particles=seen.efforts * particles,
+        stage=seen.stages.astype(object),
+        round=seen.rounds,
+        unconstrained=seen.points,
+        unconstrained_estimate=seen.estimates,
+        search_point=searched.from_unconstrained(seen.points)
         if isinstance(searched, Box)
         else seen.points,
-    }
+    )
     lower_bound, upper_bound = coordinate_limits(space)
     return FitRecord(
         mle=normal.estimate(),
@@ -55,27 +58,32 @@ def fit_record(
         draws=sampled,
         tried=space.to_natural(seen.points),
         running=space.to_natural(seen.estimates),
-        coordinates=space.labels,
-        unconstrained={
-            "mean_vector": result.point,
-            "covariance_matrix": normal.covariance,
-            "search_covariance": result.frame @ result.frame.T,
-            "search_lower": searched.lower,
-            "search_upper": searched.upper,
-            "lower_bound": lower_bound,
-            "upper_bound": upper_bound,
-        },
-        history=history,
-        outcome={
-            "loglik": fresh.loglik,
-            "loglik_se": fresh.error,
-            "loglik_sd": fresh.noise,
-            "n_particles": result.effort * particles,
-            "nfev": len(seen.values),
-            "n_parameters": space.size,
-            "n_observations": likelihood.n_observations,
-            "success": not doubts,
-            "interrupted": result.status == "interrupted",
-            "message": "\n".join(doubt.message for doubt in doubts) or "Converged.",
-        },
+        elements=(space.elements, space.element_positions),
+        coordinates=(space.labels, space.label_positions),
+        unconstrained=Unconstrained(
+            mean_vector=result.point,
+            covariance_matrix=normal.covariance,
+            search_covariance=result.frame @ result.frame.T,
+            search_lower=searched.lower,
+            search_upper=searched.upper,
+            lower_bound=lower_bound,
+            upper_bound=upper_bound,
+        ),
+        evaluations=evaluations,
+        doubts=[
+            StoredDoubt(x.kind, x.message, x.withholds_error, space.elements_behind(x.coordinates))
+            for x in doubts
+        ],
+        outcome=Outcome(
+            loglik=fresh.loglik,
+            loglik_se=fresh.error,
+            loglik_sd=fresh.noise,
+            n_particles=result.effort * particles,
+            nfev=len(seen.values),
+            n_parameters=space.size,
+            n_observations=likelihood.n_observations,
+            success=not doubts,
+            interrupted=result.status == "interrupted",
+            message="\n".join(doubt.message for doubt in doubts) or "Converged.",
+        ),
     )

@@ -15,9 +15,9 @@ from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.fitting.objective import flat_natural
 from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.intervals.refit import Fitted, read_fit
-from ssm_gpo.likelihood.space import element_labels
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
+from ssm_gpo.traces.elements import with_elements
 
 # A replicate's Monte Carlo error adds only its square to the spread, so it may be rough.
 _TOLERANCE = 2.0
@@ -97,18 +97,16 @@ def bootstrap(
         "upper": upper,
         "bias": usable.mean(axis=0) - estimate,
     }
-    labels = [
-        label for name, shape in space.shapes.items() for label in element_labels(name, shape)
-    ]
-    return xr.Dataset(
+    table = xr.Dataset(
         {
             **{name: ("parameter", values) for name, values in columns.items()},
             "replicates": (("draw", "parameter"), replicates),
             "converged": ("draw", converged),
         },
-        coords={"parameter": np.array(labels, dtype=object), "draw": np.arange(len(points))},
+        coords={"draw": np.arange(len(points))},
         attrs={"ci_prob": ci_prob, "random_seed": seed, "interrupted": int(len(points) < draws)},
     )
+    return with_elements(table, "parameter", space.elements, space.element_positions)
 
 
 def _replicate(fitted: Fitted, seed: int) -> tuple[Array, bool]:

@@ -9,16 +9,17 @@ import xarray as xr
 from scipy.special import logsumexp, ndtri
 
 from ssm_gpo._compat import set_group
-from ssm_gpo._errors import check_probability, quoted, suggestion, warn
+from ssm_gpo._errors import check_probability, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.fitting.objective import particle_range
 from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.intervals.profile_curve import smooth_profile
 from ssm_gpo.intervals.refit import Fitted, read_fit
-from ssm_gpo.likelihood.space import ParameterSpace, element_labels
+from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
+from ssm_gpo.traces.elements import choose, with_elements
 
 # Points are about this far apart in the root of twice the fall, which is in standard errors.
 _SPACING, _MAX_POINTS = 0.5, 14
@@ -53,8 +54,8 @@ def profile(
     idata : trace
         A result of `fit`.
     var_names : str or sequence of str, optional
-        Parameters, or elements such as "beta[0]". By default all that can be held fixed one
-        element at a time, which a simplex or a Cholesky factor cannot.
+        Parameters, or elements such as "beta[price]" or "beta[0]". By default all that can be
+        held fixed one element at a time, which a simplex or a Cholesky factor cannot.
     ci_prob : float
     extend_inferencedata : bool
         Also store the result in the trace, as the group `profile`.
@@ -92,9 +93,10 @@ def profile(
         _summarise(fitted, label, *place, [*sides[2 * i], *sides[2 * i + 1][1:]], score, seed)
         for i, (label, place) in enumerate(chosen.items())
     ]
-    result = xr.concat(curves, "parameter", join="outer").assign_coords(
-        parameter=np.array(list(chosen), dtype=object)
-    )
+    space = fitted.likelihood.space
+    positions = [space.element_positions[space.elements.index(label)] for label in chosen]
+    result = xr.concat(curves, "parameter", join="outer")
+    result = with_elements(result, "parameter", list(chosen), positions)
     result = result.assign_attrs(ci_prob=ci_prob, random_seed=seed)
     if extend_inferencedata:
         set_group(idata, "profile", result)
@@ -108,23 +110,16 @@ def _coordinates(
     elements = {
         label: (name, space.slices[name].start + i)
         for name in space.limits
-        for i, label in enumerate(element_labels(name, space.shapes[name]))
+        for i, label in enumerate(space.elements_of(name))
     }
-    chosen: dict[str, tuple[str, int]] = {}
-    for name in [names] if isinstance(names, str) else names or space.limits or space.shapes:
-        found = {label: place for label, place in elements.items() if name in (label, place[0])}
-        if not found and name in space.shapes:
+    chosen = choose(space.elements, names or list(space.limits), space.element_positions)
+    for name in space.shapes.keys() - space.limits.keys():
+        if not set(chosen).isdisjoint(space.elements_of(name)):
             raise ValueError(
                 f"{name!r} cannot be profiled: its elements are tied together, or its support "
                 "depends on another parameter. Use ssm.bootstrap."
             )
-        if not found:
-            raise ValueError(
-                f"{name!r} is not a parameter "
-                f"({quoted(space.shapes)}).{suggestion(name, space.shapes)}"
-            )
-        chosen |= found
-    return chosen
+    return {label: elements[label] for label in chosen}
 
 
 def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -> list[Point]:

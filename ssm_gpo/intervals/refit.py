@@ -16,6 +16,7 @@ from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.traces.container import read_groups
+from ssm_gpo.traces.elements import positions_of
 from ssm_gpo.traces.labels import Labels
 
 _EXPECTED_RUNS = 3000
@@ -74,7 +75,7 @@ class Fitted:
 
 def _has_coordinates(likelihood: Likelihood, groups: Mapping[str, xr.Dataset]) -> bool:
     """Whether the fit's unconstrained point means the same in this parameter space."""
-    if list(groups["fit"]["rows"].values) != likelihood.space.labels:
+    if positions_of(groups["fit"], "rows") != likelihood.space.label_positions:
         return False
     natural = likelihood.space.to_natural(groups["fit"]["mean_vector"].values[None])
     return all(np.allclose(x[0], groups["mle"][name]) for name, x in natural.items())

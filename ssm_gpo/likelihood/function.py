@@ -23,6 +23,7 @@ from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.workers import available_cores, run_tasks
 from ssm_gpo.spec.series import resolve_model
+from ssm_gpo.traces.labels import Labels
 
 # In particle-steps: a smaller batch is over before a second thread has started.
 _WORTH_THREADS = 5e5
@@ -89,7 +90,8 @@ class Likelihood:
     @functools.cached_property
     def space(self) -> ParameterSpace:
         bounds, finds_edges = self.options["bounds"], self.options["finds_edges"]
-        return ParameterSpace(self.compiled, self.data, bounds, finds_edges=finds_edges)
+        labels = Labels(self.model)
+        return ParameterSpace(self.compiled, self.data, labels, bounds, finds_edges=finds_edges)
 
     def with_pymc_transforms(self) -> "Likelihood":
         """In the coordinates of older traces and checkpoints, which had PyMC's transforms alone."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._errors import check_known
 from ssm_gpo._types import Array, Shape
 from ssm_gpo.compiler.model import CompiledModel
 from ssm_gpo.spec.graphs import is_discrete
@@ -27,22 +27,13 @@ def shaped(description: str, value: Any, shape: Shape) -> Array:
     return np.broadcast_to(array, shape).copy()
 
 
-def check_known(option: str, names: Mapping[str, Any], known: Mapping[str, Any]) -> None:
-    for name in names:
-        if name not in known:
-            raise ValueError(
-                f"{option} names {name!r}, which is not a parameter ({quoted(known)})."
-                + suggestion(name, known)
-            )
-
-
 def check_parameters(compiled: CompiledModel, bounds: Bounds) -> None:
     if not compiled.variables:
         raise ValueError(
             "The model has no parameter to estimate. For its likelihood, use ssm.loglik({})."
         )
     check_names(compiled.variables)
-    check_known("bounds", bounds, compiled.variables)
+    check_known("bounds names", bounds, "a parameter", compiled.variables)
     for name, variable in compiled.variables.items():
         if is_discrete(variable):
             raise ValueError(

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ssm_gpo._compat import trace_groups
-from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._errors import check_known, quoted
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.lowering.samplers import SIMPLEX_TOLERANCE
 from ssm_gpo.compiler.model import CompiledModel
@@ -80,11 +80,7 @@ def read_draws(compiled: CompiledModel, params: Any) -> dict[str, Array] | None:
 
 def _check_names(compiled: CompiledModel, values: Mapping[str, Any]) -> None:
     known = compiled.parameters
-    for name in values:
-        if name not in known and name not in compiled.deterministic_names:
-            raise ValueError(
-                f"params has {name!r}, which is not a parameter ({quoted(known)})."
-                + suggestion(name, known)
-            )
+    names = (name for name in values if name not in compiled.deterministic_names)
+    check_known("params has", names, "a parameter", known)
     if missing := [name for name in known if name not in values]:
         raise ValueError(f"params has no value for {quoted(missing)}. Give every parameter one.")

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import IntervalTransform
 
+from ssm_gpo._errors import check_known
 from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.ir.algebra import flatten, reduce, unflatten
 from ssm_gpo.compiler.ir.graph import Level, Node, apply, constant, depends_on, placeholder
@@ -22,25 +23,20 @@ from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.likelihood.parameter_checks import (
     Bounds,
-    check_known,
     check_parameters,
     narrowed,
     shaped,
 )
 from ssm_gpo.likelihood.support import within_density
 from ssm_gpo.spec.graphs import given
+from ssm_gpo.traces.elements import element_labels
+from ssm_gpo.traces.labels import Labels
 
 _ELEMENTWISE = (None, "log", "logodds", "interval", "log_exp_m1")
 # Where to start looking, in unconstrained units, when the prior does not say.
 _VAGUE_SCALE = 2.0
 # Draws of the other parameters, at all of which an edge must be the same to count as fixed.
 _DRAWS = 3
-
-
-def element_labels(name: str, shape: Shape) -> list[str]:
-    if not shape:
-        return [name]
-    return [f"{name}[{', '.join(map(str, index))}]" for index in np.ndindex(shape)]
 
 
 class ParameterSpace:
@@ -50,7 +46,9 @@ class ParameterSpace:
     ----------
     shapes : the natural shape of each parameter.
     slices : where each parameter lies in a point. A simplex has one coordinate too few.
-    labels : a name for each coordinate, such as "sigma_log__" or "beta[1]".
+    labels : a name for each coordinate, such as "sigma_log__" or "beta[price]".
+    elements : a name for each natural element, in the order of `shapes`.
+    label_positions, element_positions : the same by position, such as "beta[1]".
     limits : lower and upper arrays, narrowed by `bounds`, for each parameter whose elements are
         transformed one by one and whose support does not depend on another parameter.
     """
@@ -59,6 +57,7 @@ class ParameterSpace:
         self,
         compiled: CompiledModel,
         data: Values,
+        labels: Labels,
         bounds: Bounds | None = None,
         *,
         finds_edges: bool = True,
@@ -67,6 +66,13 @@ class ParameterSpace:
         check_parameters(compiled, bounds or {})
         self._compiled, self._data = compiled, data
         self.shapes = {name: node.shape for name, node in compiled.parameters.items()}
+        self._axes = {name: labels.axes(name, shape) for name, shape in self.shapes.items()}
+        self.elements = [x for name in self.shapes for x in self.elements_of(name)]
+        self.element_positions = [
+            x
+            for name, shape in self.shapes.items()
+            for x in element_labels(name, map(range, shape))
+        ]
         natural, draws = compiled.batched_parameters(), compiled.rough_prior_draws(data, _DRAWS)
         at = {node: draws[name] for name, node in natural.items()}
 
@@ -85,6 +91,7 @@ class ParameterSpace:
         self.limits: dict[str, tuple[Array, Array]] = {}
         self.slices: dict[str, slice] = {}
         self.labels: list[str] = []
+        self.label_positions: list[str] = []
 
         lowering = compiled.lowering(natural, route)
         known = {compiled.variables[name]: node for name, node in natural.items()}
@@ -111,7 +118,10 @@ class ParameterSpace:
             )
             start = len(self.labels)
             label = f"{name}_{transform.name}__" if transform else name
-            self.labels += element_labels(label, forward[name].shape)
+            positions = list(map(range, forward[name].shape))
+            is_by_element = forward[name].shape == self.shapes[name]
+            self.labels += element_labels(label, self._axes[name] if is_by_element else positions)
+            self.label_positions += element_labels(label, positions)
             self.slices[name] = slice(start, len(self.labels))
         self.size = len(self.labels)
 
@@ -120,6 +130,19 @@ class ParameterSpace:
         self._log_prior = NumpyFunction(simplify([total(list(densities.values()))]), arguments)
         self._point = placeholder((self.size,), Level.PARTICLE)
         self._backward = self._compile_backward([node.shape for node in forward.values()], route)
+
+    def elements_of(self, name: str) -> list[str]:
+        return element_labels(name, self._axes[name])
+
+    def elements_behind(self, coordinates: Array) -> Array:
+        """Flags over `elements`, from flags over the coordinates. Tied elements go together."""
+        parts = ((name, coordinates[part]) for name, part in self.slices.items())
+        return np.concatenate(
+            [
+                x if name in self.limits else np.full(self.shapes[name], x.any()).ravel()
+                for name, x in parts
+            ]
+        )
 
     def to_natural(self, points: Array) -> dict[str, Array]:
         *values, _ = self._backward(self._data, len(points), np.asarray(points, dtype=float))
@@ -174,7 +197,7 @@ class ParameterSpace:
         natural = self.to_natural(default[None])
         point = np.array(default, dtype=float)
         values = {getattr(key, "name", key): value for key, value in values.items()}
-        check_known(option, values, self.shapes)
+        check_known(f"{option} names", values, "a parameter", self.shapes)
         for name in (name for name in self.shapes if name in values):
             natural[name] = shaped(f"{option}[{name!r}]", values[name], self.shapes[name])[None]
             point[self.slices[name]] = self.to_unconstrained(natural)[0, self.slices[name]]

@@ -22,6 +22,8 @@ from ssm_gpo.mcmc.pmmh.chains import Chains
 from ssm_gpo.mcmc.pmmh.start import choose_particles, start_chain, starting_moments
 from ssm_gpo.mcmc.pmmh.trace import chains_trace
 from ssm_gpo.runtime.workers import as_executor, available_cores
+from ssm_gpo.traces.container import read_groups
+from ssm_gpo.traces.fit import read_doubts
 
 _FIT_STREAM, _PILOT_STREAM, _CHAIN_STREAM = range(3)
 # A non-centred path stiffens as its scale grows; at 0.9, divergences there cut off the tail.
@@ -169,7 +171,7 @@ def _own_fit(likelihood: Likelihood, seed: int, **options: Any) -> Trace:
             random_seed=child_seed(seed, _FIT_STREAM),
             **options,
         )
-    for line in str(result["optimizer_result"]["message"].item()).splitlines():
-        if "rival" in line.lower():
-            warn(f"The chains start at one mode and may never reach another. {line}")
+    for doubt in read_doubts(read_groups(result)):
+        if doubt.kind == "rival_mode":
+            warn(f"The chains start at one mode and may never reach another. {doubt.message}")
     return result

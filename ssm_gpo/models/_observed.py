@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._errors import quoted, unknown_name
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import numeric_column
 from ssm_gpo.spec.data.table import Table, read_table
@@ -26,7 +26,7 @@ def observed_column(
     name = others[0] if observed is None else observed
     for wanted in (name, *covariates):
         if table.header(wanted) is None:
-            raise ValueError(f"data has no column {wanted!r}.{suggestion(wanted, columns)}")
+            raise unknown_name(f"data has no column {wanted!r}", wanted, columns)
     for covariate in covariates:
         numeric_column(covariate, columns[table.header(covariate)], table.index)
     values = numeric_column(name, columns[table.header(name)], table.index)

@@ -1,6 +1,5 @@
 """What the plots share."""
 
-from collections.abc import Iterable, Sequence
 from typing import Any
 
 import matplotlib.dates
@@ -9,9 +8,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-
-from ssm_gpo._errors import quoted, suggestion
-from ssm_gpo._types import Array
 
 MAX_PANELS = 36
 
@@ -44,31 +40,6 @@ def panels(
 def text(label: object) -> str:
     """A user's name, which matplotlib must not read as mathematics."""
     return str(label).replace("$", r"\$")
-
-
-def choose(known: Iterable[str], var_names: str | Sequence[str] | None) -> list[str]:
-    """Labels that are named, or are elements of a variable that is named."""
-    known, chosen = list(known), []
-    for name in [var_names] if isinstance(var_names, str) else var_names or ():
-        found = [label for label in known if label == name or label.startswith(f"{name}[")]
-        if not found:
-            raise ValueError(
-                f"var_names has {name!r}, which is not among "
-                f"{quoted(known)}.{suggestion(name, known)}"
-            )
-        chosen += found
-    return chosen or known
-
-
-def elements(array: xr.DataArray, leading: int, name: str | None = None) -> dict[str, Array]:
-    """Each scalar of a variable, by label, with its `leading` dimensions left."""
-    name, found = name or str(array.name), {}
-    for index in np.ndindex(array.shape[leading:]):
-        keys = [
-            str(array.get_index(dim)[i]) for dim, i in zip(array.dims[leading:], index, strict=True)
-        ]
-        found[f"{name}[{', '.join(keys)}]" if keys else name] = array.values[(..., *index)]
-    return found
 
 
 def time_axis(ax: Axes, times: xr.DataArray) -> None:

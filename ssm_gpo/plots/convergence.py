@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ssm_gpo._types import Trace
-from ssm_gpo.plots.canvas import choose, panels, text
+from ssm_gpo.plots.canvas import panels, text
 from ssm_gpo.plots.history import History
+from ssm_gpo.traces.elements import choose
 
 
 def plot_convergence(

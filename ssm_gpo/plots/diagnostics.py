@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ssm_gpo._types import Array
-from ssm_gpo.plots.canvas import elements, panels, text, time_axis
+from ssm_gpo.plots.canvas import panels, text, time_axis
+from ssm_gpo.traces.elements import elements
 
 _BINS, _MAX_LAG = 10, 20
 

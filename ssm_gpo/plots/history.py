@@ -1,32 +1,20 @@
 """A fit's evaluations, read back from its trace, and a surrogate refitted to them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 from scipy.interpolate import PchipInterpolator
 
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.gpo.acquisition import expected_improvement
 from ssm_gpo.gpo.surrogate import MaternSurrogate
-from ssm_gpo.plots.canvas import elements
 from ssm_gpo.traces.container import read_groups
+from ssm_gpo.traces.elements import elements, positions_of
+from ssm_gpo.traces.fit import evaluation_keys
 
 # The default search's values span thousands of nats, and one surrogate can show only the top.
 _NEAR_TOP, _MOST_POINTS = 12.0, 250
-_OWN_NAMES = (
-    "evaluation",
-    "rows",
-    "loglik",
-    "objective",
-    "n_particles",
-    "stage",
-    "round",
-    "unconstrained",
-    "unconstrained_estimate",
-    "search_point",
-)
 
 
 @dataclass(frozen=True)
@@ -43,7 +31,7 @@ class Snapshot:
 
 
 class History:
-    """Its dicts are by element, such as "beta[0]"."""
+    """Its dicts are by element, such as "beta[price]"."""
 
     estimate: dict[str, Array]
     std_error: dict[str, Array]
@@ -61,11 +49,12 @@ class History:
         self.points = evaluations["search_point"].values
         self.quantity = "log-posterior" if self._settings["use_prior"] else "log-likelihood"
         self.estimate, self.std_error, self.tried, self.running = {}, {}, {}, {}
-        for name in map(str, groups["mle"].data_vars):
+        tried, running = evaluation_keys(groups["mle"])
+        for name in tried:
             self.estimate |= elements(groups["mle"][name], 0)
             self.std_error |= elements(groups["std_error"][name], 0)
-            self.tried |= elements(evaluations[_key(evaluations, name)], 1, name)
-            self.running |= elements(evaluations[_key(evaluations, f"{name}_estimate")], 1, name)
+            self.tried |= elements(evaluations[tried[name]], 1, name)
+            self.running |= elements(evaluations[running[name]], 1, name)
 
     def axes(self) -> dict[str, tuple[int, Callable[[Array], Array]]]:
         """For each coordinate its label, its place, and the map to the values to show.
@@ -87,6 +76,11 @@ class History:
             else:
                 found[str(own_label)] = i, np.asarray
         return found
+
+    def positions(self, labels: Iterable[str]) -> list[str]:
+        """The other name of each unconstrained coordinate among these labels."""
+        other = dict(zip(self._fit["rows"].values, positions_of(self._fit, "rows"), strict=True))
+        return [label if label in self.tried else other[label] for label in labels]
 
     def snapshot(self, count: int) -> Snapshot:
         points, values = self.points[:count], self.values[:count]
@@ -127,8 +121,3 @@ class History:
         count = max(np.sum(values > values.max() - _NEAR_TOP), 2 * size + 4)
         kept = np.sort(order[:count])[-_MOST_POINTS:]
         return points[kept], values[kept]
-
-
-def _key(evaluations: xr.Dataset, name: str) -> str:
-    """A parameter whose name the group needs for itself is stored with an underscore after it."""
-    return f"{name}_" if name in _OWN_NAMES and f"{name}_" in evaluations else name

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from ssm_gpo._compat import trace_groups
-from ssm_gpo.plots.canvas import choose, panels, text
+from ssm_gpo.plots.canvas import panels, text
+from ssm_gpo.traces.elements import choose, positions_of
 
 
 def plot_profile(
@@ -30,7 +31,8 @@ def plot_profile(
         raise TypeError(
             "Pass the result of ssm.profile, or a trace that extend_inferencedata=True put it in."
         )
-    labels, probability = choose(profiles["parameter"].values, var_names), profiles.attrs["ci_prob"]
+    labels = choose(profiles["parameter"].values, var_names, positions_of(profiles, "parameter"))
+    probability = profiles.attrs["ci_prob"]
     figure, axes = panels(ax, len(labels))
     for axis, label in zip(axes, labels, strict=True):
         one = profiles.sel(parameter=label)

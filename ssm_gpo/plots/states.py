@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import Array, Trace
-from ssm_gpo.plots.canvas import choose, elements, panels, text, time_axis
+from ssm_gpo.plots.canvas import panels, text, time_axis
 from ssm_gpo.traces.container import read_groups
+from ssm_gpo.traces.elements import choose, elements
 from ssm_gpo.traces.labels import SAMPLE_DIMS
 
 Line = tuple[xr.DataArray, Array]

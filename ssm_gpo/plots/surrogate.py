@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import Array, Trace
-from ssm_gpo.plots.canvas import choose, panels, text
+from ssm_gpo.plots.canvas import panels, text
 from ssm_gpo.plots.history import History, Snapshot
+from ssm_gpo.traces.elements import choose
 
 Coordinate = tuple[str, int, Callable[[Array], Array]]
 _FALLS = (-16, -8, -4, -2, -1, -0.5)
@@ -47,7 +48,9 @@ def plot_surrogate(
     if count > total:
         raise ValueError(f"iteration={count} is past the end: the fit made {total} evaluations.")
     snapshot, known = history.snapshot(count), history.axes()
-    coordinates = [(label, *known[label]) for label in choose(known, var_names)]
+    coordinates = [
+        (label, *known[label]) for label in choose(known, var_names, history.positions(known))
+    ]
     if len(coordinates) == 2:
         figure, axes = panels(ax, 1, size=(6.5, 4.8))
         _draw_map(axes[0], snapshot, coordinates, history.quantity)

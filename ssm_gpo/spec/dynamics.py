@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NormalRV
 
-from ssm_gpo._errors import quoted, suggestion, warn
+from ssm_gpo._errors import check_known, quoted, warn
 from ssm_gpo._types import Tensor
 from ssm_gpo.spec.graphs import is_discrete, is_random, library_name
 from ssm_gpo.spec.shapes import static_shape
@@ -121,13 +121,10 @@ def check_proposal(where: str, proposal: Traced, transition: Traced) -> None:
             f"{where} must declare random variables named as those of transition "
             f"({quoted(transition.random)}), and return no dict."
         )
+    kind = "a random variable of transition"
+    check_known(f"{where} declares", proposal.random, kind, transition.random)
     for name, variable in proposal.random.items():
-        original = transition.random.get(name)
-        if original is None:
-            raise ValueError(
-                f"{where} declares {name!r}, which is not a random variable of transition "
-                f"({quoted(transition.random)}).{suggestion(name, transition.random)}"
-            )
+        original = transition.random[name]
         kinds = [(static_shape(v), is_discrete(v)) for v in (variable, original)]
         if kinds[0] != kinds[1]:
             raise ValueError(
@@ -157,12 +154,8 @@ def _check_states_given(where: str, transition: Traced, states: dict[str, Tensor
                 f"{where} gives the state {name!r} the shape {shape}, but initial gives it "
                 f"{state.type.shape}. A state keeps its shape; set shape= in both."
             )
-    for name in transition.returned:
-        if name not in states:
-            raise ValueError(
-                f"{where} returns {name!r}, which is not a state.{suggestion(name, states)} "
-                "Give it a starting value in initial."
-            )
+    remedy = "Give it a starting value in initial."
+    check_known(f"{where} returns", transition.returned, "a state", states, remedy)
 
 
 def _warn_of_frozen_noise(

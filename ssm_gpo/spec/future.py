@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pytensor.graph.traversal import ancestors
 
-from ssm_gpo._errors import check_count, quoted, suggestion
+from ssm_gpo._errors import check_count, quoted, unknown_name
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.checks import is_integer_check
 from ssm_gpo.spec.data.columns import check_complete, numeric_column, refuse_cells
@@ -30,11 +30,11 @@ def read_future(
         headers = {name: table.header(name) for name in needed}
         columns = {name: table.columns[x] for name, x in headers.items() if x is not None}
     if missing := [name for name in needed if name not in columns]:
-        raise ValueError(
-            f"A forecast of {series.name!r} needs the future values of {quoted(missing)}. Pass "
-            "them as columns of scenario=, one row a period."
-            + suggestion(missing[0], table.columns)
-        )
+        complaint = f"A forecast of {series.name!r} needs the future values of {quoted(missing)}"
+        remedy = "Pass them as columns of scenario=, one row a period."
+        if not table.columns:
+            raise ValueError(f"{complaint}. {remedy}")
+        raise unknown_name(complaint, missing[0], table.columns, remedy)
     covariates = {name: numeric_column(name, columns[name], table.index) for name in needed}
     if periods is None and table.index is None and not covariates:
         raise ValueError("Give the number of periods= to forecast, or a scenario= with its times.")

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from pymc.distributions.shape_utils import change_dist_size
 
-from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._errors import quoted, unknown_name
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.data.columns import check_counts, refuse_cells
 from ssm_gpo.spec.graphs import depends_on, is_count, is_discrete
@@ -32,11 +32,9 @@ def match_observation(where: str, observation: Traced, symbols: Symbols) -> Trac
     resized = {}
     for name, variable in observation.random.items():
         if not table.is_bare and table.header(name) is None:
-            raise ValueError(
-                f"{where} declares {name!r}, but data has no such column."
-                f"{suggestion(name, table.columns)} Its columns are {quoted(table.columns)}. "
-                "Rename one to match; noise that is not observed belongs in transition."
-            )
+            remedy = "Rename one to match; noise that is not observed belongs in transition."
+            complaint = f"{where} declares {name!r}, but data has no such column"
+            raise unknown_name(complaint, name, table.columns, remedy)
         shape = symbols.column(name).type.shape
         if static_shape(variable) != shape:
             resized[variable] = _resized(where, name, variable, shape)

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
-from ssm_gpo._errors import quoted, suggestion, warn
+from ssm_gpo._errors import quoted, unknown_name, warn
 from ssm_gpo._types import Tensor
 from ssm_gpo.spec.data.columns import check_complete
 from ssm_gpo.spec.data.row_order import check_row_order
@@ -253,8 +253,5 @@ def _checked_accumulators(names: Iterable[str], states: dict[str, Tensor]) -> tu
     names = (names,) if isinstance(names, str) else tuple(names)
     for name in names:
         if name not in states:
-            raise ValueError(
-                f"The accumulator {name!r} is not a state ({quoted(states)})."
-                + suggestion(name, states)
-            )
+            raise unknown_name(f"The accumulator {name!r} is not a state", name, states)
     return names

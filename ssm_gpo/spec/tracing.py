@@ -16,7 +16,7 @@ from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph.traversal import ancestors
 
-from ssm_gpo._errors import quoted, suggestion
+from ssm_gpo._errors import quoted, unknown_name
 from ssm_gpo._types import Tensor
 from ssm_gpo.spec.checks import as_integer
 from ssm_gpo.spec.graphs import is_custom, is_random, replace
@@ -174,11 +174,9 @@ def _match_arguments(
         elif name in arguments.names or (is_needed and arguments.has_column_like(name)):
             passed[name] = arguments.get(name)
         elif is_needed:
-            raise ValueError(
-                f"{where} has an unknown argument {name!r}.{suggestion(name, arguments.names)} "
-                f"Arguments are matched by name, from: {quoted(arguments.names)}. "
-                "Parameters are not arguments: use them from the enclosing scope."
-            )
+            remedy = "Arguments are matched by name. Use parameters from the enclosing scope."
+            complaint = f"{where} has an unknown argument {name!r}"
+            raise unknown_name(complaint, name, arguments.names, remedy)
     return passed
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_gpo._errors import quoted, warn
+from ssm_gpo._errors import check_known, quoted, warn
 from ssm_gpo._types import Trace
 from ssm_gpo.tables.summary import criteria, summary
 from ssm_gpo.traces.container import read_groups
@@ -44,8 +44,7 @@ def compare(
     groups = _read_all(traces)
     if reference is None:
         reference = next((name for name in groups if "mle" not in groups[name]), next(iter(groups)))
-    if reference not in groups:
-        raise ValueError(f"reference={reference!r} is not one of the traces ({quoted(groups)}).")
+    check_known("reference is", [reference], "one of the traces", groups)
     var_names = var_names or _shared_variables(groups)
     tables = {
         name: pd.DataFrame(summary(trace, var_names=var_names, ci_prob=ci_prob)).drop(

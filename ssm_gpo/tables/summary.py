@@ -11,9 +11,10 @@ import xarray as xr
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtri
 
-from ssm_gpo._errors import check_probability, quoted, suggestion
+from ssm_gpo._errors import check_known, check_probability
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.traces.container import read_groups
+from ssm_gpo.traces.elements import elements
 from ssm_gpo.traces.fit import PROBABILITY
 from ssm_gpo.traces.labels import SAMPLE_DIMS
 
@@ -76,14 +77,15 @@ def summary(
     groups = read_groups(idata, *required)
     source = groups["mle" if is_fit else "posterior"]
     tails = np.array([1 - ci_prob, 1 + ci_prob]) / 2
-    labels, rows = [], []
+    labels: list[str] = []
+    rows = []
     for name in _chosen(source, var_names):
         if is_fit:
-            labels += _element_labels(source[name])
+            labels += elements(source[name], 0)
             rows.append(_fit_rows(groups, name, tails))
         else:
             draws = source[name].transpose(*SAMPLE_DIMS, ...)
-            labels += _element_labels(draws[0, 0])
+            labels += elements(draws, len(SAMPLE_DIMS))
             rows.append(_posterior_rows(draws.values.astype(float), tails))
     table = SummaryTable(np.vstack(rows), index=labels, columns=COLUMNS)
     table.attrs = {"ci_prob": ci_prob} | (criteria(groups["optimizer_result"]) if is_fit else {})
@@ -106,20 +108,8 @@ def criteria(outcome: xr.Dataset) -> dict[str, float | bool | str]:
 def _chosen(source: xr.Dataset, var_names: str | Sequence[str] | None) -> list[str]:
     known = [str(name) for name in source.data_vars]
     names = [var_names] if isinstance(var_names, str) else list(var_names or known)
-    for name in names:
-        if name not in known:
-            raise ValueError(
-                f"var_names has {name!r}, which is not among {quoted(known)}."
-                + suggestion(name, known)
-            )
+    check_known("var_names has", names, "a variable", known)
     return names
-
-
-def _element_labels(array: xr.DataArray) -> list[str]:
-    if not array.ndim:
-        return [str(array.name)]
-    axes = [array.get_index(dim).astype(str) for dim in array.dims]
-    return [f"{array.name}[{', '.join(key)}]" for key in pd.MultiIndex.from_product(axes)]
 
 
 def _fit_rows(groups: dict[str, xr.Dataset], name: str, tails: Array) -> Array:

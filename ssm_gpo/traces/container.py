@@ -13,7 +13,7 @@ from ssm_gpo._compat import make_trace, trace_groups
 from ssm_gpo._types import Trace
 
 # Raise it with any change that an earlier reader would misread, and migrate in `read_groups`.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PACKAGES = ("ssm_gpo", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba", "scikit-optimize")
 
 

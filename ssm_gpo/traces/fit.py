@@ -1,19 +1,70 @@
-"""The layout of the trace that `fit` returns."""
+"""The layout of the trace that `fit` returns. Whatever writes or reads one goes by this file."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.traces.container import build_trace
+from ssm_gpo.traces.elements import with_elements
 from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
 
 Natural = Mapping[str, Array]
 # Not "probability", which is a likely name for a parameter.
 PROBABILITY = "cumulative_probability"
+_EVALUATION_DIMS, _MATRIX_DIMS = ("evaluation", "rows"), ("rows", "columns")
+
+
+class Unconstrained(NamedTuple):
+    """The group `fit`: vectors and matrices over the unconstrained coordinates."""
+
+    mean_vector: Array
+    covariance_matrix: Array
+    search_covariance: Array
+    search_lower: Array
+    search_upper: Array
+    lower_bound: Array
+    upper_bound: Array
+
+
+class Evaluations(NamedTuple):
+    """The group `evaluations`, apart from the parameters. The last three are over `rows` too."""
+
+    loglik: Array
+    objective: Array
+    n_particles: Array
+    stage: Array
+    round: Array
+    unconstrained: Array
+    unconstrained_estimate: Array
+    search_point: Array
+
+
+class Outcome(NamedTuple):
+    """The group `optimizer_result`."""
+
+    loglik: float
+    loglik_se: float
+    loglik_sd: float
+    n_particles: int
+    nfev: int
+    n_parameters: int
+    n_observations: int
+    success: bool
+    interrupted: bool
+    message: str
+
+
+class StoredDoubt(NamedTuple):
+    """A row of the group `doubts`. `concerns` has a flag for each element of each parameter."""
+
+    kind: str
+    message: str
+    withholds_error: bool
+    concerns: Array
 
 
 @dataclass(frozen=True)
@@ -26,14 +77,8 @@ class FitRecord:
         One array for each parameter.
     quantiles, draws, tried, running
         The same with a leading axis, over `probabilities`, draws or evaluations.
-    coordinates
-        A label for each unconstrained coordinate.
-    unconstrained
-        Vectors and matrices over the coordinates.
-    history
-        Arrays over the evaluations, or over the evaluations and the coordinates.
-    outcome
-        Scalars.
+    elements, coordinates
+        Labels, and the same by position, of the natural elements and the unconstrained coordinates.
     """
 
     mle: Natural
@@ -44,44 +89,71 @@ class FitRecord:
     draws: Natural
     tried: Natural
     running: Natural
-    coordinates: Sequence[str]
-    unconstrained: Mapping[str, Array]
-    history: Mapping[str, Array]
-    outcome: Mapping[str, Any]
+    elements: tuple[Sequence[str], Sequence[str]]
+    coordinates: tuple[Sequence[str], Sequence[str]]
+    unconstrained: Unconstrained
+    evaluations: Evaluations
+    outcome: Outcome
+    doubts: Sequence[StoredDoubt]
 
 
 def fit_trace(record: FitRecord, labels: Labels, settings: Mapping[str, Any]) -> Trace:
-    coordinates = np.array(record.coordinates, dtype=object)
     posterior = labels.variables({name: x[None] for name, x in record.draws.items()}, SAMPLE_DIMS)
     quantiles = labels.variables(record.quantiles, [PROBABILITY])
+    unconstrained = _over(_MATRIX_DIMS, record.unconstrained._asdict())
+    for dim in _MATRIX_DIMS:
+        unconstrained = with_elements(unconstrained, dim, *record.coordinates)
     groups = {
         "posterior": posterior.assign_attrs(approximation="normal, at the estimate; not MCMC"),
         "mle": labels.variables(record.mle),
         "std_error": labels.variables(record.std_error),
         "mc_error": labels.variables(record.mc_error),
         "quantiles": quantiles.assign_coords({PROBABILITY: record.probabilities}),
-        "fit": xr.Dataset(
-            {name: (("rows", "columns")[: x.ndim], x) for name, x in record.unconstrained.items()},
-            coords={"rows": coordinates, "columns": coordinates},
-        ),
-        "optimizer_result": xr.Dataset(dict(record.outcome)),
-        "evaluations": _evaluations(record, labels, coordinates),
+        "fit": unconstrained,
+        "optimizer_result": xr.Dataset(record.outcome._asdict()),
+        "evaluations": _evaluations(record, labels),
     }
+    if record.doubts:
+        columns = dict(zip(StoredDoubt._fields, zip(*record.doubts, strict=True), strict=True))
+        doubts = _over(("doubt", "parameter"), {k: np.array(x) for k, x in columns.items()})
+        groups["doubts"] = with_elements(doubts, "parameter", *record.elements)
     return build_trace(groups | labels.data_groups(), settings)
 
 
-def _evaluations(record: FitRecord, labels: Labels, coordinates: Array) -> xr.Dataset:
-    """A parameter whose name the layout needs gets an underscore after it."""
-    dims = ("evaluation", "rows")
-    group = xr.Dataset(
-        {name: (dims[: x.ndim], x) for name, x in record.history.items()},
-        coords={"evaluation": np.arange(len(record.history["loglik"])), "rows": coordinates},
-    )
-    for suffix, values in (("", record.tried), ("_estimate", record.running)):
-        for name, array in values.items():
-            key, leading = name + suffix, name + "_evaluation"
-            while key in group.variables:
+def read_doubts(groups: Mapping[str, xr.Dataset]) -> list[StoredDoubt]:
+    columns = (groups["doubts"][name].values for name in StoredDoubt._fields if "doubts" in groups)
+    return [StoredDoubt(*row) for row in zip(*columns, strict=True)]
+
+
+def evaluation_keys(estimate: xr.Dataset) -> tuple[dict[str, str], dict[str, str]]:
+    """Where `evaluations` keeps each parameter's tried values, and its running estimate.
+
+    A name that is taken gets an underscore after it.
+    """
+    taken = {*_EVALUATION_DIMS, *Evaluations._fields}
+    tried: dict[str, str] = {}
+    running: dict[str, str] = {}
+    for suffix, keys in (("", tried), ("_estimate", running)):
+        for name in map(str, estimate.data_vars):
+            key = name + suffix
+            while key in taken:
                 key += "_"
-            labelled = labels.variables({name: array}, [leading])[name]
+            keys[name] = key
+            taken |= {key, *map(str, estimate[name].dims)}
+    return tried, running
+
+
+def _over(dims: Sequence[str], arrays: Mapping[str, Array]) -> xr.Dataset:
+    return xr.Dataset({name: (dims[: x.ndim], x) for name, x in arrays.items()})
+
+
+def _evaluations(record: FitRecord, labels: Labels) -> xr.Dataset:
+    group = _over(_EVALUATION_DIMS, record.evaluations._asdict())
+    group = group.assign_coords(evaluation=np.arange(group.sizes["evaluation"]))
+    both_keys = evaluation_keys(labels.variables(record.mle))
+    for keys, values in zip(both_keys, (record.tried, record.running), strict=True):
+        for name, key in keys.items():
+            leading = f"{name}_evaluation"
+            labelled = labels.variables({name: values[name]}, [leading])[name]
             group[key] = labelled.rename(key).rename({leading: "evaluation"})
-    return group
+    return with_elements(group, "rows", *record.coordinates)

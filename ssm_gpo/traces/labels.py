@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from ssm_gpo._types import Array
+from ssm_gpo._types import Array, Shape
 from ssm_gpo.spec.graphs import is_data
 from ssm_gpo.spec.names import is_storable
 from ssm_gpo.spec.series import Series, find_series
@@ -34,6 +34,11 @@ class Labels:
             axes = {dim: self._model.coords.get(dim) for dim in named}
             arrays[name] = _array(name, value, dict.fromkeys(leading), axes)
         return xr.Dataset(arrays)
+
+    def axes(self, name: str, shape: Shape) -> list[pd.Index]:
+        """The coordinates along each axis of a variable of the model, as a trace has them."""
+        array = self.variables({name: np.empty(shape)})[name]
+        return [array.get_index(dim) for dim in array.dims]
 
     def name(self, series: Series, name: str) -> str:
         return name if len(self.series) == 1 else f"{series.name}::{name}"

@@ -78,9 +78,7 @@ def test_ctrl_c_before_any_value_is_not_swallowed(model):
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")
 def test_a_killed_fit_resumes_to_the_same_result(model, particle_fit, tmp_path):
     path = tmp_path / "fit.npz"
-    code = (
-        f"from checkpoints.test_resuming import fit_until_killed; fit_until_killed({str(path)!r})"
-    )
+    code = f"from checkpoints import test_resuming; test_resuming.fit_until_killed({str(path)!r})"
     child = subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parents[1], check=False)
     assert child.returncode == -signal.SIGKILL
     counting = Counting()

@@ -31,7 +31,7 @@ def test_a_shape_that_depends_on_values_on_the_way(mean, expected):
 
 
 def test_a_result_whose_shape_depends_on_values_is_refused():
-    with pytest.raises(ValueError, match="depends on values. Shapes must be fixed"):
+    with pytest.raises(ValueError, match=r"depends on values\. Shapes must be fixed"):
         one_series(lambda: {"x": FLOW}, lambda x: {"x": x[x > 2]}, lambda: pm.Normal("y"), [0.0])
 
 

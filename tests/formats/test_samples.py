@@ -43,6 +43,13 @@ def test_stored_traces(version):
         assert ssm.bootstrap(fitted, draws=2, random_seed=1, progressbar=False)["converged"].all()
 
 
+@pytest.mark.parametrize("version", TRACE_VERSIONS[1:])
+def test_stored_doubts(version):
+    doubts = az.from_netcdf(SAMPLES / f"doubts_v{version}.nc")["doubts"]
+    assert doubts["kind"].values.tolist() == ["max_evals"]
+    assert doubts["concerns"].sel(parameter="beta[u]").item() is True
+
+
 @pytest.mark.parametrize("version", CHECKPOINT_VERSIONS)
 def test_a_stored_fit_resumes(version, tmp_path):
     path = shutil.copy(SAMPLES / f"fit_v{version}.npz", tmp_path)

@@ -1,4 +1,4 @@
-"""Store a sample of each format at its present version. Run it only when a version is raised.
+"""Store a sample of each format at its present version. Those that exist are left alone.
 
 python tests/formats/write_samples.py
 """
@@ -54,8 +54,12 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", ssm.SSMWarning)
     trace, saved = container.FORMAT_VERSION, checkpoint.FORMAT_VERSION
     with stored_model():
-        ssm.fit(random_seed=1, **FIT).to_netcdf(SAMPLES / f"fit_v{trace}.nc")
-        ssm.sample(random_seed=1, **SAMPLE).to_netcdf(SAMPLES / f"sample_v{trace}.nc")
+        if not (SAMPLES / f"fit_v{trace}.nc").exists():
+            ssm.fit(random_seed=1, **FIT).to_netcdf(SAMPLES / f"fit_v{trace}.nc")
+            ssm.fit(random_seed=1, max_evals=9, **FIT).to_netcdf(SAMPLES / f"doubts_v{trace}.nc")
+            ssm.sample(random_seed=1, **SAMPLE).to_netcdf(SAMPLES / f"sample_v{trace}.nc")
+        if (SAMPLES / f"fit_v{saved}.npz").exists():
+            raise SystemExit
         with interrupted(Likelihood, "evaluate", after=8):
             ssm.fit(random_seed=1, checkpoint=SAMPLES / f"fit_v{saved}.npz", **FIT)
         with interrupted(pmmh, "advance", after=42), mock.patch.object(pmmh, "_ROUND_SECONDS", 0):
