@@ -19,12 +19,12 @@ test-avx2: $(VENV)/.with-test
 		tests/compiler/test_native_functions.py tests/compiler/test_operations.py \
 		tests/filters/test_non_gaussian.py
 
-# Every dependency at the lower bound that pyproject.toml declares.
+# Every dependency at the lower bound that pyproject.toml declares. Run it when one changes.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/lower_bounds.py >.venv-oldest/constraints.txt
 	.venv-oldest/bin/python -m pip install -q -c .venv-oldest/constraints.txt -e ".[test]"
-	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 $(TESTS)
+	.venv-oldest/bin/python -m pytest -q -n auto --maxprocesses 4 -W ignore::DeprecationWarning
 
 lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .

@@ -96,7 +96,9 @@ def trace(role: str, function: Callable[..., Any], arguments: Arguments, outer: 
         return traced
     # Booleans come last: they change their meaning as integers, and do not mix with them.
     numbers = [name for name in whole if passed[name].dtype != "bool"]
-    for integers in filter(None, (numbers, whole)):
+    # One that happens to be whole may be needed as a float.
+    all_but_one = ([other for other in numbers if other != name] for name in numbers)
+    for integers in filter(None, (numbers, whole, *all_but_one)):
         if traced := attempt(integers):
             used = set(ancestors(traced.outputs()))
             integers = [name for name in integers if passed[name] in used]

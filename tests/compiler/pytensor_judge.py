@@ -63,6 +63,7 @@ class Judge:
                 if dtype.startswith("float"):
                     is_delicate |= dtype != "float64" or has_lost_digits(name, operands, result)
                     # Our integers are floats, so the sign of their zero is a float's.
+                    has_whole_zero |= name == "RoundHalfAwayFromZero" and np.any(result == 0)
                     is_signed = name == "ArcTan2" or np.isinf(result).any()
                     is_delicate |= (
                         has_whole_zero and is_signed and any(np.any(x == 0) for x in operands)

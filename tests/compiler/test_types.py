@@ -129,6 +129,15 @@ def test_whole_states_covariates_and_times_index(lookup, kind):
     assert_exact(model, exact, {"table": [2.0, 7.0]})
 
 
+def test_only_the_argument_that_must_be_an_integer_becomes_one():
+    def observation(bits, size, flag):
+        pm.Normal("y", (bits & 2) + pt.j0(size - 3) + ~(flag & flag))
+
+    y, exact = at_means([2 + 1 + 0, 0 + 1 + 1])
+    data = {"y": y, "bits": [3, 5], "size": [3.0, 3.0], "flag": [True, False]}
+    assert_exact(watching(0.0, observation, data), exact)
+
+
 def test_a_fallback_gets_fractions_and_indices_alike():
     def draw(x, k, rng, size):
         return np.broadcast_to(x / 4 + np.array([0.0, 10.0])[k], size)

@@ -29,7 +29,7 @@ from ssm_gpo.compiler.lowering.truncation import truncated_draw
 from ssm_gpo.spec.checks import element_conditions
 from ssm_gpo.spec.graphs import is_custom, is_discrete, is_generator, is_random, library_name
 
-# A `lowering.Lowering`, which calls this module.
+# A `walk.Lowering`, which calls this module.
 Lowering = Any
 
 

@@ -1,4 +1,4 @@
-"""`kalman._recurse` as plain loops, compiled by Numba."""
+"""`filter._recurse` as plain loops, compiled by Numba."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Turn the checks in a PyTensor graph into a mask, by the rules of `conditions.py`.
+"""Turn the checks in a PyTensor graph into a mask, as `lowering.conditions` does.
 
 PyMC does that for a density when it compiles, but not inside a Scan, and for all elements at once.
 """

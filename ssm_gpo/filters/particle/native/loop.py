@@ -1,4 +1,4 @@
-"""The time loop of the native filter: `particle.ParticleFilter.steps`, compiled by Numba.
+"""The time loop of the native filter: `ParticleFilter.steps`, compiled by Numba.
 
 It reaches the model through the addresses of the stages, so one compiled loop serves all models.
 """
