@@ -10,7 +10,7 @@ from ssm_gpo._seeds import generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Call, Draw, Node, toposort
 from ssm_gpo.filters.base import Resampling
-from ssm_gpo.filters.selection import particle_filter
+from ssm_gpo.filters.selection import build
 from ssm_gpo.likelihood.function import Likelihood
 
 _PROBE_POINTS, _PROBE_PARTICLES, _PROBE_ROWS = 4, 16, 30
@@ -64,7 +64,11 @@ def probe_values(likelihood: Likelihood, repeat: int = 0) -> list[float]:
         values = likelihood.values({name: x[i] for name, x in natural.items()})
         found.append(compiled.exact_loglik(values))
         for program in compiled.programs:
-            bootstrap = particle_filter(program, likelihood.data, "bootstrap")
+            if program.flat_draws:
+                kalman = build(program, likelihood.data, "kalman", native=False)
+                found.append(kalman.run(values, 1, 0, Resampling()).loglik)
+                continue
+            bootstrap = build(program, likelihood.data, "bootstrap", native=False)
             stream = generator(i + repeat * _PROBE_POINTS)
             steps = bootstrap.steps(values, _PROBE_PARTICLES, stream, Resampling())
             with np.errstate(all="ignore"):

@@ -14,6 +14,7 @@ from ssm_gpo._types import Array, Tensor
 from ssm_gpo.compiler.ir.algebra import all_of, where
 from ssm_gpo.compiler.ir.evaluation import sampled
 from ssm_gpo.compiler.ir.graph import Level, Node, as_float, noise_of, placeholder
+from ssm_gpo.compiler.ir.grid import GridFunction
 from ssm_gpo.compiler.ir.primitives import spread
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.lowering.audit import Point, audited
@@ -67,6 +68,7 @@ class CompiledModel:
         terms += [lowering.log_density(potential) for potential in self._potentials]
         exact = where(all_of(lowering.conditions(used)), total(terms), -np.inf)
         self._exact = NumpyFunction(simplify([exact]), n_spread=0)
+        self._exact_on_grid = GridFunction(simplify([exact]), 1, {})
 
     def _draw_probes(self) -> Iterator[Point]:
         """At a draw from the priors, and at ordinary values in case that is an extreme one."""
@@ -120,6 +122,14 @@ class CompiledModel:
         """Of the ordinary observed variables and the Potentials."""
         value = float(self._exact(values, 1)[0])
         return value if np.isfinite(value) else -np.inf
+
+    def exact_logliks(self, data: Values, points: Values, n: int) -> Array:
+        """The same for `n` points, whose parameters have a leading axis."""
+        inputs = {
+            x: points[x] if x in points else data[x][None] for x in self._exact_on_grid.inputs
+        }
+        (values,) = self._exact_on_grid(inputs)
+        return np.where(np.isfinite(values), values, -np.inf) + np.zeros(n)
 
     def deterministics(self, data: Values, draws: Mapping[str, Array]) -> dict[str, Array]:
         """The model's `pm.Deterministic`s, for parameters with one leading axis."""

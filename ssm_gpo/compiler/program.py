@@ -8,11 +8,20 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, substitute
+from ssm_gpo.compiler.ir.graph import Level, Node, noise_of, substitute
 from ssm_gpo.spec.timeline import Timeline
 
 # The value of every input that is not a state: parameters, `pm.Data` and columns.
 Values = Mapping[Node, Array]
+
+
+@dataclass(frozen=True)
+class Fork:
+    """A draw as a choice of one of `count` branches: an input that numbers it, and its chance."""
+
+    number: Node
+    count: Node
+    mass: Node
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,8 @@ class Sampler:
 
     values: dict[str, Node]
     valid: Node
+    # Only in what `Program.derive_branches` gives. Each may depend on those before it.
+    forks: tuple[Fork, ...] = ()
 
     def substituted(self, replacements: Mapping[Node, Node]) -> "Sampler":
         valid, *values = substitute([self.valid, *self.values.values()], replacements)
@@ -73,11 +84,13 @@ class Program:
     observation_density: Node
     # For each observed variable, which elements of the row are there.
     present: dict[str, Node]
-    # If every observed variable is PyMC's Normal or MvNormal: draws of them that are right, and
-    # must be valid, only for the elements that are present.
+    # If every observed variable is a Normal, an MvNormal or exact: draws of them that are right,
+    # and must be valid, only for the elements that are present.
     normal_observation: Sampler | None
     proposal: Proposal | None
     derive_transition_density: Callable[["Program"], Node | None]
+    # `initial` and `transition` again, with forks for the draws that have finitely many values.
+    derive_branches: Callable[[], tuple[Sampler, Sampler]]
     # Empty if another series of the model has the same functions, and is checked in its place.
     probes: list[Probe] = field(default_factory=list)
     # What has been made from this program, such as filters. It is freed with the program.
@@ -98,6 +111,22 @@ class Program:
         """The number of scalars that a particle carries from one row to the next."""
         return sum(x.size for name, x in self.states.items() if name not in self.accumulators)
 
+    @cached_property
+    def is_noiseless(self) -> bool:
+        """Whether the parameters and the covariates alone decide the states."""
+        samplers = self.initial, self.transition
+        return not noise_of(node for x in samplers for node in (*x.values.values(), x.valid))
+
+    @cached_property
+    def flat_draws(self) -> list[Node]:
+        """Where `initial` has `pm.Flat`, from which nothing can be drawn."""
+        draws = noise_of(self.initial.values.values())
+        return [node for node in draws if node.op == "call" and node.attribute.is_flat]
+
+    def split(self, joint: Array) -> list[Array]:
+        """Each state, from an array whose last axis has all their scalars."""
+        return split(joint, list(self.states.values()))
+
     def after(self, states: Mapping[str, Node]) -> dict[Node, Node]:
         """The substitution that evaluates a graph at other states."""
         return {node: states[name] for name, node in self.states.items()}
@@ -106,3 +135,8 @@ class Program:
         """The states as they enter the next row: accumulators are zero."""
         pairs = zip(self.states, states, strict=True)
         return [np.zeros(x.shape) if name in self.accumulators else x for name, x in pairs]
+
+
+def split(joint: Array, nodes: list[Node]) -> list[Array]:
+    parts = np.split(joint, np.cumsum([node.size for node in nodes])[:-1], axis=-1)
+    return [x.reshape(joint.shape[:-1] + node.shape) for x, node in zip(parts, nodes, strict=True)]

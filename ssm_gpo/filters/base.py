@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+from ssm_gpo._types import Array
 from ssm_gpo.compiler.program import Values
 
 RESAMPLERS = ("systematic", "stratified", "multinomial", "residual")
@@ -21,6 +22,8 @@ class Run(NamedTuple):
     # The smallest effective sample size, and its row. If loglik is -inf, the row where it failed.
     min_ess: float
     worst_row: int
+    # log p(row | earlier rows), which sum to loglik. From a row where it failed, they are -inf.
+    rows: Array
 
 
 class Filter(Protocol):

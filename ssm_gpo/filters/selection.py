@@ -14,12 +14,16 @@ import numpy as np
 from ssm_gpo._errors import NotApplicableError, check_choice
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.compiler.scheme import Scheme, build_scheme, check_quasi
+from ssm_gpo.compiler.structure.finite import finite_chain
+from ssm_gpo.compiler.structure.gaussian import linear_gaussian
 from ssm_gpo.filters.base import Filter
+from ssm_gpo.filters.forward.filter import ForwardFilter
 from ssm_gpo.filters.kalman.filter import KalmanFilter
 from ssm_gpo.filters.particle.filter import ParticleFilter
 from ssm_gpo.filters.particle.native.filter import NativeFilter
 
-FILTER_TYPES = ("auto", "bootstrap", "guided", "sqmc", "kalman")
+FILTER_TYPES = ("auto", "bootstrap", "guided", "sqmc", "kalman", "forward")
+EXACT_TYPES = ("kalman", "forward")
 BACKENDS = ("auto", "numpy", "numba")
 # A NumPy step costs as much as this many particles before it has moved any.
 _STEP_OVERHEAD = 1000
@@ -38,6 +42,8 @@ class Choice:
     filter_type: str
     backend: str
     reason: str
+    # Whether the likelihood has no Monte Carlo error. A particle filter then needs one particle.
+    is_exact: bool
     # What kept a job that was long enough for the kernel off it.
     obstacle: str | None = None
 
@@ -49,14 +55,14 @@ def choose(
     check_choice("filter_type", filter_type, FILTER_TYPES)
     check_choice("backend", backend, BACKENDS)
     filter_type, reason = _filter_type(program, data, filter_type)
-    per_step = _STEP_OVERHEAD + (0 if filter_type == "kalman" else n_particles)
+    is_exact = filter_type in EXACT_TYPES or (filter_type == "bootstrap" and program.is_noiseless)
+    per_step = _STEP_OVERHEAD + (0 if is_exact else n_particles)
     is_large = n_runs * per_step * float(program.timeline.counts.sum()) >= _WORTH_COMPILING
     obstacle = None
     if backend == "numba" or (backend == "auto" and is_large):
         try:
-            return Choice(
-                build(program, data, filter_type, native=True), filter_type, "numba", reason
-            )
+            native = build(program, data, filter_type, native=True)
+            return Choice(native, filter_type, "numba", reason, is_exact)
         except NotApplicableError as error:
             if backend == "numba":
                 raise NotApplicableError(
@@ -64,29 +70,26 @@ def choose(
                 ) from None
             obstacle, reason = str(error), f"{reason}; in NumPy because {error}"
     in_numpy = build(program, data, filter_type, native=False)
-    return Choice(in_numpy, filter_type, "numpy", reason, obstacle)
+    return Choice(in_numpy, filter_type, "numpy", reason, is_exact, obstacle)
 
 
 def build(program: Program, data: Values, filter_type: str, *, native: bool) -> Any:
     def make() -> Filter:
         if filter_type == "kalman":
-            return KalmanFilter(program, native=native)
+            laws = _once(program, "laws", lambda: linear_gaussian(program))
+            return KalmanFilter(program, laws, native=native)
+        if filter_type == "forward":
+            chain = _once(program, "chain", lambda: finite_chain(program))
+            return ForwardFilter(program, chain, native=native)
+        if program.flat_draws:
+            raise NotApplicableError("particles cannot be drawn from pm.Flat in initial")
         scheme = _scheme(program, data, filter_type)
         return NativeFilter(scheme) if native else ParticleFilter(scheme)
 
     return _once(program, (filter_type, native), make)
 
 
-def particle_filter(program: Program, data: Values, filter_type: str) -> ParticleFilter:
-    """A filter that shows its particles. "auto" takes the best but Kalman's."""
-    check_choice("filter_type", filter_type, [name for name in FILTER_TYPES if name != "kalman"])
-    filter_type, _ = _filter_type(program, data, filter_type, allow_exact=False)
-    return build(program, data, filter_type, native=False)
-
-
-def _filter_type(
-    program: Program, data: Values, requested: str, *, allow_exact: bool = True
-) -> tuple[str, str]:
+def _filter_type(program: Program, data: Values, requested: str) -> tuple[str, str]:
     if requested != "auto":
         try:
             build(program, data, requested, native=False)
@@ -104,18 +107,26 @@ def _filter_type(
     )
     reasons = {
         "kalman": "the model is linear Gaussian",
+        "forward": "the states have finitely many values",
         "guided": guide,
         "sqmc": "the state is small, and has noise with an inverse CDF",
     }
     obstacles = []
-    for candidate in list(reasons)[0 if allow_exact else 1 :]:
+    for candidate, reason in reasons.items():
         try:
             if candidate == "sqmc":
                 _check_quasi_pays(program)
             build(program, data, candidate, native=False)
-            return candidate, reasons[candidate]
+            return candidate, reason
         except NotApplicableError as obstacle:
             obstacles.append(f"not {candidate}, as {obstacle}")
+            if program.flat_draws:
+                raise NotApplicableError(
+                    f"{program.name!r} starts from pm.Flat, which needs a linear Gaussian model, "
+                    f"but {obstacle}. Give initial a wide proper distribution."
+                ) from None
+        if program.is_noiseless:
+            return "bootstrap", "the states have no noise, so one particle is exact"
     return "bootstrap", "; ".join(obstacles)
 
 

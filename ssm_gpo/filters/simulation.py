@@ -43,6 +43,11 @@ class Simulator:
         self._observation = bound(program.observation_by_element, program.observation.values)
 
     def initial(self) -> list[Array]:
+        if self._program.flat_draws:
+            raise ValueError(
+                f"{self._program.name!r} starts from pm.Flat, which cannot be drawn from. To "
+                "simulate it, give initial a proper distribution."
+            )
         unused = [np.empty(0)] * len(self._program.states)
         return self._call(self._initial, 0, np.float64(self._timeline.start), unused)
 
@@ -54,6 +59,15 @@ class Simulator:
 
     def observe(self, states: list[Array], row: int) -> list[Array]:
         return self._call(self._observation, row, self._timeline.times[row], states)
+
+    def observe_if_possible(self, states: list[Array], row: int) -> list[tuple[str, Array]]:
+        """By name. Nothing if there is a CustomDist with a logp alone."""
+        try:
+            return list(
+                zip(self._program.observation.values, self.observe(states, row), strict=True)
+            )
+        except NotImplementedError:
+            return []
 
     def paths(self, states: list[Array]) -> dict[str, Array]:
         """States and observations over the whole timeline, with the particles first."""

@@ -56,8 +56,10 @@ class Objective:
             # Another machine or version rounds differently, so from here the paths part.
             del self._rows[first:]
         chunk = _RUNS_PER_CORE_BETWEEN_SAVES * (self.cores or available_cores())
+        # The last digits of a batched value may depend on its batch, so that must not vary.
+        is_whole = self.executor or self.likelihood.is_batched
         while (done := len(self._rows)) < last:
-            batch = requests[done - first :][: None if self.executor else chunk]
+            batch = requests[done - first :][: None if is_whole else chunk]
             seeds = [
                 child_seed(self.checkpoint.seed, FILTER_STREAM, done + i) for i in range(len(batch))
             ]

@@ -10,7 +10,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.filters.base import Resampling, Run
-from ssm_gpo.filters.selection import particle_filter
+from ssm_gpo.filters.selection import EXACT_TYPES, build
 from ssm_gpo.likelihood.function import Likelihood
 
 
@@ -40,8 +40,13 @@ def explain_failure(
     lead = f"At {at}, " if at else ""
     if likelihood.compiled.exact_loglik(values) == -np.inf:
         return f"{lead}an ordinary observed variable or a Potential has zero density."
-    for program in likelihood.compiled.programs:
-        bootstrap = particle_filter(program, likelihood.data, "bootstrap")
+    for program, choice in zip(likelihood.compiled.programs, likelihood.choices, strict=True):
+        if choice.filter_type in EXACT_TYPES:
+            run = choice.filter.run(values, 1, seed, Resampling())
+            if run.loglik == -np.inf:
+                return lead + describe_impossible(program, values, run.worst_row)
+            continue
+        bootstrap = build(program, likelihood.data, "bootstrap", native=False)
         with np.errstate(all="ignore"):
             for row, step in enumerate(
                 bootstrap.steps(values, n_particles, generator(seed), Resampling())
@@ -67,6 +72,14 @@ def describe_failure(program: Program, values: Values, row: int, states: list[Ar
     return (
         f"every particle had zero weight {describe_row(program, values, row)}: {cause}. "
         f"The states there were {ranges}."
+    )
+
+
+def describe_impossible(program: Program, values: Values, row: int) -> str:
+    """For an exact filter, which has no particles to show."""
+    return (
+        f"the likelihood is zero {describe_row(program, values, row)}: no state can give that "
+        "observation, or a distribution has invalid arguments."
     )
 
 

@@ -17,7 +17,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run
-from ssm_gpo.filters.selection import choose
+from ssm_gpo.filters.selection import EXACT_TYPES, choose
 from ssm_gpo.likelihood.memory import check_particles
 from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.space import ParameterSpace
@@ -111,7 +111,12 @@ class Likelihood:
     @property
     def is_exact(self) -> bool:
         """Whether the value has no Monte Carlo error, so that particles do not matter."""
-        return all(choice.filter_type == "kalman" for choice in self.choices)
+        return all(choice.is_exact for choice in self.choices)
+
+    @property
+    def is_batched(self) -> bool:
+        """Whether `evaluate` takes all its points in one call, which no worker would speed up."""
+        return all(choice.filter_type in EXACT_TYPES for choice in self.choices)
 
     @property
     def is_native(self) -> bool:
@@ -182,11 +187,18 @@ class Likelihood:
         natural = self.space.to_natural(points)
         inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf).tolist()
         parameters = [{name: values[i] for name, values in natural.items()} for i in inside]
-        runs = self.runs(
-            parameters, n_particles, [seeds[i] for i in inside], executor=executor, cores=cores
-        )
         logliks = np.full(len(points), -np.inf)
-        logliks[inside] = list(map(self.total, parameters, runs))
+        if self.is_batched:
+            nodes = {node: natural[name][inside] for name, node in self.compiled.parameters.items()}
+            filters: list[Any] = [choice.filter for choice in self.choices]
+            totals = (x.row_logliks(self.data, nodes, len(inside)).sum(axis=1) for x in filters)
+            logliks[inside] = sum(
+                totals, self.compiled.exact_logliks(self.data, nodes, len(inside))
+            )
+        else:
+            seeds = [seeds[i] for i in inside]
+            runs = self.runs(parameters, n_particles, seeds, executor=executor, cores=cores)
+            logliks[inside] = list(map(self.total, parameters, runs))
         return logliks
 
     @functools.cached_property
@@ -207,8 +219,11 @@ def _run_series(
     n_particles: int,
     seed: int,
 ) -> Run:
-    values = likelihood.values(parameters)
-    return likelihood.choices[series].filter.run(values, n_particles, seed, likelihood.resampling)
+    choice, values = likelihood.choices[series], likelihood.values(parameters)
+    run = choice.filter.run(
+        values, 1 if choice.is_exact else n_particles, seed, likelihood.resampling
+    )
+    return run._replace(min_ess=np.inf) if choice.is_exact and run.min_ess else run
 
 
 _RESTORED: dict[str, Likelihood] = {}

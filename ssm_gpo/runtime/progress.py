@@ -52,6 +52,9 @@ class ProgressBar:
         if self._in_notebook and time.monotonic() - self._shown_at > _NOTEBOOK_INTERVAL:
             self._show()
 
+    def tick(self) -> None:
+        self.update(int(self._bar.tasks[0].completed) + 1)
+
     def _show(self) -> None:
         from IPython.display import display
 

@@ -1,6 +1,7 @@
 """What the functions on states share: a model at one or many values of its parameters."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,8 @@ from ssm_gpo._types import Array, RandomSeed
 from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.filters.base import Resampling
-from ssm_gpo.filters.particle.filter import Step
-from ssm_gpo.filters.selection import particle_filter
-from ssm_gpo.likelihood.failure import describe_failure, describe_row, has_collapsed
+from ssm_gpo.filters.exact import ZeroLikelihoodError
+from ssm_gpo.likelihood.failure import describe_impossible, describe_row
 from ssm_gpo.likelihood.params import read_draws, read_point
 from ssm_gpo.spec.series import Series, resolve_model
 from ssm_gpo.traces.labels import Labels, as_declared
@@ -53,7 +52,9 @@ class Ensemble:
         self.size = count if size is None else min(size, count)
         picks = ((np.arange(self.size) + 0.5) * count / self.size).astype(int)
         self.draws = {k: x.reshape(count, *x.shape[2:])[picks] for k, x in draws.items()}
-        self._collapses: dict[Program, int] = {}
+        # The first row at which a series' particles collapsed, and the filters that ran.
+        self.collapses: dict[Program, int] = {}
+        self.filter_types: list[str] = []
 
     def units(self) -> list[tuple[Series, Program]]:
         return list(zip(self.compiled.series, self.compiled.programs, strict=True))
@@ -75,22 +76,16 @@ class Ensemble:
     def values(self, member: int) -> Values:
         return self.compiled.values(self.data, {k: x[member] for k, x in self.draws.items()})
 
-    def steps(self, program: Program, member: int, n: int, filter_type: str) -> Iterator[Step]:
-        """One member's filter, which raises if it fails. Use under `np.errstate(all="ignore")`."""
-        values = self.values(member)
-        stream = generator(child_seed(self.seed, 1, self.compiled.programs.index(program), member))
-        steps = particle_filter(program, self.data, filter_type).steps(
-            values, n, stream, Resampling()
-        )
-        for row, step in enumerate(steps):
-            if step.loglik == -np.inf:
-                raise ValueError(
-                    f"The filter failed: {describe_failure(program, values, row, step.states)} "
-                    "Check the parameters and that observation, or raise n_particles."
-                )
-            if has_collapsed(step.ess, n):
-                self._collapses.setdefault(program, row)
-            yield step
+    @contextmanager
+    def explaining(self, program: Program, member: int) -> Iterator[Values]:
+        """One member's values, for an exact filter whose failure needs words."""
+        try:
+            yield self.values(member)
+        except ZeroLikelihoodError as error:
+            cause = describe_impossible(program, self.data, *error.args)
+            raise ValueError(
+                f"The filter failed: {cause} Check the parameters and that observation."
+            ) from None
 
     def labelled(
         self,
@@ -107,12 +102,14 @@ class Ensemble:
         return self.labels.over_time(series, arrays, ("chain", "draw"), index)
 
     def finish(self, parts: list[xr.Dataset], **attrs: Any) -> xr.Dataset:
-        for program, row in self._collapses.items():
+        for program, row in self.collapses.items():
             warn(
                 f"A filter collapsed to one particle {describe_row(program, self.data, row)}, so "
                 "the states near that time are too certain. Raise n_particles."
             )
         merged = xr.merge(parts, compat="no_conflicts", join="exact")
+        if self.filter_types:
+            attrs["filter_type"] = " | ".join(dict.fromkeys(self.filter_types))
         return merged.assign_attrs(random_seed=self.seed, parameter_draws=self.size, **attrs)
 
 

@@ -1,6 +1,5 @@
 """`forecast`."""
 
-from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,11 +9,11 @@ import xarray as xr
 
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
-from ssm_gpo.filters.particle.resampling import invert_cdf
 from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.likelihood.memory import check_memory, check_particles
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.spec.future import read_future
+from ssm_gpo.states.choice import engine_for
 from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
 
 
@@ -47,7 +46,7 @@ def forecast(
     draws : int
         Number of paths.
     parameter_draws : int
-    filter_type : {"auto", "bootstrap", "guided", "sqmc"}
+    filter_type : {"auto", "bootstrap", "guided", "sqmc", "kalman", "forward"}
     model : pm.Model, optional
     random_seed : int or Generator, optional
     progressbar : bool
@@ -74,7 +73,7 @@ def forecast(
         for series, _ in units
     ]
 
-    parts, done = [], 0
+    parts = []
     with (
         ProgressBar(
             "Forecasting", len(units) * ensemble.size, unit="passes", enabled=progressbar
@@ -82,12 +81,10 @@ def forecast(
         np.errstate(all="ignore"),
     ):
         for (series, program), (timeline, covariates) in zip(units, futures, strict=True):
-            starts = []
+            engine, starts = engine_for(ensemble, program, filter_type, n), []
             for member, share in enumerate(shares):
-                (last,) = deque(ensemble.steps(program, member, n, filter_type), maxlen=1)
-                picks = invert_cdf(last.weights, ensemble.generator.random(share))
-                starts.append([state[picks] for state in last.states])
-                bar.update(done := done + 1)
+                starts.append(engine.last_states(member, share))
+                bar.tick()
             data = ensemble.data | {program.columns[k]: values for k, values in covariates.items()}
             simulator = Simulator(
                 program, data, ensemble.repeated(shares), draws, ensemble.generator, timeline

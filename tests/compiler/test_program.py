@@ -11,6 +11,7 @@ from ssm_gpo.compiler import model as compiler
 from ssm_gpo.compiler.ir.graph import toposort
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.likelihood.space import ParameterSpace
+from ssm_gpo.traces.labels import Labels
 
 
 def test_a_model_is_compiled_once(monkeypatch):
@@ -50,7 +51,9 @@ def test_a_likelihood_needs_memory_for_the_particles_only(backend):
         ssm.loglik(AR_PARAMS, **options)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] - peaks[0] < 8 * 1800
+    assert (
+        peaks[1] - peaks[0] < 8 * 1800 + 8 * 1800
+    )  # The second is each row's log-likelihood, a result.
 
 
 def program_with(transition, initial=lambda: {"x": 0.5}):
@@ -100,7 +103,7 @@ def test_the_parameter_space_agrees_with_pymc():
         pm.Normal("cuts", [0, 1], 1, transform=pm.distributions.transforms.ordered)
         pm.HalfFlat("flat")
     compiled = compiler.compile_model(model)
-    space = ParameterSpace(compiled, compiled.data())
+    space = ParameterSpace(compiled, compiled.data(), Labels(model))
     points = space.prior_points(50, np.random.default_rng(0))
     assert np.isfinite(space.log_prior(points, jacobian=True)).all()
     np.testing.assert_allclose(space.to_unconstrained(space.to_natural(points)), points, atol=1e-8)

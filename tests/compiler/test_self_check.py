@@ -14,6 +14,7 @@ from ssm_gpo.compiler.ir import stabilise
 from ssm_gpo.compiler.lowering import operations, samplers
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.native import functions
+from ssm_gpo.likelihood.function import Likelihood
 
 
 def bent():
@@ -64,9 +65,10 @@ def test_wrong_machine_code_is_not_run(monkeypatch):
     model, exact = bent()
     with pytest.raises(ValueError, match="code for the weights disagrees"):
         ssm.loglik({}, model=model, backend="numba", filter_type="bootstrap")
+    likelihood = Likelihood(model, filter_type="bootstrap", expected_runs=10_000)
     with pytest.warns(ssm.SSMWarning, match="runs in NumPy.*disagrees"):
-        value = ssm.loglik({}, model=model, n_particles=2_500_000, filter_type="bootstrap")
-    assert value == pytest.approx(exact)
+        likelihood.warn_if_slow()
+    assert likelihood.runs([{}], 1, [1])[0][0].loglik == pytest.approx(exact)
 
 
 class Softmax(Op):

@@ -79,6 +79,18 @@ def models(s):
         lambda x: pm.Normal("y", table[x] + table[(s * x).astype("int64")], 9),
         ["bootstrap"],
     )
+    yield (
+        lambda: {"x": pm.Flat("x", shape=2), "z": pm.Normal("z", 0, s, shape=9)},
+        lambda x, z: {"x": s * x[::-1] + pm.Normal("e", shape=2), "z": pm.Normal("z", z, s)},
+        lambda x, z: pm.Normal("y", x[0] + z.sum(), s),
+        ["kalman"],
+    )
+    yield (
+        lambda: {"x": 3},
+        lambda x: pm.Binomial("x", x, 1 / (1 + s)),
+        lambda x: pm.Normal("y", table[x], s),
+        ["forward"],
+    )
 
 
 def main():

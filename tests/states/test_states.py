@@ -28,7 +28,7 @@ def assert_moments(mean, spread, exact_mean, exact_variance, size):
     assert np.abs(spread / exact_spread - 1).max() < 4.5 / np.sqrt(2 * size)
 
 
-@pytest.mark.parametrize("filter_type", ["bootstrap", "auto"])
+@pytest.mark.parametrize("filter_type", ["bootstrap", "guided"])
 def test_filtered_moments_and_diagnostics(river, filter_type):
     result = ssm.filter_states(
         NILE_PARAMS, model=river, filter_type=filter_type, n_particles=20_000, **QUIET
@@ -63,7 +63,7 @@ def test_pit_residuals_of_counts_are_uniform():
     assert stats.kstest(pit[:-1], "uniform").pvalue > 1e-3
 
 
-@pytest.mark.parametrize("filter_type", ["bootstrap", "auto"])
+@pytest.mark.parametrize("filter_type", ["bootstrap", "guided", "auto"])
 def test_smoothed_moments_and_joint_paths(river, filter_type):
     result = ssm.smooth_states(
         NILE_PARAMS, model=river, filter_type=filter_type, n_particles=20_000, **QUIET
@@ -97,7 +97,9 @@ def with_a_lag(y):
 def test_smoothing_by_ancestry():
     y = ar_data(12)
     result, exact = (
-        ssm.smooth_states({}, model=with_a_lag(y), n_particles=20_000, **QUIET),
+        ssm.smooth_states(
+            {}, model=with_a_lag(y), n_particles=20_000, filter_type="guided", **QUIET
+        ),
         ar_exact(y),
     )
     assert result.attrs["method"] == "ancestry"
@@ -113,7 +115,9 @@ def test_smoothing_by_ancestry():
 
 def test_collapsed_paths_draw_a_warning():
     with pytest.warns(ssm.SSMWarning, match="by ancestry, have collapsed between 0 and"):
-        ssm.smooth_states({}, model=with_a_lag(ar_data(300)), n_particles=300, **QUIET)
+        ssm.smooth_states(
+            {}, model=with_a_lag(ar_data(300)), n_particles=300, filter_type="guided", **QUIET
+        )
 
 
 def test_forecast_moments(river):

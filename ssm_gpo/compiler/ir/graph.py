@@ -105,6 +105,8 @@ class Call:
     is_random: bool = False
     # For messages: the name, and where in the user's code it comes from.
     description: str = ""
+    # Whether it stands for `pm.Flat`.
+    is_flat: bool = False
 
 
 _INTERNED: WeakValueDictionary[Hashable, Node] = WeakValueDictionary()

@@ -18,7 +18,7 @@ from ssm_gpo.compiler.ir.algebra import unflatten
 from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make
 from ssm_gpo.compiler.lowering.conditions import Conditions, joined
 from ssm_gpo.compiler.lowering.indexing import as_argument
-from ssm_gpo.spec.graphs import is_custom, is_generator
+from ssm_gpo.spec.graphs import is_custom, is_generator, library_name
 from ssm_gpo.spec.shapes import FIXED_SHAPE_ADVICE, inferred_shape, keeps_shape_to_itself
 
 # What bad arguments raise. LinAlgError is a ValueError.
@@ -124,9 +124,8 @@ def call_sampler(node: Any, arguments: list[Node], valid: Node, shape: Shape, or
         result[~keep] = np.nan
         return result
 
-    call = Call(
-        f"drawing from {op.name}", function, True, f"drawing from {op.name} {origin}".strip()
-    )
+    name, is_flat = f"drawing from {op.name}", library_name(op) == "FlatRV"
+    call = Call(name, function, True, f"{name} {origin}".strip(), is_flat)
     return make("call", [as_float(valid), *map(as_float, arguments)], call, shape)
 
 

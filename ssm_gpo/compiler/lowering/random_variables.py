@@ -14,7 +14,7 @@ from pytensor.scan.op import Scan
 from ssm_gpo._types import Shape
 from ssm_gpo.compiler.ir.algebra import all_of, broadcast, reduce, where
 from ssm_gpo.compiler.ir.graph import Level, Node, apply, as_float, depends_on, placeholder
-from ssm_gpo.compiler.lowering import fallback, samplers
+from ssm_gpo.compiler.lowering import branching, fallback, samplers
 from ssm_gpo.compiler.lowering.conditions import (
     Conditions,
     as_scalars,
@@ -57,7 +57,11 @@ def draw(
     rule = None if op in lowering.route.distrusted else samplers.RULES.get(library_name(op))
     if rule:
         value, own = rule(samplers.Noise(batch), *map(as_float, arguments))
-        if lowering.route.steps is not None:
+        if lowering.forks is not None and (name := library_name(op)) in branching.RULES:
+            numbers = list(map(as_float, arguments))
+            value, forks = branching.branched(name, numbers, conjunction(own), batch)
+            lowering.forks += forks
+        elif lowering.route.steps is not None:
             lowering.route.steps.append(Step(node, inputs, [value, all_of(own)]))
     else:
         arguments = [broadcast(x, batch + core) for x, core in zip(arguments, cores, strict=True)]

@@ -23,7 +23,7 @@ from ssm_gpo.compiler.lowering.densities import (
 from ssm_gpo.compiler.lowering.route import Route
 from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.program import Probe, Program, Proposal, Sampler
-from ssm_gpo.spec.graphs import library_name
+from ssm_gpo.spec.graphs import is_discrete, library_name
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.tracing import Traced
 
@@ -54,6 +54,13 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
         for name, values in series.observed.items()
     }
     observed, lowering = series.observation.random, partial(Lowering, bindings, route)
+
+    def branches(traced: Traced) -> Sampler:
+        forking = Lowering(bindings, route.unrecorded())
+        forking.forks = []
+        sampler = _sampler(traced, forking, states)
+        return Sampler(sampler.values, sampler.valid, tuple(forking.forks))
+
     emission = lowering()
     observation = _sampler(series.observation, emission, columns)
     by_element = {
@@ -77,6 +84,7 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
         present=present,
         normal_observation=_normal_observation(observed, present, lowering()),
         proposal=_proposal(series, lowering, states),
+        derive_branches=lambda: (branches(series.initial), branches(series.transition)),
         derive_transition_density=partial(
             _transition_density, series, bindings, route.unrecorded()
         ),
@@ -86,7 +94,8 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
 def _normal_observation(
     observed: dict[str, Tensor], present: dict[str, Node], lowering: Lowering
 ) -> Sampler | None:
-    if any(library_name(v.owner.op) not in ("NormalRV", "MvNormalRV") for v in observed.values()):
+    kinds = ("NormalRV", "MvNormalRV", "DiracDeltaRV")
+    if any(library_name(v.owner.op) not in kinds or is_discrete(v) for v in observed.values()):
         return None
     draws: dict[str, Node] = {}
     conditions: list[Node] = []

@@ -30,6 +30,7 @@ from ssm_gpo.compiler.lowering.conditions import (
 )
 from ssm_gpo.compiler.lowering.fallback import Ragged
 from ssm_gpo.compiler.lowering.route import Route, Step
+from ssm_gpo.compiler.program import Fork
 from ssm_gpo.spec.checks import element_conditions
 from ssm_gpo.spec.graphs import is_data, is_generator, library_name, origin
 
@@ -48,13 +49,15 @@ class Lowering:
 
     def __init__(self, bindings: Mapping[Tensor, Any], route: Route = Route()) -> None:  # noqa: B008
         self.route, self.subject = route, ""
+        # If it is a list, a draw with finitely many values adds to it and is not drawn.
+        self.forks: list[Fork] | None = None
         self._values: dict[Tensor, Any] = dict(bindings)
         self._conditions: dict[Tensor, Conditions] = {}
 
     def nested(self, bindings: Mapping[Tensor, Any], *, recorded: bool = True) -> "Lowering":
         """For a graph inside one of the nodes."""
         inner = Lowering(bindings, self.route if recorded else self.route.unrecorded())
-        inner.subject = self.subject
+        inner.subject, inner.forks = self.subject, self.forks
         return inner
 
     def bind(self, variable: Tensor, node: Node) -> None:

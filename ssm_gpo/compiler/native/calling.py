@@ -11,6 +11,7 @@ from typing import Annotated, Any, get_type_hints
 
 import numpy as np
 from numba import types
+from numba.extending import intrinsic
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.native.library import compiled, load_numba
@@ -27,6 +28,14 @@ Flags = Annotated[Any, types.CPointer(types.int8)]
 def address_of(array: Array) -> int:
     """All the memory that machine code touches passes through here, where tests can fence it."""
     return int(array.ctypes.data)
+
+
+@intrinsic
+def offset(_context: Any, pointer: Any, distance: Any) -> Any:
+    def write(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], arguments[1:])
+
+    return pointer(pointer, types.int64), write
 
 
 def native_function(function: Callable[..., None], *helpers: Any) -> Callable[..., None]:

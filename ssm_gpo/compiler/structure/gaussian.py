@@ -1,45 +1,60 @@
 """What the graph proves about Gaussian structure, and what follows from it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo.compiler.ir import algebra as la
-from ssm_gpo.compiler.ir.graph import Node, apply, constant, depends_on, noise_of, substitute
+from ssm_gpo.compiler.ir.graph import (
+    Level,
+    Node,
+    apply,
+    constant,
+    depends_on,
+    noise_of,
+    placeholder,
+    substitute,
+)
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.program import Program, Sampler
 from ssm_gpo.compiler.structure.affine import affine_form
 
 
-@dataclass(frozen=True)
-class LinearGaussian:
-    """A draw is Normal(offset + matrix @ states, covariance), where `valid` holds."""
+class LinearGaussian(NamedTuple):
+    """A draw is offset + matrix @ states + loading @ standard normal noise, where `valid` holds.
+
+    At the start there are no states, and `matrix` is that of the flat variables.
+    """
 
     offset: Node
     matrix: Node
-    covariance: Node
+    loading: Node
     valid: Node
-
-    def nodes(self) -> list[Node]:
-        return [self.offset, self.matrix, self.covariance, self.valid]
 
 
 def linear_gaussian(program: Program) -> list[LinearGaussian]:
     """The initial, transition and observation laws, if the whole model is linear Gaussian."""
-    samplers = {
-        "initial": program.initial,
-        "transition": program.transition,
-        "observation": _normal_observation(program),
+    flat = {node: placeholder(node.shape, Level.PARTICLE) for node in program.flat_draws}
+    # A flat variable is valid at any value, though a draw of it never is.
+    start = program.initial.substituted(flat)
+    (valid,) = substitute(
+        [start.valid], {apply("isnan", x): constant(np.zeros(x.shape, bool)) for x in flat.values()}
+    )
+    states = list(program.states.values())
+    parts = {
+        "initial": (Sampler(start.values, valid), list(flat.values())),
+        "transition": (program.transition, states),
+        "observation": (_normal_observation(program), states),
     }
-    states, forms = list(program.states.values()), []
-    for role, sampler in samplers.items():
+    forms = []
+    for role, (sampler, variables) in parts.items():
         vector = la.flatten(list(sampler.values.values()))
         noise = _normal_noise(role, vector)
-        offset, (matrix, loading) = affine_form(vector, states, noise, subject=role)
-        _require_fixed_validity(role, sampler.valid, states + noise)
-        forms.append(LinearGaussian(offset, matrix, _gram(loading), sampler.valid))
+        offset, (matrix, loading) = affine_form(vector, variables, noise, subject=role)
+        _require_fixed_validity(role, sampler.valid, variables + noise_of([sampler.valid]))
+        forms.append(LinearGaussian(offset, matrix, loading, sampler.valid))
     return forms
 
 
@@ -93,7 +108,7 @@ def _gram(matrix: Node) -> Node:
 
 def _normal_observation(program: Program) -> Sampler:
     if program.normal_observation is None:
-        raise NotApplicableError("observation is not Normal or MvNormal")
+        raise NotApplicableError("observation is not Normal, MvNormal or DiracDelta")
     return program.normal_observation
 
 

@@ -1,132 +1,88 @@
-"""The Kalman filter, for a model that the compiler has proved linear Gaussian."""
+"""The Kalman filter in square-root form, for a model that the compiler proved linear Gaussian."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import flatten
-from ssm_gpo.compiler.ir.graph import Level, as_float, constant, placeholder, substitute
-from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.native.calling import native_function
-from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.compiler.structure.gaussian import linear_gaussian
-from ssm_gpo.filters.base import Resampling, Run
-from ssm_gpo.filters.kalman import loop as kalman_loop
-
-# The matrices of this many floats' worth of steps are built at once, so memory is bounded.
-_CHUNK_FLOATS = 2**17
+from ssm_gpo.compiler.program import Program
+from ssm_gpo.compiler.structure.gaussian import LinearGaussian
+from ssm_gpo.filters import exact
+from ssm_gpo.filters.exact import ExactFilter, Steps, Tables, entry, strided
+from ssm_gpo.filters.kalman import factor, loop
+from ssm_gpo.filters.kalman.factor import SLACK, Factor
 
 
-class KalmanFilter:
-    """The system matrices of many steps come from one NumPy call, with the steps as particles."""
+class KalmanFilter(ExactFilter):
+    """Its tables are the parts of each law, and then the observations."""
 
-    def __init__(self, program: Program, *, native: bool) -> None:
-        self._program, timeline = program, program.timeline
-        by_row = [program.t, program.dt, *program.columns.values()]
-        by_step = [placeholder(node.shape, Level.PARTICLE) for node in by_row]
-        replacements = dict(zip(by_row, by_step, strict=True))
-        if np.all(timeline.lengths == timeline.lengths[0]):
-            replacements[program.dt] = constant(timeline.lengths[0])
-        laws = [as_float(flatten(law.nodes())) for law in linear_gaussian(program)]
+    def __init__(self, program: Program, laws: Sequence[LinearGaussian], *, native: bool) -> None:
+        start, move, seen = laws
         observed = flatten([program.columns[name] for name in program.observation.values])
-        initial, *rest = simplify(substitute([*laws, observed], replacements))
-        self._initial = NumpyFunction([initial], by_step)
-        self._system = NumpyFunction(rest, by_step, n_spread=0)
-        self._chunk = max(1, _CHUNK_FLOATS // sum(node.size for node in rest if node.is_batched))
+        later = Tables(program, [*move, *seen, observed])
+        super().__init__(program, Tables(program, start), [later])
         kept = [name not in program.accumulators for name in program.states]
-        self._kept = np.repeat(kept, [x.size for x in program.states.values()]).astype(float)
-        self._recurse = _native_recursion() if native else _recurse
+        self.kept = np.repeat(kept, [x.size for x in program.states.values()]).astype(float)
+        self._loop = native_function(loop.recurse, exact, factor) if native else None
+        size, noises = len(self.kept), [law.loading.shape[1] for law in laws]
+        room = start.matrix.shape[1] + max(noises[0], 2 * size + SLACK) + noises[1] + 2 * noises[2]
+        self._sizes = loop.Sizes(size, observed.size, noises[1], noises[2], room)
 
-    def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
-        timeline, size = self._program.timeline, len(self._kept)
-        columns = [values[node] for node in self._program.columns.values()]
-        first = [np.array([timeline.start]), timeline.lengths[:1], *(c[:1] for c in columns)]
-        mean, _, covariance, is_valid = _unpack(self._initial(values, 1, *first)[0][0], size, size)
-        if not is_valid:
-            return Run(-np.inf, 0.0, 0)
-        mean, covariance, total = mean.copy(), covariance.copy(), 0.0
-        system = self._system.bind(values)
-        for start in range(0, timeline.n_steps, self._chunk):
-            steps = np.arange(start, min(start + self._chunk, timeline.n_steps))
-            rows, times, ends_row = timeline.steps(steps)
-            inputs = [times, timeline.lengths[rows], *(c[rows] for c in columns)]
-            actions = np.column_stack([timeline.counts[rows] > 0, ends_row])
-            logliks = np.zeros(len(steps))
-            with np.errstate(all="ignore"):
-                laws = [np.ascontiguousarray(x) for x in system(None, len(steps), 0, *inputs)]
-                self._recurse(mean, covariance, self._kept, actions, logliks, *laws)
-            if not np.isfinite(logliks).all():
-                return Run(-np.inf, 0.0, int(rows[np.argmin(np.isfinite(logliks))]))
-            total += float(logliks.sum())
-        return Run(total, np.inf, 0)
+    def factor(self, tables: Sequence[Array], point: int) -> Factor:
+        """At the start. If that is not valid, its mean is NaN."""
+        mean, flat, loading, is_valid = (entry(x, point, 0)[0] for x in tables)
+        return Factor(np.where(is_valid, mean, np.nan), flat, loading)
 
+    def _start(self, n_points: int, /, *tables: Array) -> Any:
+        if not self._loop:
+            return [self.factor(tables, point) for point in range(n_points)]
+        mean, flat, loading, is_valid = (x[:, 0, 0] for x in tables)
+        sizes, n_flat, width = self._sizes, flat.shape[2], flat.shape[2] + loading.shape[2]
+        n_rows = sizes.states + max(sizes.states, sizes.observed) + 1
+        means, matrices = np.zeros((n_points, n_rows)), np.zeros((n_points, n_rows, sizes.room))
+        means[:, : sizes.states] = np.where(is_valid[:, None], mean, np.nan)
+        matrices[:, : sizes.states, :n_flat] = flat
+        matrices[:, : sizes.states, n_flat:width] = loading
+        counts = (np.full(n_points, count, dtype=np.int64) for count in (n_flat, width))
+        return loop.Factors(means, matrices, *counts)
 
-def _unpack(law: Array, rows: int, size: int) -> tuple[Array, Array, Array, bool]:
-    """The offset, matrix, covariance and validity of a flattened `LinearGaussian`."""
-    middle = rows + rows * size
-    return (
-        law[:rows],
-        law[rows:middle].reshape(rows, size),
-        law[middle:-1].reshape(rows, rows),
-        law[-1] > 0,
-    )
+    def _advance(self, state: Any, steps: Steps, /, *tables: Array) -> None:
+        move, seen, observed = laws_at(steps, tables)
+        if self._loop:
+            laws = (loop.Law(*map(strided, law)) for law in (move, seen))
+            self._loop(steps, self._sizes, state, *laws, strided(observed), self.kept)
+            return
+        for point, own in enumerate(state):
+            for step in range(steps.n_steps):
+                if steps.moves[step]:
+                    own.move(*(entry(x, point, step) for x in move))
+                if steps.observes[step]:
+                    own.append(*(entry(x, point, step) for x in seen))
+                    steps.logliks[point, step] += observe(own, observed[0, step])
+                    self.reset(own)
 
-
-def _recurse(
-    mean: Array,
-    covariance: Array,
-    kept: Array,
-    actions: Array,
-    logliks: Array,
-    transitions: Array,
-    observations: Array,
-    observed: Array,
-) -> None:
-    """Advance the moments in place. Each step may move, and may end a row by observing it."""
-    size, n_observed = len(mean), observed.shape[1]
-    for step, (moves, observes) in enumerate(actions):
-        if moves:
-            law = transitions[step] if transitions.ndim > 1 else transitions
-            offset, matrix, noise, is_valid = _unpack(law, size, size)
-            mean[:] = offset + matrix @ mean
-            covariance[:] = matrix @ covariance @ matrix.T + noise
-            logliks[step] += 0.0 if is_valid else -np.inf
-        present = np.flatnonzero(~np.isnan(observed[step]) & observes)
-        if len(present):
-            law = observations[step] if observations.ndim > 1 else observations
-            offset, matrix, noise, is_valid = _unpack(law, n_observed, size)
-            residual, cross = observed[step] - offset - matrix @ mean, matrix @ covariance
-            spread = cross @ matrix.T + noise
-            logliks[step] += 0.0 if is_valid else -np.inf
-            # One element at a time, which needs no factorisation and skips the missing ones.
-            for j in present:
-                variance, error, gain = spread[j, j], residual[j], cross[j] / spread[j, j]
-                logliks[step] -= 0.5 * (np.log(2 * np.pi * variance) + error * error / variance)
-                mean += gain * error
-                covariance -= gain[:, None] * cross[j]
-                if j != present[-1]:
-                    slope = spread[j] / variance
-                    residual = residual - slope * error
-                    cross, spread = (
-                        cross - slope[:, None] * cross[j],
-                        spread - slope[:, None] * spread[j],
-                    )
-        if observes:
-            mean *= kept
-            # Rounding makes the covariance lopsided, and an unstable transition amplifies that.
-            covariance[:] = (covariance + covariance.T) * (0.5 * kept * kept[:, None])
+    def reset(self, own: Factor) -> None:
+        if self.program.accumulators:
+            own.mean[: own.size] *= self.kept
+            own.matrix[: own.size] *= self.kept[:, None]
 
 
-def _native_recursion() -> Callable[..., None]:
-    loop = native_function(kalman_loop.recurse)
+def laws_at(steps: Steps, tables: Sequence[Array]) -> tuple[list[Array], list[Array], Array]:
+    """The transition, the observation and the data. An invalid step gets -inf in `steps`."""
+    parts = [x[:, :, 0] for x in tables]
+    (*move, is_move_valid), (*seen, is_seen_valid), observed = parts[:4], parts[4:8], parts[8]
+    is_used = steps.observes & ~np.isnan(observed[0]).all(axis=1)
+    is_invalid = (steps.moves & ~is_move_valid) | (is_used & ~is_seen_valid)
+    np.copyto(steps.logliks, -np.inf, where=is_invalid)
+    return move, seen, observed
 
-    def recurse(*arrays: Array) -> None:
-        mean, *_, transitions, observations, observed = arrays
-        (n_steps, n_observed), size = observed.shape, len(mean)
-        strides = [law.shape[-1] * (law.ndim - 1) for law in (transitions, observations)]
-        scratch = np.empty(3 * (size + n_observed + 1) ** 2)
-        loop(*arrays, scratch, n_steps, size, n_observed, *strides)
 
-    return recurse
+def observe(own: Factor, values: Array) -> float:
+    """Condition on the last rows one by one, which skips the missing ones, and drop them."""
+    first = len(own.mean) - len(values)
+    loglik = sum(own.condition(first + j, y) for j, y in enumerate(values) if not np.isnan(y))
+    own.truncate(first)
+    return loglik

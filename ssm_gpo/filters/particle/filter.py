@@ -89,14 +89,14 @@ class ParticleFilter:
         self._is_reset = [name in program.accumulators for name in program.states]
 
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
-        total, min_ess, worst_row = 0.0, np.inf, 0
+        logliks, min_ess, worst_row = np.full(len(self.scheme.kinds), -np.inf), np.inf, 0
         with np.errstate(all="ignore"):
             steps = self.steps(values, n_particles, make_generator(seed), resampling)
             for row, step in enumerate(steps):
-                total += step.loglik
+                logliks[row] = step.loglik
                 if step.ess < min_ess:
                     min_ess, worst_row = step.ess, row
-        return Run(total, min_ess, worst_row)
+        return Run(float(logliks.sum()), min_ess, worst_row, logliks)
 
     def steps(
         self, values: Values, n: int, generator: np.random.Generator, resampling: Resampling

@@ -31,8 +31,9 @@ class NativeFilter:
         bits = cell_bits(n, dimension) if scheme.is_quasi else 0
         ranks = hilbert_ranks(dimension if bits else 1, bits)
         is_tilted = scheme.is_quasi and dimension == 1
+        logliks = np.full(len(timeline), -np.inf)
         self._loop(
-            loop.Kernel(self._loaded.addresses, frame.words, frame.report),
+            loop.Kernel(self._loaded.addresses, frame.words, frame.report, logliks),
             frame.cloud,
             loop.Schedule(
                 n_rows=len(timeline),
@@ -48,5 +49,5 @@ class NativeFilter:
             loop.Grid(bits, len(ranks), ranks, np.empty_like(ranks), np.empty_like(order)),
             loop.Tails(is_tilted, *tail_strata(n if is_tilted else 1)),
         )
-        loglik, min_ess, worst_row = frame.report[[loop.LOGLIK, loop.MIN_ESS, loop.WORST_ROW]]
-        return Run(float(loglik), float(min_ess), int(worst_row))
+        min_ess, worst_row = frame.report[[loop.MIN_ESS, loop.WORST_ROW]]
+        return Run(float(logliks.sum()), float(min_ess), int(worst_row), logliks)

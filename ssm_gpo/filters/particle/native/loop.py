@@ -18,6 +18,7 @@ from ssm_gpo.compiler.native.calling import (
     Integer,
     Integers,
     Words,
+    offset,
 )
 from ssm_gpo.compiler.native.library import Pointer, compiled
 from ssm_gpo.compiler.native.stages import PADDED, PARTICLES, STEP_NUMBER
@@ -36,7 +37,7 @@ from ssm_gpo.filters.particle.native.resampling import (
 # As in `StageCode.names`.
 INITIAL, SUB_STEP, LOOKAHEAD, FIRST_ENDING, NORMALISE = 0, 1, 2, 3, 6
 # The report. The first two are the frame's TOTALS.
-TOTAL, TOTAL_SQUARE, LOGLIK, MIN_ESS, WORST_ROW, REPORT_LENGTH = range(6)
+TOTAL, TOTAL_SQUARE, MIN_ESS, WORST_ROW, REPORT_LENGTH = range(5)
 
 
 class Kernel(NamedTuple):
@@ -45,6 +46,7 @@ class Kernel(NamedTuple):
     stages: Words
     frame: Words
     report: Floats
+    row_logliks: Floats
 
 
 class Cloud(NamedTuple):
@@ -108,14 +110,6 @@ def _call(_context: Any, address: Any, frame: Any, row: Any, t: Any, dt: Any) ->
 
 
 @intrinsic
-def _offset(_context: Any, pointer: Any, distance: Any) -> Any:
-    def write(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        return builder.gep(arguments[0], arguments[1:])
-
-    return pointer(pointer, types.int64), write
-
-
-@intrinsic
 def _address(_context: Any, pointer: Any) -> Any:
     def write(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         return builder.ptrtoint(arguments[0], ir.IntType(64))
@@ -142,7 +136,7 @@ def _choose_ancestors(
             grid.cells[i] = 0
         for k in range(cloud.width):
             if not cloud.is_reset[k]:
-                add_axis(_offset(particles, k * np.int64(frame[PADDED])), n, grid.bits, grid.cells)
+                add_axis(offset(particles, k * np.int64(frame[PADDED])), n, grid.bits, grid.cells)
         sort_by_cell(grid.cells, n, grid.n_cells, grid.ranks, grid.starts, resampler.order)
     # The log-weights are about to be reset, so they serve as scratch space.
     places = cloud.log_weights
@@ -155,7 +149,7 @@ def _choose_ancestors(
 def run_filter(
     kernel: Kernel, cloud: Cloud, schedule: Schedule, resampler: Resampler, grid: Grid, tails: Tails
 ) -> None:
-    stages, frame, report = kernel
+    stages, frame, report, row_logliks = kernel
     n, particles, spare, padded = cloud.n, cloud.particles, cloud.spare, np.int64(frame[PADDED])
     loglik = _call(stages[INITIAL], frame, 0, schedule.start, schedule.lengths[0])
     loglik += _call(stages[NORMALISE], frame, 0, schedule.start, 0.0) - np.log(n)
@@ -170,7 +164,7 @@ def run_filter(
             if total > 0 and is_due and (count > 1 or not is_early):
                 _choose_ancestors(kernel, cloud, particles, resampler, grid, tails)
                 for k in range(cloud.width):
-                    source, target = _offset(particles, k * padded), _offset(spare, k * padded)
+                    source, target = offset(particles, k * padded), offset(spare, k * padded)
                     _gather(source, resampler.ancestors, n, target)
                 for i in range(n):
                     cloud.log_weights[i] = tails.log_weights[i] if tails.is_tilted else 0.0
@@ -186,12 +180,12 @@ def run_filter(
             loglik += _call(stages[NORMALISE], frame, row, t, dt) - np.log(total)
             ess = report[TOTAL] ** 2 / report[TOTAL_SQUARE]
             if not abs(loglik) < np.inf:
-                report[LOGLIK], report[MIN_ESS], report[WORST_ROW] = -np.inf, 0.0, row
+                report[MIN_ESS], report[WORST_ROW] = 0.0, row
                 return
             if ess < report[MIN_ESS]:
                 report[MIN_ESS], report[WORST_ROW] = ess, row
+        row_logliks[row], loglik = loglik, 0.0
         for k in range(cloud.width):
             if cloud.is_reset[k]:
                 for i in range(n):
                     particles[k * padded + i] = 0.0
-    report[LOGLIK] = loglik

@@ -1,0 +1,104 @@
+"""Evaluate a graph over a grid, such as parameter points by steps by states.
+
+Every value has the grid's axes first, of length one where it does not change along them. So
+NumPy's broadcasting hoists each piece of work as far as it can go.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.ir.elementwise import FUNCTIONS
+from ssm_gpo.compiler.ir.graph import Node, toposort
+
+
+class GridFunction:
+    """Of graphs with no noise. What follows from `fixed` alone is computed once."""
+
+    def __init__(self, outputs: Sequence[Node], n_axes: int, fixed: Mapping[Node, Array]) -> None:
+        self._outputs, self._n_axes, self._known = outputs, n_axes, dict(fixed)
+        self.inputs: list[Node] = []
+        self.nodes: list[Node] = []
+        with np.errstate(all="ignore"):
+            for node in (node for node in toposort(outputs) if node not in fixed):
+                if node.op == "input":
+                    self.inputs.append(node)
+                elif all(parent in self._known for parent in node.inputs):
+                    arguments = [self._known[parent] for parent in node.inputs]
+                    self._known[node] = _on_grid(node, arguments, n_axes)
+                else:
+                    self.nodes.append(node)
+
+    def __call__(self, inputs: Mapping[Node, Array]) -> list[Array]:
+        values = {**self._known, **inputs}
+        with np.errstate(all="ignore"):
+            for node in self.nodes:
+                values[node] = _on_grid(node, [values[x] for x in node.inputs], self._n_axes)
+        return [values[node] for node in self._outputs]
+
+
+def certain_values(outputs: Sequence[Node], known: Mapping[Node, Array], n: int) -> list[Array]:
+    """For `n` cases, what the outputs are whatever the other inputs hold; NaN if that is not sure.
+
+    A product with a zero counts as zero, which holds for every finite factor.
+    """
+    values = dict(known)
+    with np.errstate(all="ignore"):
+        for node in (node for node in toposort(outputs) if node not in known):
+            values[node] = _certain(node, [values[x] for x in node.inputs]) * 1.0
+    return [np.broadcast_to(values[node], (n, *node.shape)) for node in outputs]
+
+
+def _certain(node: Node, arguments: list[Array]) -> Array:
+    if node.op in ("input", "call", "draw"):
+        return np.full((1, *node.shape), np.nan)
+    if node.op == "where":
+        test, a, b = _aligned(node, arguments, 1)
+        return np.where(np.isnan(test), np.where(a == b, a, np.nan), np.where(test, a, b))
+    if node.op in FUNCTIONS:
+        aligned = _aligned(node, arguments, 1)
+        is_open = functools.reduce(np.logical_or, map(np.isnan, aligned))
+        value = np.where(is_open, np.nan, FUNCTIONS[node.op](*aligned))
+        has_zero = {"mul": aligned, "and": aligned, "div": aligned[:1]}.get(node.op, [])
+        return np.where(
+            functools.reduce(np.logical_or, [x == 0 for x in has_zero], False), 0, value
+        )
+    if node.op == "take":
+        table, positions = arguments
+        value = _on_grid(node, [table, np.nan_to_num(positions)], 1)
+        return np.where(np.isnan(positions), np.nan, value)
+    value = _on_grid(node, arguments, 1)
+    return np.where(np.isnan(arguments[0]).any(-1), np.nan, value) if node.op == "reduce" else value
+
+
+def _aligned(node: Node, arguments: Sequence[Array], n_axes: int) -> list[Array]:
+    return [
+        x
+        if parent.ndim == node.ndim
+        else np.expand_dims(x, tuple(range(n_axes, n_axes + node.ndim - parent.ndim)))
+        for x, parent in zip(arguments, node.inputs, strict=True)
+    ]
+
+
+def _on_grid(node: Node, arguments: Sequence[Array], n_axes: int) -> Array:
+    if node.op == "constant":
+        return node.attribute.reshape((1,) * n_axes + node.shape)
+    if node.op in FUNCTIONS or node.op == "matmul":
+        return FUNCTIONS.get(node.op, np.matmul)(*_aligned(node, arguments, n_axes))
+    if node.op == "reduce":
+        return FUNCTIONS[node.attribute].reduce(arguments[0], axis=-1)
+    flat = [x.reshape(*x.shape[:n_axes], -1) for x in arguments]
+    if node.op == "take":
+        taken = np.take_along_axis(flat[0], flat[1].astype(np.intp), axis=-1)
+        return taken.reshape(taken.shape[:-1] + node.shape)
+    if node.op == "gather" and len(flat) == 1:
+        return flat[0][..., node.attribute]
+    grid = np.broadcast_shapes(*(x.shape[:-1] for x in flat))
+    flat = [np.broadcast_to(x, grid + x.shape[-1:]) for x in flat]
+    if node.op == "gather":
+        return np.concatenate(flat, axis=-1)[..., node.attribute]
+    n = int(np.prod(grid))
+    cases = (x.reshape(n, *parent.shape) for x, parent in zip(flat, node.inputs, strict=True))
+    return np.reshape(node.attribute.function(None, n, *cases), grid + node.shape)

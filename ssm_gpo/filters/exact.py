@@ -1,0 +1,136 @@
+"""What the exact filters share: tables over points and steps, which a recursion reads."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.ir.graph import Level, Node, constant, substitute
+from ssm_gpo.compiler.ir.grid import GridFunction
+from ssm_gpo.compiler.ir.simplify import simplify
+from ssm_gpo.compiler.native.calling import Flags, Floats, Integer
+from ssm_gpo.compiler.program import Program, Values
+from ssm_gpo.filters.base import Resampling, Run
+
+# Floats in the largest array that is made at once. It bounds the memory, and suits the cache.
+_CHUNK_FLOATS = 2**16
+
+
+class Steps(NamedTuple):
+    """For each step, whether it has a transition and whether it ends a row; and its terms."""
+
+    n_points: Integer
+    n_steps: Integer
+    moves: Flags
+    observes: Flags
+    # Over points and steps. A recursion adds to them.
+    logliks: Floats
+
+
+class Strided(NamedTuple):
+    """A table for machine code. A stride is zero along an axis where nothing changes."""
+
+    values: Floats
+    by_point: Integer
+    by_step: Integer
+
+
+def strided(table: Array) -> Strided:
+    size, (n_points, n_steps) = table[0, 0].size, table.shape[:2]
+    by_point, by_step = size * n_steps * (n_points > 1), size * (n_steps > 1)
+    return Strided(np.ascontiguousarray(table, dtype=float), by_point, by_step)
+
+
+def entry(table: Array, point: int, step: int) -> Array:
+    return table[point % table.shape[0], step % table.shape[1]]
+
+
+class Tables:
+    """The values of some graphs over points, steps, and the cases that `fixed` lists."""
+
+    def __init__(
+        self, program: Program, outputs: Sequence[Node], fixed: Mapping[Node, Array] | None = None
+    ) -> None:
+        self._program, lengths = program, program.timeline.lengths
+        regular = {program.dt: constant(lengths[0])} if np.all(lengths == lengths[0]) else {}
+        cases = {node: x[None, None] for node, x in (fixed or {}).items()}
+        self._function = GridFunction(simplify(substitute(outputs, regular)), 3, cases)
+        nodes, n_cases = self._function.nodes, max(map(len, (fixed or {}).values()), default=1)
+        by_row = {node for node in self._function.inputs if node.level == Level.ROW}
+        for node in nodes:
+            by_row.update([] if by_row.isdisjoint(node.inputs) else [node])
+        # The floats of the largest array, for each step and for each point.
+        self.step_floats = n_cases * max((node.size for node in by_row), default=0)
+        self.point_floats = n_cases * max((node.size for node in nodes), default=1)
+
+    def at(self, data: Values, points: Values, rows: Array, times: Array) -> list[Array]:
+        """`points` has a leading axis, and takes the place of what `data` has for its nodes."""
+        program = self._program
+        clock = {program.t: times, program.dt: program.timeline.lengths[rows]}
+        inputs = {}
+        for node in self._function.inputs:
+            if node in points:
+                inputs[node] = points[node][:, None, None]
+            elif node.level == Level.ROW:
+                inputs[node] = (clock[node] if node in clock else data[node][rows])[None, :, None]
+            else:
+                inputs[node] = data[node][None, None, None]
+        return self._function(inputs)
+
+
+class ExactFilter(ABC):
+    """`first` is evaluated at the start, and each of `later` at every step."""
+
+    def __init__(self, program: Program, first: Tables, later: Sequence[Tables]) -> None:
+        self.program, self._first, self._later = program, first, later
+        step_floats = max(1, *(tables.step_floats for tables in later))
+        self._n_steps = int(np.clip(_CHUNK_FLOATS // step_floats, 1, program.timeline.n_steps))
+        point_floats = max(self._n_steps * step_floats, *(x.point_floats for x in (first, *later)))
+        self._n_points = max(1, _CHUNK_FLOATS // point_floats)
+
+    def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
+        (rows,) = self.row_logliks(values, {}, 1)
+        if np.isfinite(rows).all():
+            return Run(float(rows.sum()), np.inf, 0, rows)
+        return Run(-np.inf, 0.0, int(np.isfinite(rows).argmin()), rows)
+
+    def row_logliks(self, data: Values, points: Values, n_points: int) -> Array:
+        """Over points and rows. From the row at which a point fails, they are -inf."""
+        logliks = np.zeros((n_points, len(self.program.timeline)))
+        for first in range(0, n_points, self._n_points):
+            own = logliks[first : first + self._n_points]
+            part = {node: x[first : first + len(own)] for node, x in points.items()}
+            with np.errstate(all="ignore"):
+                state = self._start(len(own), *self.start_tables(data, part))
+                for rows, steps, tables in self.step_tables(data, part, len(own)):
+                    self._advance(state, steps, *tables)
+                    np.add.at(own.T, rows, steps.logliks.T)
+        return np.where(np.logical_and.accumulate(np.isfinite(logliks), axis=1), logliks, -np.inf)
+
+    def start_tables(self, data: Values, points: Values) -> list[Array]:
+        return self._first.at(data, points, np.array([0]), np.array([self.program.timeline.start]))
+
+    def step_tables(
+        self, data: Values, points: Values, n_points: int
+    ) -> Iterator[tuple[Array, Steps, list[Array]]]:
+        """A chunk of steps at a time: their rows, the steps, and the tables of `later`."""
+        timeline = self.program.timeline
+        for first in range(0, timeline.n_steps, self._n_steps):
+            numbers = np.arange(first, min(first + self._n_steps, timeline.n_steps))
+            rows, times, ends_row = timeline.steps(numbers)
+            logliks = np.zeros((n_points, len(rows)))
+            steps = Steps(n_points, len(rows), timeline.counts[rows] > 0, ends_row, logliks)
+            yield rows, steps, [x for own in self._later for x in own.at(data, points, rows, times)]
+
+    @abstractmethod
+    def _start(self, n_points: int, /, *tables: Array) -> Any:
+        """What the recursion carries from step to step."""
+
+    @abstractmethod
+    def _advance(self, state: Any, steps: Steps, /, *tables: Array) -> None: ...
+
+
+class ZeroLikelihoodError(Exception):
+    """Its argument is the row at which an exact filter failed."""

@@ -1,0 +1,80 @@
+"""What a filter gives the functions on states, for one series and all members of an ensemble."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+import xarray as xr
+
+from ssm_gpo._types import Array
+from ssm_gpo.filters.particle.resampling import invert_cdf
+from ssm_gpo.spec.series import Series
+from ssm_gpo.states.ensemble import Ensemble
+
+# Called once for each unit of work: a row when filtering, and otherwise a member.
+Tick = Callable[[], None]
+
+
+@dataclass
+class Estimates:
+    """Arrays by name. Draws, quantiles and probabilities have one axis before time."""
+
+    draws: dict[str, Array] = field(default_factory=dict)
+    mean: dict[str, Array] = field(default_factory=dict)
+    sd: dict[str, Array] = field(default_factory=dict)
+    quantile: dict[str, Array] = field(default_factory=dict)
+    pit: dict[str, Array] = field(default_factory=dict)
+    # The values of a discrete state, and their probabilities.
+    probability: dict[str, tuple[Array, Array]] = field(default_factory=dict)
+    diagnostics: dict[str, Array] = field(default_factory=dict)
+
+    def datasets(self, ensemble: Ensemble, series: Series, levels: Array) -> list[xr.Dataset]:
+        labels = ensemble.labels
+
+        def named(suffix: str, arrays: dict[str, Array], **leading: Array) -> xr.Dataset:
+            part = labels.over_time(series, arrays, list(leading)).assign_coords(leading)
+            return part.rename({key: f"{key}_{suffix}" for key in part.data_vars})
+
+        parts = [labels.over_time(series, self.diagnostics), ensemble.labelled(series, self.draws)]
+        parts += [named(suffix, getattr(self, suffix)) for suffix in ("mean", "sd", "pit")]
+        parts += [named("quantile", self.quantile, quantile=levels)] if self.quantile else []
+        for name, (values, chances) in self.probability.items():
+            if not series.states.keys().isdisjoint([f"{name}_value", f"{name}_probability"]):
+                continue
+            dim = labels.name(series, f"{name}_value")
+            parts.append(named("probability", {name: chances}, **{dim: values}))
+        return parts
+
+
+class Engine(Protocol):
+    # How paths are smoothed.
+    method: str
+
+    def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates: ...
+
+    def smoothed(self, draws: int, tick: Tick) -> Estimates: ...
+
+    def last_states(self, member: int, draws: int) -> list[Array]: ...
+
+
+def weighted_moments(state: Array, weights: Array, levels: Array) -> tuple[Array, Array, Array]:
+    """The mean, the deviation and the quantiles of values whose weights sum to one."""
+    state, weights = state[weights > 0], weights[weights > 0]
+    mean, quantiles = np.tensordot(weights, state, 1), []
+    for column in state.reshape(len(state), -1).T:
+        order = column.argsort()
+        quantiles.append(column[order[invert_cdf(weights[order], levels)]])
+    spread = np.sqrt(np.tensordot(weights, (state - mean) ** 2, 1))
+    return mean, spread, np.transpose(quantiles).reshape(len(levels), *mean.shape)
+
+
+def pit(observed: Array, draws: Array, weights: Array, generator: np.random.Generator) -> Array:
+    """Ties are broken at random, and the observation counts as one draw, so 0 and 1 never occur."""
+    below, tied, above = (
+        np.tensordot(weights, side, 1)
+        for side in (draws < observed, draws == observed, draws > observed)
+    )
+    tied = tied + weights @ weights
+    share = (below + generator.random(np.shape(observed)) * tied) / (below + tied + above)
+    return np.where(np.isnan(observed), np.nan, share)
