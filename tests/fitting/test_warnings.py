@@ -1,9 +1,12 @@
+import itertools
 from pathlib import Path
 
 import numpy as np
 import pymc as pm
 import pytest
 from fitting.fitted_models import autoregression, fit, series, standard_model
+from scipy import optimize, stats
+from statsmodels.tools.numdiff import approx_hess3
 
 import ssm_gpo as ssm
 
@@ -156,3 +159,42 @@ def test_the_higher_of_two_shallow_hills_is_found(seed):
     options = {"initvals": {"phi": 0.5, "sigma": 0.5}, "progressbar": False}
     idata = ssm.fit(model=short_volatility(y), random_seed=seed, **options)
     assert idata["mle"]["phi"] == pytest.approx(0.921, abs=0.02)
+
+
+def test_a_scale_at_zero_does_not_cost_a_narrow_ridge_its_errors():
+    catch = np.r_[np.linspace(22, 36, 10), np.linspace(28, 14, 13)]
+
+    def log_index(point):
+        size, growth, scale = np.exp(point[:3])
+        stock = itertools.accumulate(
+            catch, lambda x, c: max(x + growth * x * (1 - x) - c / size, 1e-3), initial=1.0
+        )
+        return np.log(scale * size * np.array(list(stock)[1:]))
+
+    truth = np.log([260, 0.33, 0.25, 0.1])
+    # Errors that alternate in sign leave nothing for process noise to explain.
+    y = log_index(truth) + 0.11 * np.resize([1, -1, 0.5, -1.2, 0.7], 23)
+
+    def loss(point):
+        return -stats.norm.logpdf(y, log_index(point), np.exp(point[3])).sum()
+
+    top = optimize.minimize(loss, truth, method="Nelder-Mead", tol=1e-9).x
+    expected = np.exp(top) * np.sqrt(np.diag(np.linalg.inv(approx_hess3(top, loss))))
+    with pm.Model() as model:
+        size, growth = pm.LogNormal("size", 5, 0.5), pm.LogNormal("growth", -1.4, 0.5)
+        scale, tau, sigma = pm.HalfNormal("scale"), *(pm.HalfNormal(x, 0.2) for x in "ts")
+
+        def transition(x, catch):
+            mean = pm.math.maximum(x + growth * x * (1 - x) - catch / size, 1e-3)
+            pm.LogNormal("x", pm.math.log(mean), sigma)
+
+        def observation(x):
+            pm.Normal("y", pm.math.log(scale * size * x), tau)
+
+        data = {"y": y, "catch": catch}
+        ssm.StateSpace("stock", lambda: {"x": 1.0}, transition, observation, data=data)
+    for seed in range(5):
+        with pytest.warns(ssm.SSMWarning, match="'s' is on its lower bound"):
+            errors = fit(model, random_seed=seed)["std_error"]
+        found = [errors[name].item() for name in ("size", "growth", "scale", "t")]
+        np.testing.assert_allclose(found, expected, rtol=0.25)

@@ -95,14 +95,55 @@ def maximise(
     with thread_pools().limit(limits=1, user_api="blas"):
         try:
             if start is None or covariance is None:
-                return _cold(settlement, start)
-            return _warm(settlement, start, covariance)
+                result = _cold(settlement, start)
+            else:
+                result = _warm(settlement, start, covariance)
+            return _with_edges_held(settlement, result, zeta)
         except BudgetSpent:
             return settlement.result("budget")
         except KeyboardInterrupt:
             return settlement.result("interrupted")
         except NoFiniteValue:
             return settlement.result("no finite value")
+
+
+def _with_edges_held(settlement: Settlement, result: SearchResult, zeta: float) -> SearchResult:
+    """Judge the other coordinates again, with those on an edge fixed there.
+
+    The way to an edge is level, and whatever shifts along it looks like part of a flat ridge.
+    """
+    setting, ledger, free = settlement.setting, settlement.ledger, result.edges == 0
+    if free.all() or not result.undetermined[free].any():
+        return result
+
+    def embedded(points: Array) -> Array:
+        full = np.tile(result.point, (len(points), 1))
+        full[:, free] = points
+        return full
+
+    ledger.stage, region, block = "refine", setting.region, np.ix_(free, free)
+    inner = maximise(
+        lambda points, effort: ledger.evaluate(embedded(points), effort),
+        Region(region.lower[free], region.upper[free], region.warped[free]),
+        effort=setting.effort,
+        random_seed=setting.rng,
+        start=result.point[free],
+        covariance=np.linalg.inv(np.linalg.inv(result.frame @ result.frame.T)[block]),
+        zeta=zeta,
+        tolerance=settlement.tolerance,
+    )
+    if inner.status == "interrupted":
+        raise KeyboardInterrupt
+    if inner.status == "converged" and not inner.undetermined.any():
+        names = "point", "undetermined", "lopsided", "curvature_error"
+        merged = {name: getattr(result, name).copy() for name in names}
+        merged |= {name: np.zeros_like(result.frame) for name in ("covariance", "error_covariance")}
+        for name, array in merged.items():
+            array[block if array.ndim > 1 else free] = getattr(inner, name)
+        figures = {name: getattr(inner, name) for name in ("height", "effort", "noise", "regret")}
+        result = replace(result, **merged, **figures)
+    ledger.believe(result.point, result.height)
+    return replace(result, evaluations=ledger.evaluations())
 
 
 def _cold(settlement: Settlement, start: Array | None) -> SearchResult:
