@@ -168,7 +168,9 @@ def test_distributions(seed):
             data=data,
         )
     value = seen(x).type()
-    logp = pytensor.function([x, value], pm.logp(seen(x), value), mode=UNCOMPILED)
+    # By default PyMC 5's own constants, such as the root of 2, have single precision.
+    with pytensor.config.change_flags(cast_policy="numpy+floatX"):
+        logp = pytensor.function([x, value], pm.logp(seen(x), value), mode=UNCOMPILED)
     states = np.concatenate([[0, 1, -1, 2, np.inf, -np.inf], rng.normal(0.5, 1, 10)])
     for backend in BACKENDS:
         draws = step(model, {}, {"source": np.full(n, state)}, backend, seed=seed)[0]["drawn"]
