@@ -72,7 +72,7 @@ def test_ctrl_c_in_the_papers_methods(model, method):
 
 def test_ctrl_c_before_any_value_is_not_swallowed(model):
     with pytest.raises(KeyboardInterrupt):
-        fit(model, executor=Counting(1, interrupt))
+        fit(model, executor=Counting(1, interrupt), **OPTIONS)
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs POSIX signals")

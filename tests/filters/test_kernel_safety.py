@@ -32,7 +32,7 @@ def test_a_long_job_in_numpy_names_the_expression_once():
             pm.Normal("y", level + lowest)
 
         for name in "ab":
-            start, stay = (lambda: {"x": np.arange(2.0)}), (lambda x: {"x": x})
+            start, stay = (lambda: {"x": pm.Normal.dist(np.arange(2.0))}), (lambda x: {"x": x})
             ssm.StateSpace(name, start, stay, observation, data=ar_data(4))
         with pytest.warns(ssm.SSMWarning, match=r"runs in NumPy.*`lowest = pt.sort") as caught:
             ssm.fit(**QUIET)
