@@ -1,14 +1,14 @@
 """A compiled series: its samplers and densities, as graphs over one particle."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, noise_of, substitute
+from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, substitute
 from ssm_gpo.spec.timeline import Timeline
 
 # The value of every input that is not a state: parameters, `pm.Data` and columns.
@@ -91,6 +91,8 @@ class Program:
     derive_transition_density: Callable[["Program"], Node | None]
     # `initial` and `transition` again, with forks for the draws that have finitely many values.
     derive_branches: Callable[[], tuple[Sampler, Sampler]]
+    # In a program that is derived from the user's: states by which a quasi filter does not sort.
+    passengers: tuple[str, ...] = ()
     # Empty if another series of the model has the same functions, and is checked in its place.
     probes: list[Probe] = field(default_factory=list)
     # What has been made from this program, such as filters. It is freed with the program.
@@ -107,9 +109,32 @@ class Program:
         return [self.t, self.dt, *self.states.values()]
 
     @property
+    def width(self) -> int:
+        """The number of scalars in the states."""
+        return sum(x.size for x in self.states.values())
+
+    @property
+    def sorted_states(self) -> list[str]:
+        return [name for name in self.states if name not in self.accumulators + self.passengers]
+
+    @property
     def dimension(self) -> int:
         """The number of scalars that a particle carries from one row to the next."""
-        return sum(x.size for name, x in self.states.items() if name not in self.accumulators)
+        return sum(self.states[name].size for name in self.sorted_states)
+
+    def flags(self, names: Collection[str]) -> Array:
+        """For each scalar of the states, whether it belongs to one of these."""
+        sizes = [x.size for x in self.states.values()]
+        return np.repeat([name in names for name in self.states], sizes)
+
+    def fixed_length(self) -> dict[Node, Node]:
+        """The substitution that makes `dt` a constant, if all steps are as long."""
+        lengths = self.timeline.lengths
+        return {self.dt: constant(lengths[0])} if np.all(lengths == lengths[0]) else {}
+
+    def derived(self, **changes: Any) -> "Program":
+        """Another program, for a filter's own use. It has no transition density."""
+        return replace(self, **changes, derive_transition_density=lambda _: None, built={})
 
     @cached_property
     def is_noiseless(self) -> bool:
@@ -135,6 +160,11 @@ class Program:
         """The states as they enter the next row: accumulators are zero."""
         pairs = zip(self.states, states, strict=True)
         return [np.zeros(x.shape) if name in self.accumulators else x for name, x in pairs]
+
+
+def join(states: list[Array]) -> Array:
+    """All the scalars on the last axis, from states that have one leading axis."""
+    return np.hstack([x.reshape(len(x), -1) for x in states])
 
 
 def split(joint: Array, nodes: list[Node]) -> list[Array]:

@@ -1,7 +1,7 @@
 """A particle filter's model-specific steps. Both backends run the same scheme."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,10 +10,12 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import all_of, reshape, unflatten, where
 from ssm_gpo.compiler.ir.evaluation import Reference, evaluate, same_calls, sampled
 from ssm_gpo.compiler.ir.graph import (
+    Draw,
     Level,
     Node,
     apply,
     constant,
+    make,
     noise_of,
     placeholder,
     substitute,
@@ -22,12 +24,15 @@ from ssm_gpo.compiler.ir.primitives import spread
 from ssm_gpo.compiler.ir.simplify import carries_nan, simplify, split_by_level
 from ssm_gpo.compiler.program import Probe, Program, Sampler
 from ssm_gpo.compiler.structure.gaussian import fully_adapted
+from ssm_gpo.compiler.structure.marginal import Marginal
 
 # How a row ends: with the usual step, with the transition's own in place of a proposal that needs
 # a missing value, or, at t0, with no transition.
 STEP, BLIND_STEP, NO_STEP = 0, 1, 2
 MAX_QUASI_STATES = 4
 MAX_QUASI_NOISE = 32
+# Above this dimension, sorting costs more than it saves: see benchmarks/filter_choice.py.
+_WORTH_SORTING = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +75,15 @@ def build_scheme(program: Program, is_complete: Array, *, guided: bool, quasi: b
     if quasi:
         check_quasi(program)
     timeline, density = program.timeline, program.observation_density
-    is_regular = np.all(timeline.lengths == timeline.lengths[0])
-    fixed = {program.dt: constant(timeline.lengths[0])} if is_regular else {}
     stay = Sampler(program.states, constant(True))
 
     def stage(sampler: Sampler, log_weight: Node | float = 0.0, *, quasi: bool = quasi) -> Stage:
-        return _stage(program, sampler, constant(log_weight), fixed, quasi)
+        return _stage(program, sampler, constant(log_weight), quasi)
 
     def observed_after(sampler: Sampler) -> Node:
         return substitute([density], program.after(sampler.values))[0]
 
-    kinds = np.where(timeline.counts > 0, STEP, NO_STEP).astype(np.int8)
-    endings, lookahead = {}, None
+    kinds, endings, lookahead = _kinds(program), {}, None
     if guided and program.proposal:
         sampler, log_ratio = program.proposal.sampler, program.proposal.log_ratio
         endings[STEP] = stage(sampler, observed_after(sampler) + log_ratio)
@@ -96,6 +98,35 @@ def build_scheme(program: Program, is_complete: Array, *, guided: bool, quasi: b
         endings[NO_STEP] = stage(stay, density)
     sub_step = stage(program.transition, quasi=False) if timeline.has_sub_steps else None
     return Scheme(program, quasi, stage(program.initial), sub_step, lookahead, endings, kinds)
+
+
+def marginal_scheme(marginal: Marginal, *, quasi: bool) -> Scheme:
+    """Each particle carries a Kalman filter, whose predictive density is its weight."""
+    program = marginal.program
+    kinds, updates = _kinds(program), {STEP: marginal.step, NO_STEP: marginal.no_step}
+    endings = {kind: _stage(program, *updates[kind](), quasi) for kind in set(kinds.tolist())}
+    initial, sub_step = _stage(program, program.initial, constant(0.0), quasi), None
+    if program.timeline.has_sub_steps:
+        sub_step = _stage(program, program.transition, constant(0.0), False)
+    return Scheme(program, quasi, initial, sub_step, None, endings, kinds)
+
+
+def backward_scheme(program: Program, density: Node) -> Scheme:
+    """For pairs of states: their transition density plus Gumbel noise, so the highest is a draw."""
+    nodes = [*program.states.values(), *program.next_states.values()]
+    probes = [
+        replace(probe, states=dict(zip(nodes, 2 * [*probe.states.values()], strict=True)))
+        for probe in program.probes
+    ]
+    states = {**program.states, **{f"{name} (next)": x for name, x in program.next_states.items()}}
+    pairs, stay = program.derived(states=states, probes=probes), Sampler(states, constant(True))
+    gumbel = -apply("log", -apply("log", make("draw", [], Draw("uniform"), ())))
+    idle, ending = (_stage(pairs, stay, x, False) for x in (constant(0.0), density + gumbel))
+    return Scheme(pairs, False, idle, None, None, {STEP: ending}, _kinds(program))
+
+
+def _kinds(program: Program) -> Array:
+    return np.where(program.timeline.counts > 0, STEP, NO_STEP).astype(np.int8)
 
 
 def invertible_noise(outputs: list[Node]) -> list[Node]:
@@ -116,6 +147,19 @@ def check_quasi(program: Program) -> None:
         )
 
 
+def quasi_obstacle(program: Program) -> str | None:
+    """Why quasi-random points would not pay, if they would not."""
+    try:
+        check_quasi(program)
+    except NotApplicableError as obstacle:
+        return str(obstacle)
+    if program.timeline.has_sub_steps:
+        return "quasi-random points reach only the last sub-step"
+    if program.dimension > _WORTH_SORTING:
+        return f"sorting does not pay in {program.dimension} dimensions"
+    return None
+
+
 def _tilted_normal(uniform: Node) -> tuple[Node, Node]:
     """A normal draw that visits the tails more often, and the log-weight that makes up for it.
 
@@ -127,13 +171,11 @@ def _tilted_normal(uniform: Node) -> tuple[Node, Node]:
     return where(uniform < 0.5, draw, -draw), apply("log", 4.0 * nearer)
 
 
-def _stage(
-    program: Program, sampler: Sampler, log_weight: Node, fixed: Mapping[Node, Node], quasi: bool
-) -> Stage:
+def _stage(program: Program, sampler: Sampler, log_weight: Node, quasi: bool) -> Stage:
     outputs = [sampler.valid, log_weight, *(sampler.values[name] for name in program.states)]
     noise = invertible_noise(outputs) if quasi else []
     uniforms = placeholder((sum(node.size for node in noise),), Level.PARTICLE)
-    replacements = dict(fixed)
+    replacements = program.fixed_length()
     for node, part in zip(noise, unflatten(uniforms, [n.shape for n in noise]), strict=True):
         replacements[node] = (
             apply("ndtri", part) if node.attribute.distribution == "normal" else part

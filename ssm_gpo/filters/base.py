@@ -24,6 +24,13 @@ class Run(NamedTuple):
     worst_row: int
     # log p(row | earlier rows), which sum to loglik. From a row where it failed, they are -inf.
     rows: Array
+    # Whether the Laplace filter found no mode, and ran as a bootstrap filter.
+    fell_back: bool = False
+
+    @classmethod
+    def of(cls, rows: Array, ess: Array) -> "Run":
+        """From each row's log-likelihood and effective sample size, which is 0 at a failure."""
+        return cls(float(rows.sum()), float(ess.min()), int(ess.argmin()), rows)
 
 
 class Filter(Protocol):

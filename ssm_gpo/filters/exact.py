@@ -1,13 +1,13 @@
 """What the exact filters share: tables over points and steps, which a recursion reads."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, constant, substitute
+from ssm_gpo.compiler.ir.graph import Level, Node, substitute
 from ssm_gpo.compiler.ir.grid import GridFunction
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.native.calling import Flags, Floats, Integer
@@ -53,10 +53,10 @@ class Tables:
     def __init__(
         self, program: Program, outputs: Sequence[Node], fixed: Mapping[Node, Array] | None = None
     ) -> None:
-        self._program, lengths = program, program.timeline.lengths
-        regular = {program.dt: constant(lengths[0])} if np.all(lengths == lengths[0]) else {}
+        self._program, regular = program, program.fixed_length()
         cases = {node: x[None, None] for node, x in (fixed or {}).items()}
-        self._function = GridFunction(simplify(substitute(outputs, regular)), 3, cases)
+        self._outputs = simplify(substitute(outputs, regular))
+        self._function = GridFunction(self._outputs, 3, cases)
         nodes, n_cases = self._function.nodes, max(map(len, (fixed or {}).values()), default=1)
         by_row = {node for node in self._function.inputs if node.level == Level.ROW}
         for node in nodes:
@@ -65,19 +65,33 @@ class Tables:
         self.step_floats = n_cases * max((node.size for node in by_row), default=0)
         self.point_floats = n_cases * max((node.size for node in nodes), default=1)
 
+    @property
+    def inputs(self) -> list[Node]:
+        return self._function.inputs
+
     def at(self, data: Values, points: Values, rows: Array, times: Array) -> list[Array]:
         """`points` has a leading axis, and takes the place of what `data` has for its nodes."""
+        return self._function(self._known(data, points, rows, times))
+
+    def bind(self, data: Values, rows: Array, times: Array, free: Node) -> Callable[[Array], Array]:
+        """A single output over steps and cases, as a function of one input over the same."""
+        function = GridFunction(self._outputs, 3, self._known(data, {}, rows, times))
+        return lambda cases: np.broadcast_to(
+            function({free: cases[None]})[0][0], (len(rows), cases.shape[1])
+        )
+
+    def _known(self, data: Values, points: Values, rows: Array, times: Array) -> dict[Node, Array]:
         program = self._program
         clock = {program.t: times, program.dt: program.timeline.lengths[rows]}
         inputs = {}
-        for node in self._function.inputs:
+        for node in self.inputs:
             if node in points:
                 inputs[node] = points[node][:, None, None]
             elif node.level == Level.ROW:
                 inputs[node] = (clock[node] if node in clock else data[node][rows])[None, :, None]
-            else:
+            elif not node.is_batched:
                 inputs[node] = data[node][None, None, None]
-        return self._function(inputs)
+        return inputs
 
 
 class ExactFilter(ABC):

@@ -5,7 +5,7 @@ the cache, so a seed always gives the same result.
 """
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -13,24 +13,35 @@ import numpy as np
 
 from ssm_gpo._errors import NotApplicableError, check_choice
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.compiler.scheme import Scheme, build_scheme, check_quasi
+from ssm_gpo.compiler.scheme import Scheme, build_scheme, quasi_obstacle
+from ssm_gpo.compiler.structure.conditional import linear_part
 from ssm_gpo.compiler.structure.finite import finite_chain
 from ssm_gpo.compiler.structure.gaussian import linear_gaussian
+from ssm_gpo.compiler.structure.twisted import Twisted
 from ssm_gpo.filters.base import Filter
 from ssm_gpo.filters.forward.filter import ForwardFilter
 from ssm_gpo.filters.kalman.filter import KalmanFilter
+from ssm_gpo.filters.laplace.filter import LaplaceFilter
 from ssm_gpo.filters.particle.filter import ParticleFilter
 from ssm_gpo.filters.particle.native.filter import NativeFilter
+from ssm_gpo.filters.rao_blackwell import RaoBlackwellFilter
 
-FILTER_TYPES = ("auto", "bootstrap", "guided", "sqmc", "kalman", "forward")
+FILTER_TYPES = (
+    "auto",
+    "bootstrap",
+    "guided",
+    "sqmc",
+    "kalman",
+    "forward",
+    "rao-blackwell",
+    "laplace",
+)
 EXACT_TYPES = ("kalman", "forward")
 BACKENDS = ("auto", "numpy", "numba")
 # A NumPy step costs as much as this many particles before it has moved any.
 _STEP_OVERHEAD = 1000
 # In particle-steps, about the time that compiling a kernel takes.
 _WORTH_COMPILING = 5e6
-# Above this dimension, sorting costs more than it saves: see benchmarks/filter_choice.py.
-_AUTO_QUASI_STATES = 2
 
 T = TypeVar("T")
 _LOCK = threading.RLock()
@@ -73,6 +84,15 @@ def choose(
     return Choice(in_numpy, filter_type, "numpy", reason, is_exact, obstacle)
 
 
+def settings_of(choices: Sequence[Choice]) -> dict[str, str]:
+    """Which filter and backend run, and why, for a result's attributes."""
+    fields = {"filter_type": "filter_type", "backend": "backend", "filter_reason": "reason"}
+    return {
+        key: " | ".join(dict.fromkeys(getattr(choice, field) for choice in choices))
+        for key, field in fields.items()
+    }
+
+
 def build(program: Program, data: Values, filter_type: str, *, native: bool) -> Any:
     def make() -> Filter:
         if filter_type == "kalman":
@@ -83,8 +103,15 @@ def build(program: Program, data: Values, filter_type: str, *, native: bool) -> 
             return ForwardFilter(program, chain, native=native)
         if program.flat_draws:
             raise NotApplicableError("particles cannot be drawn from pm.Flat in initial")
-        scheme = _scheme(program, data, filter_type)
-        return NativeFilter(scheme) if native else ParticleFilter(scheme)
+        backend = NativeFilter if native else ParticleFilter
+        if filter_type == "rao-blackwell":
+            part = _once(program, "linear part", lambda: linear_part(program))
+            return RaoBlackwellFilter(program, part, backend)
+        if filter_type == "laplace":
+            return LaplaceFilter(
+                program, _once(program, "twist", lambda: Twisted(program)), backend
+            )
+        return backend(_scheme(program, data, filter_type))
 
     return _once(program, (filter_type, native), make)
 
@@ -100,22 +127,19 @@ def _filter_type(program: Program, data: Values, requested: str) -> tuple[str, s
                 f"{remedy} filter_type='auto'."
             ) from None
         return requested, "as requested"
-    guide = (
-        "a proposal is given"
-        if program.proposal
-        else "the observation is Gaussian and linear in Gaussian noise"
-    )
+    adapted = "the observation is Gaussian and linear in Gaussian noise"
     reasons = {
         "kalman": "the model is linear Gaussian",
         "forward": "the states have finitely many values",
-        "guided": guide,
+        "rao-blackwell": "some states are linear Gaussian given the others",
+        "guided": "a proposal is given" if program.proposal else adapted,
+        "laplace": "a linear Gaussian state is seen through another density",
         "sqmc": "the state is small, and has noise with an inverse CDF",
     }
     obstacles = []
     for candidate, reason in reasons.items():
         try:
-            if candidate == "sqmc":
-                _check_quasi_pays(program)
+            _check_pays(program, data, candidate)
             build(program, data, candidate, native=False)
             return candidate, reason
         except NotApplicableError as obstacle:
@@ -130,23 +154,22 @@ def _filter_type(program: Program, data: Values, requested: str) -> tuple[str, s
     return "bootstrap", "; ".join(obstacles)
 
 
-def _check_quasi_pays(program: Program) -> None:
-    check_quasi(program)
-    if program.timeline.has_sub_steps:
-        raise NotApplicableError("quasi-random points reach only the last sub-step")
-    if program.dimension > _AUTO_QUASI_STATES:
-        raise NotApplicableError(f"sorting does not pay in {program.dimension} dimensions")
+def _check_pays(program: Program, data: Values, candidate: str) -> None:
+    """A filter that applies may still lose to a later one: see benchmarks/filter_choice.py."""
+    obstacle = quasi_obstacle(program)
+    if candidate == "sqmc" and obstacle:
+        raise NotApplicableError(obstacle)
+    if candidate == "rao-blackwell" and program.proposal:
+        raise NotApplicableError("a proposal is given")
+    if candidate in ("rao-blackwell", "laplace") and program.dimension == 1 and not obstacle:
+        raise NotApplicableError("quasi-random points do as well for a scalar state")
+    if candidate == "laplace":
+        build(program, data, candidate, native=False).check_one_peak(data)
 
 
 def _scheme(program: Program, data: Values, filter_type: str) -> Scheme:
     def make() -> Scheme:
-        quasi = filter_type == "sqmc"
-        if filter_type == "guided":
-            try:
-                _check_quasi_pays(program)
-                quasi = True
-            except NotApplicableError:
-                pass
+        quasi = filter_type == "sqmc" or (filter_type == "guided" and not quasi_obstacle(program))
         gaps = [np.isnan(data[program.columns[name]]) for name in program.observation.values]
         is_complete = ~np.any([gap.reshape(len(gap), -1).any(axis=1) for gap in gaps], axis=0)
         return build_scheme(program, is_complete, guided=filter_type == "guided", quasi=quasi)

@@ -80,7 +80,8 @@ def fit(
         Maximise the posterior density instead, which gives its Laplace approximation.
     draws : int
         Number of draws from the normal approximation.
-    filter_type : {"auto", "bootstrap", "guided", "sqmc", "kalman", "forward"}
+    filter_type : str
+        As in `loglik`.
         "auto" takes the most precise that applies; for the paper's methods, the bootstrap filter.
     backend : {"auto", "numpy", "numba"}
     spsa_a, spsa_c : float, optional

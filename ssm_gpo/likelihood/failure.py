@@ -1,6 +1,7 @@
 """Say where and why a filter collapsed or failed."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,19 @@ from ssm_gpo.filters.selection import EXACT_TYPES, build
 from ssm_gpo.likelihood.function import Likelihood
 
 
-def has_collapsed(ess: float, n_particles: int) -> bool:
+def has_collapsed(ess: Array | float, n_particles: int) -> Any:
     """Whether in effect one particle carries all the weight."""
-    return 0 < ess < min(2.0, 1 + (n_particles - 1) / 100)
+    return (ess > 0) & (ess < min(2.0, 1 + (n_particles - 1) / 100))
 
 
 def warn_of_collapse(likelihood: Likelihood, runs: Sequence[Run], n_particles: int) -> None:
     for program, run in zip(likelihood.compiled.programs, runs, strict=True):
+        if run.fell_back and run.loglik > -np.inf:
+            warn(
+                f"The Laplace filter found no most likely path for {program.name!r} at these "
+                "parameters, and fell back on the bootstrap filter. The estimate is still "
+                "unbiased, but noisier. Check the parameters, or raise n_particles."
+            )
         if has_collapsed(run.min_ess, n_particles):
             warn(
                 f"The filter collapsed {describe_row(program, likelihood.data, run.worst_row)}: "

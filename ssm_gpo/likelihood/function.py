@@ -17,7 +17,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run
-from ssm_gpo.filters.selection import EXACT_TYPES, choose
+from ssm_gpo.filters.selection import EXACT_TYPES, choose, settings_of
 from ssm_gpo.likelihood.memory import check_particles
 from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.space import ParameterSpace
@@ -131,12 +131,7 @@ class Likelihood:
         return int(sum(np.count_nonzero(~np.isnan(self.data[node])) for node in nodes))
 
     def settings(self) -> dict[str, str]:
-        """Which filter and backend run, and why, for a trace's attributes."""
-        fields = {"filter_type": "filter_type", "backend": "backend", "filter_reason": "reason"}
-        return {
-            key: " | ".join(dict.fromkeys(getattr(choice, field) for choice in self.choices))
-            for key, field in fields.items()
-        }
+        return settings_of(self.choices)
 
     def with_data(self, replacements: Values) -> "Likelihood":
         """The same for other observations, with the same gaps. The copy stays in this process."""

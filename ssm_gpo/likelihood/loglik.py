@@ -35,8 +35,9 @@ def loglik(
     params : dict or trace
         A value for each parameter, a result of `fit` (its estimate) or of `sample` (its mean).
     n_particles : int
-    filter_type : {"auto", "bootstrap", "guided", "sqmc", "kalman", "forward"}
-        "auto" takes the most precise that applies to the model.
+    filter_type : str
+        "kalman", "forward", "rao-blackwell", "guided", "laplace", "sqmc" or "bootstrap". The
+        default, "auto", takes the most precise that applies to the model.
     backend : {"auto", "numpy", "numba"}
         "auto" compiles a kernel when this one call is long enough to pay for it. For many short
         calls, name "numba".

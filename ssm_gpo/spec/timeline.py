@@ -37,19 +37,29 @@ class Timeline:
         return bool(self.counts.max() > 1)
 
     @cached_property
-    def _step_ends(self) -> Array:
+    def step_ends(self) -> Array:
         return np.cumsum(np.maximum(self.counts, 1))
 
     @property
     def n_steps(self) -> int:
         """A row that no transition leads to counts as one step."""
-        return int(self._step_ends[-1])
+        return int(self.step_ends[-1])
 
     def steps(self, numbers: Array) -> tuple[Array, Array, Array]:
         """For each of these steps: its row, the time at which it ends, and if it ends the row."""
-        rows = self._step_ends.searchsorted(numbers, "right")
-        remaining = self._step_ends[rows] - 1 - numbers
+        rows = self.step_ends.searchsorted(numbers, "right")
+        remaining = self.step_ends[rows] - 1 - numbers
         return rows, self.times[rows] - remaining * self.lengths[rows], remaining == 0
+
+    @cached_property
+    def all_steps(self) -> tuple[Array, Array, Array]:
+        return self.steps(np.arange(self.n_steps))
+
+    def by_step(self) -> "Timeline":
+        """The timeline that has a row for each of these steps."""
+        rows, times, _ = self.all_steps
+        counts = np.minimum(self.counts[rows], 1)
+        return Timeline(self.index[rows], self.start, times, counts, self.lengths[rows], None)
 
     def step_times(self, row: int) -> Array:
         """The times at which the transitions before `row` end."""

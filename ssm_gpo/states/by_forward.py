@@ -25,7 +25,7 @@ class ByForward:
 
     def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:
         ensemble, program, total = self._ensemble, self._program, self._n * self._ensemble.size
-        rng, weights = ensemble.generator, np.full(total, 1 / total)
+        rng = ensemble.generator
         runs = (self._run(member) for member in range(ensemble.size))
         kept = ((run.predicted, run.filtered, run.logliks) for run in runs)
         predicted, filtered, logliks = map(np.array, zip(*kept, strict=True))
@@ -35,14 +35,14 @@ class ByForward:
             picks = np.concatenate([invert_cdf(x, rng.random(self._n)) for x in predicted[:, row]])
             states = [values[picks] for values in self._values.values()]
             for name, x in simulator.observe_if_possible(states, row):
-                pits[name].append(pit(ensemble.data[program.columns[name]][row], x, weights, rng))
+                pits[name].append(pit(ensemble.data[program.columns[name]][[row]], x[None], rng))
             tick()
         picks = np.column_stack([invert_cdf(row, rng.random(draws)) for row in chances])
         result = self._estimates(picks, chances)
         for name, (values, own) in result.probability.items():
             passed = (own.cumsum(axis=0)[:-1] <= level for level in levels)
             result.quantile[name] = np.array([values[flags.sum(axis=0)] for flags in passed]) * 1.0
-        result.pit = {name: np.stack(rows) for name, rows in pits.items()}
+        result.pit = {name: np.concatenate(rows) for name, rows in pits.items()}
         result.diagnostics = {"loglik": logliks.mean(axis=0), "ess": np.full(len(chances), np.inf)}
         return result
 
@@ -54,9 +54,12 @@ class ByForward:
         chances, paths = zip(*results, strict=True)
         return self._estimates(np.concatenate(paths), np.mean(chances, axis=0))
 
-    def last_states(self, member: int, draws: int) -> list[Array]:
-        picks = invert_cdf(self._run(member).filtered[-1], self._ensemble.generator.random(draws))
-        return [values[picks] for values in self._values.values()]
+    def last_states(self, shares: Array, tick: Tick) -> list[Array]:
+        picks, rng = [], self._ensemble.generator
+        for member, share in enumerate(shares):
+            picks.append(invert_cdf(self._run(member).filtered[-1], rng.random(share)))
+            tick()
+        return [values[np.concatenate(picks)] for values in self._values.values()]
 
     def _run(self, member: int) -> ForwardPass:
         with self._ensemble.explaining(self._program, member) as values:

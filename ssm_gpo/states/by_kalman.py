@@ -56,11 +56,15 @@ class ByKalman:
         means, spreads, paths = zip(*results, strict=True)
         return self._estimates(np.concatenate(paths), np.array(means), np.array(spreads), means)
 
-    def last_states(self, member: int, draws: int) -> list[Array]:
-        last = self._run(member).filtered[-1]
-        if last.flat.any():
-            raise ValueError(self._undetermined("there is no forecast"))
-        return self._program.split(last.draws(draws, self._ensemble.generator))
+    def last_states(self, shares: Array, tick: Tick) -> list[Array]:
+        drawn = []
+        for member, share in enumerate(shares):
+            last = self._run(member).filtered[-1]
+            if last.flat.any():
+                raise ValueError(self._undetermined("there is no forecast"))
+            drawn.append(last.draws(share, self._ensemble.generator))
+            tick()
+        return self._program.split(np.concatenate(drawn))
 
     def _run(self, member: int) -> KalmanPass:
         with self._ensemble.explaining(self._program, member) as values:

@@ -1,93 +1,172 @@
 """States from a particle filter."""
 
-from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 
-from ssm_gpo._errors import warn
-from ssm_gpo._seeds import child_seed, generator
+from ssm_gpo._errors import quoted, warn
+from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
-from ssm_gpo.filters.base import Resampling
-from ssm_gpo.filters.particle.filter import ParticleFilter, Step
-from ssm_gpo.filters.particle.resampling import invert_cdf
-from ssm_gpo.filters.particle.smoothing import Smoother
+from ssm_gpo.compiler.program import Program
+from ssm_gpo.filters.particle.history import History, Particles, Paths, ZeroWeightError
 from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.likelihood.failure import describe_failure, has_collapsed
-from ssm_gpo.states.engine import Estimates, Tick, pit, weighted_moments
+from ssm_gpo.likelihood.memory import check_memory, memory_limit
+from ssm_gpo.runtime.workers import run_tasks
+from ssm_gpo.states.diversity import REPLICATES, WINDOW, Diversity
+from ssm_gpo.states.engine import Estimates, Tick, pit
 from ssm_gpo.states.ensemble import Ensemble
+from ssm_gpo.traces.labels import as_declared
 
 # Fewer distinct particles than this at some time cannot describe a distribution.
 _ENOUGH_PARTICLES = 40
+# The members share a sample of this many times one filter's particles. Which parameters were drawn
+# then matters more than the sample does.
+_POOLED_FILTERS = 4
+# The sample of a few rows at a time has so many floats, which bounds the memory.
+_SPAN_FLOATS = 2**20
+# A discrete state with more values than this is a count, and gets no table of probabilities.
+_MAX_VALUES = 32
+
+T = TypeVar("T")
 
 
 class ByParticles:
-    """Use it under `np.errstate(all="ignore")`."""
-
-    def __init__(self, ensemble: Ensemble, engine: ParticleFilter, n: int) -> None:
-        self._ensemble, self._filter, self._n = ensemble, engine, n
-        self._program = engine.scheme.program
-        self.method = ""
+    def __init__(
+        self, ensemble: Ensemble, program: Program, engine: Particles, n: int, threads: int
+    ) -> None:
+        self._ensemble, self._program, self._filter = ensemble, program, engine
+        self._n, self._threads, self.method = n, threads, ""
+        self._number = ensemble.compiled.programs.index(program)
+        self._kept = min(n, -(-_POOLED_FILTERS * n // ensemble.size))
 
     def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:
-        ensemble, program, total = self._ensemble, self._program, self._n * self._ensemble.size
-        rng, parameters = ensemble.generator, ensemble.repeated(self._n)
-        simulator = Simulator(program, ensemble.data, parameters, total, rng)
-        states, weights = simulator.initial(), np.full(total, 1 / total)
-        kept, pits, diagnostics = defaultdict(list), defaultdict(list), []
-        for row, steps in enumerate(zip(*map(self._steps, range(ensemble.size)), strict=True)):
-            for name, x in simulator.observe_if_possible(simulator.advance(states, row), row):
-                pits[name].append(pit(ensemble.data[program.columns[name]][row], x, weights, rng))
-            diagnostics.append(np.mean([(step.loglik, step.ess) for step in steps], axis=0))
-            weights = np.concatenate([x.weights / x.weights.sum() for x in steps]) / len(steps)
-            states = [np.concatenate(x) for x in zip(*(step.states for step in steps), strict=True)]
-            # Independent picks: evenly spaced ones would fall in step with the Sobol' points.
-            picks = invert_cdf(weights, rng.random(draws))
-            for name, state in zip(program.states, states, strict=True):
-                kept[name].append((state[picks], *weighted_moments(state, weights, levels)))
-            states = program.reset(states)
-            tick()
-        result = Estimates(pit={name: np.stack(rows) for name, rows in pits.items()})
-        result.diagnostics["loglik"], result.diagnostics["ess"] = np.transpose(diagnostics)
-        for name, rows in kept.items():
-            picked, result.mean[name], result.sd[name], ends = map(
-                np.stack, zip(*rows, strict=True)
-            )
-            result.draws[name], result.quantile[name] = picked.swapaxes(0, 1), ends.swapaxes(0, 1)
+        ensemble, program, rng = self._ensemble, self._program, self._ensemble.generator
+        total, n_rows = self._kept * ensemble.size, len(program.timeline)
+        length = max(1, _SPAN_FLOATS // (total * program.width))
+        spans = [range(row, min(row + length, n_rows)) for row in range(0, n_rows, length)]
+        simulator = Simulator(program, ensemble.data, ensemble.repeated(self._kept), total, rng)
+        states, parts, tables = simulator.initial(), [], _Frequencies(self._discrete(), n_rows)
+        pits = defaultdict(list)
+        for span, histories in zip(spans, self._samples(spans, self._kept), strict=True):
+            pooled, predicted = np.concatenate([x.particles for x in histories], axis=2), []
+            for row, sample in zip(span, pooled, strict=True):
+                predicted.append(simulator.observe_if_possible(simulator.advance(states, row), row))
+                states = program.reset(program.split(sample.T))
+                tick()
+            for column in zip(*predicted, strict=True):
+                name, values = column[0][0], np.stack([x for _, x in column])
+                pits[name].append(pit(ensemble.data[program.columns[name]][span], values, rng))
+            picks = rng.integers(total, size=(len(span), 1, draws))
+            quantiles = np.sort(pooled, axis=2)[..., (levels * total).astype(int)]
+            parts.append((np.take_along_axis(pooled, picks, 2), quantiles, *_moments(pooled, 2)))
+            tables.add(span, self._by_state(pooled.transpose(2, 0, 1)))
+        picked, quantiles, mean, sd = map(np.concatenate, zip(*parts, strict=True))
+        joint = picked.transpose(2, 0, 1), mean, sd, quantiles.transpose(2, 0, 1)
+        result = Estimates(*map(self._by_state, joint), probability=tables.probabilities())
+        result.pit = {name: np.concatenate(rows) for name, rows in pits.items()}
+        averages = np.mean([(x.logliks, x.ess) for x in histories], axis=0)
+        result.diagnostics["loglik"], result.diagnostics["ess"] = averages
         return result
 
     def smoothed(self, draws: int, tick: Tick) -> Estimates:
-        ensemble, smoother, results = self._ensemble, Smoother(self._program), []
-        self.method = smoother.method
-        for member, share in enumerate(ensemble.shares(draws)):
-            steps, values = list(self._steps(member)), ensemble.values(member)
-            results.append(smoother.paths(steps, values, share, ensemble.generator))
+        ensemble, n_rows, results = self._ensemble, len(self._program.timeline), []
+        n_floats = self._n * self._filter.history_floats
+        request = f"Smoothing {n_rows:,} rows with {self._n:,} particles"
+        check_memory(n_floats, request, "Lower n_particles, or smooth a part of the series.")
+
+        def smooth(member: int, share: int) -> Paths:
+            return self._filter.paths(ensemble.values(member), self._n, self._seed(member), share)
+
+        # Each thread holds a history. Together they get a quarter of the memory.
+        threads = min(self._threads, memory_limit() // (32 * n_floats))
+        for paths in self._each(smooth, list(enumerate(ensemble.shares(draws))), threads):
+            self._note_collapse(paths.ess)
+            results.append(paths)
             tick()
-        states, distinct = zip(*results, strict=True)
-        self._warn_of_few_paths(np.sum(distinct, axis=0), draws)
-        joined = map(np.concatenate, zip(*states, strict=True))
-        paths = dict(zip(self._program.states, joined, strict=True))
-        means = {name: x.mean(axis=0) for name, x in paths.items()}
-        return Estimates(paths, means, {name: x.std(axis=0) for name, x in paths.items()})
+        self.method = results[0].method
+        self._warn_of_few_paths(np.sum([x.distinct for x in results], axis=0), draws)
+        joint, tables = (
+            np.concatenate([x.states for x in results]),
+            _Frequencies(self._discrete(), n_rows),
+        )
+        tables.add(range(n_rows), self._by_state(joint))
+        by_state = map(self._by_state, (joint, *_moments(joint, 0)))
+        return Estimates(*by_state, probability=tables.probabilities())
 
-    def last_states(self, member: int, draws: int) -> list[Array]:
-        (last,) = deque(self._steps(member), maxlen=1)
-        picks = invert_cdf(last.weights, self._ensemble.generator.random(draws))
-        return [state[picks] for state in last.states]
+    def last_states(self, shares: Array, tick: Tick) -> list[Array]:
+        n_rows, rng, parts = len(self._program.timeline), self._ensemble.generator, []
+        (histories,) = self._samples([range(max(n_rows - WINDOW, 0), n_rows)], self._n)
+        for history, share in zip(histories, shares, strict=True):
+            parts.append(history.particles[-1].T[rng.integers(self._n, size=share)])
+            tick()
+        return self._program.split(np.concatenate(parts))
 
-    def _steps(self, member: int) -> Iterator[Step]:
-        ensemble, program = self._ensemble, self._program
-        values, series = ensemble.values(member), ensemble.compiled.programs.index(program)
-        stream = generator(child_seed(ensemble.seed, 1, series, member))
-        for row, step in enumerate(self._filter.steps(values, self._n, stream, Resampling())):
-            if step.loglik == -np.inf:
+    def _samples(self, spans: Sequence[range], kept: int) -> Iterator[list[History]]:
+        """For each span, every member's sample. The first is run again, to judge the diversity."""
+        ensemble, diversity = self._ensemble, Diversity()
+        repeats = 0 if self._program.is_noiseless else REPLICATES - 1
+        members = [*range(ensemble.size), *[0] * repeats]
+        runs = [
+            self._filter.record(ensemble.values(member), self._n, self._seed(i), spans, kept)
+            for i, member in enumerate(members)
+        ]
+        for span in spans:
+            tasks = [(member, run) for member, run in zip(members, runs, strict=True)]
+            histories = list(self._each(lambda _, run: next(run), tasks, self._threads))
+            own, again = histories[: ensemble.size], histories[ensemble.size :]
+            if again:
+                diversity.add([x.particles for x in (own[0], *again)])
+            if span is spans[-1]:
+                self._note_collapse(np.min([x.ess for x in own], axis=0))
+                self._warn_of_lost_diversity(diversity, spans[0].start)
+            yield own
+
+    def _each(self, work: Callable[..., T], tasks: list[tuple], threads: int) -> Iterator[T]:
+        """The first argument of each task is a member."""
+
+        def explained(member: int, *arguments: object) -> T:
+            try:
+                with np.errstate(all="ignore"):
+                    return work(member, *arguments)
+            except ZeroWeightError as error:
+                program, (row, particles) = self._program, error.args
+                states = program.split(particles[: program.width].T)
+                cause = describe_failure(program, self._ensemble.values(member), row, states)
                 raise ValueError(
-                    f"The filter failed: {describe_failure(program, values, row, step.states)} "
-                    "Check the parameters and that observation, or raise n_particles."
-                )
-            if has_collapsed(step.ess, self._n):
-                ensemble.collapses.setdefault(program, row)
-            yield step
+                    f"The filter failed: {cause} Check the parameters and that observation, or "
+                    "raise n_particles."
+                ) from None
+
+        return run_tasks(explained, tasks, threads=threads)
+
+    def _seed(self, run: int) -> int:
+        return child_seed(self._ensemble.seed, 1, self._number, run)
+
+    def _by_state(self, joint: Array) -> dict[str, Array]:
+        return dict(zip(self._program.states, self._program.split(joint), strict=True))
+
+    def _discrete(self) -> list[str]:
+        series = self._ensemble.compiled.series[self._number]
+        return [name for name in self._program.states if series.is_count(name)]
+
+    def _note_collapse(self, ess: Array) -> None:
+        for row in np.flatnonzero(has_collapsed(ess, self._n))[:1]:
+            self._ensemble.collapses.setdefault(self._program, row)
+
+    def _warn_of_lost_diversity(self, diversity: Diversity, first_row: int) -> None:
+        program, is_lost = self._program, diversity.is_lost()
+        if is_lost.any():
+            names = [name for name, flags in self._by_state(is_lost).items() if flags.any()]
+            times = program.timeline.index[first_row + np.flatnonzero(is_lost.any(axis=1))]
+            warn(
+                f"The particles of {program.name!r} have lost their diversity in {quoted(names)}, "
+                f"between {times[0]} and {times[-1]}: independent runs disagree. The numbers are "
+                "wrong there, and bands too narrow. If a state is constant, or nearly so, make it "
+                "a parameter. Otherwise raise n_particles."
+            )
 
     def _warn_of_few_paths(self, distinct: Array, draws: int) -> None:
         too_few = np.flatnonzero(distinct < min(_ENOUGH_PARTICLES, draws / 4))
@@ -99,3 +178,35 @@ class ByParticles:
                 f"as few as {distinct.min()} particles, so bands there are not reliable. Raise "
                 "n_particles."
             )
+
+
+def _moments(sample: Array, axis: int) -> tuple[Array, Array]:
+    return sample.mean(axis=axis), sample.std(axis=axis)
+
+
+class _Frequencies:
+    """How often each discrete state has each value, unless it turns out to have many."""
+
+    def __init__(self, names: list[str], n_rows: int) -> None:
+        self._shares: dict[str, dict[float, Array]] = {name: {} for name in names}
+        self._n_rows = n_rows
+
+    def add(self, rows: range, samples: dict[str, Array]) -> None:
+        for name, shares in list(self._shares.items()):
+            sample = samples[name]
+            values = np.unique(sample).tolist()
+            if len({*shares, *values}) > _MAX_VALUES:
+                del self._shares[name]
+                continue
+            for value in values:
+                own = shares.setdefault(value, np.zeros((self._n_rows, *sample.shape[2:])))
+                own[rows] = np.mean(sample == value, axis=0)
+
+    def probabilities(self) -> dict[str, tuple[Array, Array]]:
+        return {
+            name: (
+                as_declared(np.array(sorted(own)), True),
+                np.array([own[x] for x in sorted(own)]),
+            )
+            for name, own in self._shares.items()
+        }

@@ -5,21 +5,29 @@ from typing import Any
 from ssm_gpo._errors import quoted
 from ssm_gpo.compiler.program import Program
 from ssm_gpo.filters.selection import choose
+from ssm_gpo.runtime.workers import available_cores
 from ssm_gpo.spec.series import Series
 from ssm_gpo.states.by_forward import ByForward
 from ssm_gpo.states.by_kalman import ByKalman
 from ssm_gpo.states.by_particles import ByParticles
+from ssm_gpo.states.diversity import REPLICATES
 from ssm_gpo.states.engine import Engine
 from ssm_gpo.states.ensemble import Ensemble
 
 
-def engine_for(ensemble: Ensemble, program: Program, filter_type: str, n: int) -> Engine:
-    choice = choose(program, ensemble.data, filter_type, "numpy", n_particles=n, n_runs=1)
-    ensemble.filter_types.append(choice.filter_type)
+def engine_for(
+    ensemble: Ensemble, program: Program, filter_type: str, backend: str, n: int
+) -> Engine:
+    n_runs = (ensemble.size + REPLICATES - 1) * len(ensemble.compiled.programs)
+    choice = choose(program, ensemble.data, filter_type, backend, n_particles=n, n_runs=n_runs)
+    ensemble.choices.append(choice)
     engine: Any = choice.filter
     if choice.filter_type == "kalman":
         return ByKalman(ensemble, engine)
-    return (ByForward if choice.filter_type == "forward" else ByParticles)(ensemble, engine, n)
+    if choice.filter_type == "forward":
+        return ByForward(ensemble, engine, n)
+    threads = available_cores() if choice.backend == "numba" else 1
+    return ByParticles(ensemble, program, engine, n, threads)
 
 
 def check_result_names(series: Series) -> None:

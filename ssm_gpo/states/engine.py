@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from ssm_gpo._types import Array
-from ssm_gpo.filters.particle.resampling import invert_cdf
 from ssm_gpo.spec.series import Series
 from ssm_gpo.states.ensemble import Ensemble
 
@@ -55,26 +54,16 @@ class Engine(Protocol):
 
     def smoothed(self, draws: int, tick: Tick) -> Estimates: ...
 
-    def last_states(self, member: int, draws: int) -> list[Array]: ...
+    def last_states(self, shares: Array, tick: Tick) -> list[Array]:
+        """Each member gives its share of the draws."""
 
 
-def weighted_moments(state: Array, weights: Array, levels: Array) -> tuple[Array, Array, Array]:
-    """The mean, the deviation and the quantiles of values whose weights sum to one."""
-    state, weights = state[weights > 0], weights[weights > 0]
-    mean, quantiles = np.tensordot(weights, state, 1), []
-    for column in state.reshape(len(state), -1).T:
-        order = column.argsort()
-        quantiles.append(column[order[invert_cdf(weights[order], levels)]])
-    spread = np.sqrt(np.tensordot(weights, (state - mean) ** 2, 1))
-    return mean, spread, np.transpose(quantiles).reshape(len(levels), *mean.shape)
+def pit(observed: Array, draws: Array, generator: np.random.Generator) -> Array:
+    """Ties are broken at random, and the observation counts as one draw, so 0 and 1 never occur.
 
-
-def pit(observed: Array, draws: Array, weights: Array, generator: np.random.Generator) -> Array:
-    """Ties are broken at random, and the observation counts as one draw, so 0 and 1 never occur."""
-    below, tied, above = (
-        np.tensordot(weights, side, 1)
-        for side in (draws < observed, draws == observed, draws > observed)
-    )
-    tied = tied + weights @ weights
-    share = (below + generator.random(np.shape(observed)) * tied) / (below + tied + above)
+    Both have the rows first, and the draws are on the next axis.
+    """
+    own = observed[:, None]
+    below, tied, above = (x.sum(axis=1) for x in (draws < own, draws == own, draws > own))
+    share = (below + generator.random(observed.shape) * (tied + 1)) / (below + tied + above + 1)
     return np.where(np.isnan(observed), np.nan, share)

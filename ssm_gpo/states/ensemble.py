@@ -15,6 +15,7 @@ from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.filters.exact import ZeroLikelihoodError
+from ssm_gpo.filters.selection import Choice, settings_of
 from ssm_gpo.likelihood.failure import describe_impossible, describe_row
 from ssm_gpo.likelihood.params import read_draws, read_point
 from ssm_gpo.spec.series import Series, resolve_model
@@ -54,7 +55,7 @@ class Ensemble:
         self.draws = {k: x.reshape(count, *x.shape[2:])[picks] for k, x in draws.items()}
         # The first row at which a series' particles collapsed, and the filters that ran.
         self.collapses: dict[Program, int] = {}
-        self.filter_types: list[str] = []
+        self.choices: list[Choice] = []
 
     def units(self) -> list[tuple[Series, Program]]:
         return list(zip(self.compiled.series, self.compiled.programs, strict=True))
@@ -108,8 +109,7 @@ class Ensemble:
                 "the states near that time are too certain. Raise n_particles."
             )
         merged = xr.merge(parts, compat="no_conflicts", join="exact")
-        if self.filter_types:
-            attrs["filter_type"] = " | ".join(dict.fromkeys(self.filter_types))
+        attrs |= settings_of(self.choices) if self.choices else {}
         return merged.assign_attrs(random_seed=self.seed, parameter_draws=self.size, **attrs)
 
 
@@ -119,8 +119,7 @@ def warn_of_invalid(paths: Mapping[str, Array]) -> None:
         names = [name for name, flags in zip(paths, bad, strict=True) if flags.any()]
         warn(
             f"{np.any(bad, axis=0).sum()} of {np.size(bad[0])} draws reached invalid arguments of "
-            "a "
-            f"distribution, and hold NaN in {quoted(names)}. Check the model and the parameters."
+            f"a distribution, and hold NaN in {quoted(names)}. Check the model and the parameters."
         )
 
 

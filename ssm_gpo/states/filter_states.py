@@ -23,6 +23,7 @@ def filter_states(
     parameter_draws: int = 30,
     quantiles: Sequence[float] = (0.025, 0.25, 0.5, 0.75, 0.975),
     filter_type: str = "auto",
+    backend: str = "auto",
     model: pm.Model | None = None,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -39,7 +40,8 @@ def filter_states(
         Draws of the states to keep for each time.
     parameter_draws : int
     quantiles : sequence of float
-    filter_type : {"auto", "bootstrap", "guided", "sqmc", "kalman", "forward"}
+    filter_type, backend : str
+        As in `loglik`.
     model : pm.Model, optional
     random_seed : int or Generator, optional
     progressbar : bool
@@ -48,7 +50,7 @@ def filter_states(
     -------
     xarray.Dataset
         Over time. For a state `x`: draws `x`, which are not paths, and `x_mean`, `x_sd` and
-        `x_quantile` from all the particles, or exact; under the forward filter also
+        `x_quantile`, which are exact if the filter is; for a discrete state with few values also
         `x_probability` over `x_value`. For an observed `y`: `y_pit`, its one-step-ahead
         probability integral transform, uniform if the model is right, unless `y` cannot be
         drawn from. `loglik` is each row's term of the log-likelihood and `ess` the effective
@@ -77,7 +79,7 @@ def filter_states(
         np.errstate(all="ignore"),
     ):
         for series, program in ensemble.units():
-            estimates = engine_for(ensemble, program, filter_type, n).filtered(
+            estimates = engine_for(ensemble, program, filter_type, backend, n).filtered(
                 draws, levels, bar.tick
             )
             parts += estimates.datasets(ensemble, series, levels)

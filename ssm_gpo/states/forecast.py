@@ -26,6 +26,7 @@ def forecast(
     draws: int = 1000,
     parameter_draws: int = 30,
     filter_type: str = "auto",
+    backend: str = "auto",
     model: pm.Model | None = None,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -46,7 +47,8 @@ def forecast(
     draws : int
         Number of paths.
     parameter_draws : int
-    filter_type : {"auto", "bootstrap", "guided", "sqmc", "kalman", "forward"}
+    filter_type, backend : str
+        As in `loglik`.
     model : pm.Model, optional
     random_seed : int or Generator, optional
     progressbar : bool
@@ -81,17 +83,13 @@ def forecast(
         np.errstate(all="ignore"),
     ):
         for (series, program), (timeline, covariates) in zip(units, futures, strict=True):
-            engine, starts = engine_for(ensemble, program, filter_type, n), []
-            for member, share in enumerate(shares):
-                starts.append(engine.last_states(member, share))
-                bar.tick()
+            engine = engine_for(ensemble, program, filter_type, backend, n)
+            starts = program.reset(engine.last_states(shares, bar.tick))
             data = ensemble.data | {program.columns[k]: values for k, values in covariates.items()}
             simulator = Simulator(
                 program, data, ensemble.repeated(shares), draws, ensemble.generator, timeline
             )
-            paths = simulator.paths(
-                program.reset(list(map(np.concatenate, zip(*starts, strict=True))))
-            )
+            paths = simulator.paths(starts)
             warn_of_invalid(paths)
             parts.append(ensemble.labelled(series, paths, index=timeline.index))
     return ensemble.finish(parts, n_particles=n)

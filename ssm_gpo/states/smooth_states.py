@@ -23,6 +23,7 @@ def smooth_states(
     parameter_draws: int = 30,
     summaries: bool = False,
     filter_type: str = "auto",
+    backend: str = "auto",
     model: pm.Model | None = None,
     random_seed: RandomSeed = None,
     progressbar: bool = True,
@@ -43,9 +44,10 @@ def smooth_states(
         Number of paths.
     parameter_draws : int
     summaries : bool
-        Also give `x_mean` and `x_sd` for a state `x`, and under the forward filter
+        Also give `x_mean` and `x_sd` for a state `x`, and for a discrete one with few values
         `x_probability`. They are exact if the filter is.
-    filter_type : {"auto", "bootstrap", "guided", "sqmc", "kalman", "forward"}
+    filter_type, backend : str
+        As in `loglik`.
     model : pm.Model, optional
     random_seed : int or Generator, optional
     progressbar : bool
@@ -75,7 +77,7 @@ def smooth_states(
         np.errstate(all="ignore"),
     ):
         for series, program in units:
-            engine = engine_for(ensemble, program, filter_type, n)
+            engine = engine_for(ensemble, program, filter_type, backend, n)
             estimates = engine.smoothed(draws, bar.tick)
             kept = estimates if summaries else Estimates(estimates.draws)
             parts += kept.datasets(ensemble, series, np.empty(0))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._types import Shape
-from ssm_gpo.compiler.ir.graph import Node, apply, as_bool, as_float, constant, gather, make
+from ssm_gpo.compiler.ir.graph import Draw, Node, apply, as_bool, as_float, constant, gather, make
 
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
 # A pivot this small, relative to its diagonal element, is rounding error.
@@ -16,6 +16,11 @@ SINGULAR = 1e-13
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Node:
     return apply("where", condition, if_true, if_false)
+
+
+def standard_normal(shape: Shape) -> Node:
+    """Fresh noise."""
+    return make("draw", [], Draw("normal"), shape) if all(shape) else constant(np.zeros(shape))
 
 
 def reshape(node: Node, shape: Shape) -> Node:

@@ -42,6 +42,46 @@ def affine_form(vector: Node, *groups: Sequence[Node], subject: str) -> tuple[No
     return offset, matrices
 
 
+def is_affine(vector: Node, variables: Sequence[Node]) -> bool:
+    try:
+        _prove(simplify([vector])[0], list(variables), "")
+    except NotApplicableError:
+        return False
+    return True
+
+
+def affine_signals(output: Node, variables: Sequence[Node]) -> list[Node]:
+    """Few affine functions of the variables, through which alone `output` depends on them."""
+    dependent, affine, frontier = set(variables), set(variables), []
+    for node in toposort([output]):
+        moving = {i for i, parent in enumerate(node.inputs) if parent in dependent}
+        dependent.update([node] if moving else [])
+        parents = [node.inputs[i] for i in sorted(moving)]
+        if moving and affine.issuperset(parents) and _linear_choice(node, moving):
+            affine.add(node)
+        else:
+            frontier += [parent for parent in parents if parent in affine]
+
+    def source(node: Node) -> Node:
+        """A shifted, scaled or repeated copy says no more than its original."""
+        while len(parents := dependent.intersection(node.inputs)) == 1:
+            if (parent := parents.pop()).size > node.size:
+                break
+            node = parent
+        return node
+
+    signals = list(dict.fromkeys(map(source, frontier + [output] * (output in affine))))
+    used = [variable for variable in variables if variable in toposort([output])]
+    return min(signals, used, key=lambda nodes: sum(node.size for node in nodes))
+
+
+def _linear_choice(node: Node, moving: set[int]) -> set[int] | None:
+    """A set of inputs in which the operation is linear, and which has all of those that move."""
+    is_linear = node.op in _LINEAR or (node.op == "reduce" and node.attribute == "add")
+    options = [set(range(len(node.inputs)))] if is_linear else _LINEAR_IN.get(node.op, [])
+    return next((option for option in options if moving <= option), None)
+
+
 def _prove(vector: Node, variables: list[Node], subject: str) -> dict[Node, set[int]]:
     """For each node that depends on the variables, the inputs in which it is linear."""
     dependent, linear_inputs = set(variables), {}
@@ -49,11 +89,7 @@ def _prove(vector: Node, variables: list[Node], subject: str) -> dict[Node, set[
         moving = {i for i, parent in enumerate(node.inputs) if parent in dependent}
         if node in dependent or not moving:
             continue
-        is_sum = node.op == "reduce" and node.attribute == "add"
-        is_linear = is_sum or node.op in _LINEAR
-        options = [set(range(len(node.inputs)))] if is_linear else _LINEAR_IN.get(node.op, [])
-        chosen = next((option for option in options if moving <= option), None)
-        if chosen is None:
+        if (chosen := _linear_choice(node, moving)) is None:
             name = node.attribute.name if node.op == "call" else node.op
             raise NotApplicableError(f"{subject} is not linear (the operation {name!r})")
         dependent.add(node)

@@ -46,16 +46,27 @@ def linear_gaussian(program: Program) -> list[LinearGaussian]:
     parts = {
         "initial": (Sampler(start.values, valid), list(flat.values())),
         "transition": (program.transition, states),
-        "observation": (_normal_observation(program), states),
+        "observation": (normal_observation(program), states),
     }
-    forms = []
-    for role, (sampler, variables) in parts.items():
-        vector = la.flatten(list(sampler.values.values()))
-        noise = _normal_noise(role, vector)
-        offset, (matrix, loading) = affine_form(vector, variables, noise, subject=role)
-        _require_fixed_validity(role, sampler.valid, variables + noise_of([sampler.valid]))
-        forms.append(LinearGaussian(offset, matrix, loading, sampler.valid))
-    return forms
+    return [linear_law(role, *part) for role, part in parts.items()]
+
+
+def linear_law(
+    role: str, sampler: Sampler, variables: Sequence[Node], noise: Sequence[Node] | None = None
+) -> LinearGaussian:
+    """In these variables and this normal noise; by default all the noise that there is."""
+    vector = la.flatten(list(sampler.values.values()))
+    unsettled = [*variables, *(noise_of([sampler.valid]) if noise is None else noise)]
+    noise = _normal_noise(role, vector) if noise is None else noise
+    _require_fixed_validity(role, sampler.valid, unsettled)
+    # Other draws are hidden from the rewrites, after which one draw might appear as two.
+    others = [node for node in noise_of([vector]) if node not in noise]
+    if depends_on(others, [*variables, *noise]):
+        raise NotApplicableError(f"{role} is not linear (a draw depends on the state)")
+    hidden = {placeholder(node.shape, Level.PARTICLE): node for node in others}
+    (vector,) = substitute([vector], {node: symbol for symbol, node in hidden.items()})
+    offset, (matrix, loading) = affine_form(vector, variables, noise, subject=role)
+    return LinearGaussian(*substitute([offset, matrix, loading], hidden), sampler.valid)
 
 
 def fully_adapted(program: Program) -> tuple[Node, Sampler]:
@@ -65,7 +76,7 @@ def fully_adapted(program: Program) -> tuple[Node, Sampler]:
     given y is normal. Conditioning z instead of the states needs no transition density, so
     states that are lags or sums of others are covered.
     """
-    transition, observation = program.transition, _normal_observation(program)
+    transition, observation = program.transition, normal_observation(program)
     moved = la.flatten(list(transition.values.values()))
     noise = _normal_noise("transition", moved)
     if not noise:
@@ -106,15 +117,19 @@ def _gram(matrix: Node) -> Node:
     return la.matmul(matrix, la.transpose(matrix))
 
 
-def _normal_observation(program: Program) -> Sampler:
+def normal_observation(program: Program) -> Sampler:
     if program.normal_observation is None:
         raise NotApplicableError("observation is not Normal, MvNormal or DiracDelta")
     return program.normal_observation
 
 
+def is_normal(noise: Node) -> bool:
+    return noise.op == "draw" and noise.attribute.distribution == "normal"
+
+
 def _normal_noise(role: str, vector: Node) -> list[Node]:
     noise = noise_of([vector])
-    if any(node.op != "draw" or node.attribute.distribution != "normal" for node in noise):
+    if not all(map(is_normal, noise)):
         raise NotApplicableError(f"{role} has noise that is not Gaussian")
     return noise
 

@@ -1,4 +1,4 @@
 """The exact filter of a linear Gaussian model.
 
-Read `filter.py` first. `loop.py` is its recursion for the kernel.
+Read `filter.py` first. `loop.py` is `recursion.py` for the kernel.
 """

@@ -1,4 +1,4 @@
-"""`factor.Factor` and the recursion of `KalmanFilter` as plain loops, compiled by Numba."""
+"""`factor.Factor` and `recursion.Recursion` as plain loops, compiled by Numba."""
 
 import math
 from typing import NamedTuple

@@ -12,7 +12,8 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.filters.exact import ZeroLikelihoodError, entry
 from ssm_gpo.filters.kalman.factor import FLAT_ROUNDING, Factor
-from ssm_gpo.filters.kalman.filter import KalmanFilter, laws_at, observe
+from ssm_gpo.filters.kalman.filter import KalmanFilter, laws_at, start_law
+from ssm_gpo.filters.kalman.recursion import observe
 
 
 class Normal(NamedTuple):
@@ -50,7 +51,7 @@ class KalmanPass:
     """One run that keeps, for each row, the `predicted` observations and the `filtered` states."""
 
     def __init__(self, engine: KalmanFilter, values: Values) -> None:
-        own = engine.factor(engine.start_tables(values, {}), 0)
+        own = Factor(*(x[0] for x in start_law(engine.start_tables(values, {}))))
         self.predicted: list[Normal] = []
         self.filtered: list[Normal] = []
         self.logliks = np.zeros(len(engine.program.timeline))
@@ -69,7 +70,7 @@ class KalmanPass:
                     if not np.isfinite(self.logliks[row]):
                         raise ZeroLikelihoodError(row)
                     self._keep(own)
-                    engine.reset(own)
+                    engine.recursion.reset(own)
 
     def _keep(self, own: Factor) -> None:
         own.triangulate(own.size)

@@ -4,19 +4,24 @@ The scheme decides whether it is a bootstrap, a guided or a quasi-Monte Carlo fi
 """
 
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ssm_gpo._seeds import child_seed
 from ssm_gpo._seeds import generator as make_generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Values
+from ssm_gpo.compiler.program import Values, join
 from ssm_gpo.compiler.scheme import STEP, Scheme, Stage
 from ssm_gpo.filters.base import Resampling, Run
+from ssm_gpo.filters.particle.history import History, Paths, ZeroWeightError
 from ssm_gpo.filters.particle.quasi import particle_order, shifted_points, tail_strata
-from ssm_gpo.filters.particle.resampling import METHODS, invert_cdf, systematic
+from ssm_gpo.filters.particle.resampling import METHODS, invert_cdf, stratified, systematic
+from ssm_gpo.filters.particle.smoothing import Smoother
 
 
 class Step(NamedTuple):
@@ -76,7 +81,44 @@ class Cloud:
         self._total = self.ess = float(self.n)
 
 
-class ParticleFilter:
+class SchemeFilter(ABC):
+    """What the two backends share."""
+
+    scheme: Scheme
+
+    @abstractmethod
+    def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run: ...
+
+    @abstractmethod
+    def record(
+        self, values: Values, n: int, seed: int, spans: Iterable[range], kept: int | None
+    ) -> Iterator[History]:
+        """As `Particles.record`. With `kept=None` it has all the particles."""
+
+    @property
+    def history_floats(self) -> int:
+        return len(self.scheme.kinds) * (self.scheme.program.width + 2)
+
+    def paths(
+        self, values: Values, n: int, seed: int, n_paths: int, smoother: Smoother | None = None
+    ) -> Paths:
+        (history,) = self.record(values, n, seed, [range(len(self.scheme.kinds))], None)
+        generator = make_generator(child_seed(seed, 0))
+        return (smoother or self._smoother).paths(history, values, n_paths, generator)
+
+    def empty_history(
+        self, n_rows: int, n: int, kept: int | None, logliks: Array, ess: Array
+    ) -> History:
+        particles = np.empty((n_rows, self.scheme.program.width, kept or n))
+        weights = np.empty(0 if kept else (n_rows, n))
+        return History(particles, weights, np.empty(kept or (n_rows, n), np.uint32), logliks, ess)
+
+    @cached_property
+    def _smoother(self) -> Any:
+        return Smoother(self.scheme.program)
+
+
+class ParticleFilter(SchemeFilter):
     def __init__(self, scheme: Scheme) -> None:
         self.scheme = scheme
         program = scheme.program
@@ -86,31 +128,76 @@ class ParticleFilter:
             )
             for stage in filter(None, scheme.stages())
         }
-        self._is_reset = [name in program.accumulators for name in program.states]
+        self._is_sorted = [name in program.sorted_states for name in program.states]
 
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
-        logliks, min_ess, worst_row = np.full(len(self.scheme.kinds), -np.inf), np.inf, 0
+        logliks, ess = (np.full(len(self.scheme.kinds), x) for x in (-np.inf, np.inf))
         with np.errstate(all="ignore"):
             steps = self.steps(values, n_particles, make_generator(seed), resampling)
             for row, step in enumerate(steps):
-                logliks[row] = step.loglik
-                if step.ess < min_ess:
-                    min_ess, worst_row = step.ess, row
-        return Run(float(logliks.sum()), min_ess, worst_row, logliks)
+                logliks[row], ess[row] = step.loglik, step.ess
+        return Run.of(logliks, ess)
+
+    def record(
+        self, values: Values, n: int, seed: int, spans: Iterable[range], kept: int | None
+    ) -> Iterator[History]:
+        generator = make_generator(seed)
+        steps = self.steps(values, n, generator, Resampling())
+        return self.histories(steps, n, spans, kept, generator)
+
+    def histories(
+        self,
+        steps: Iterable[Step],
+        n: int,
+        spans: Iterable[range],
+        kept: int | None,
+        generator: np.random.Generator,
+    ) -> Iterator[History]:
+        logliks, ess = (np.full(len(self.scheme.kinds), x) for x in (-np.inf, np.inf))
+        numbered = enumerate(steps)
+        for span in spans:
+            history = self.empty_history(len(span), n, kept, logliks, ess)
+            for row, step in numbered:
+                logliks[row], ess[row], place = step.loglik, step.ess, row - span.start
+                if step.loglik == -np.inf:
+                    raise ZeroWeightError(row, join(step.states).T)
+                if row in span and kept:
+                    picks = stratified(step.weights, generator, kept)
+                    history.particles[place] = join(step.states)[picks].T
+                elif row in span:
+                    history.particles[place] = join(step.states).T
+                    history.weights[place] = step.weights
+                    moved = step.ancestors is not None
+                    history.ancestors[place] = step.ancestors if moved else np.arange(n)
+                if row == span[-1]:
+                    break
+            yield history
 
     def steps(
-        self, values: Values, n: int, generator: np.random.Generator, resampling: Resampling
+        self,
+        values: Values,
+        n: int,
+        generator: np.random.Generator,
+        resampling: Resampling,
+        after: tuple[int, list[Array]] | None = None,
     ) -> Iterator[Step]:
-        """Consume this under `np.errstate(all="ignore")`: discarded particles may hold anything."""
+        """Consume this under `np.errstate(all="ignore")`: discarded particles may hold anything.
+
+        `after` is a row and a sample of the states there, from which to go on.
+        """
         scheme, timeline = self.scheme, self.scheme.program.timeline
-        cloud = Cloud(n, len(self._is_reset))
+        cloud = Cloud(n, len(self._is_sorted))
         initial, sub_step, lookahead, *endings = (
             self._bind(stage, values, cloud, generator) for stage in scheme.stages()
         )
         resample = self._resampler(cloud, generator, resampling)
-        loglik = initial(0, np.float64(timeline.start), timeline.lengths[0]) + cloud.normalise()
-        rows = zip(timeline.times, timeline.lengths, timeline.counts, scheme.kinds, strict=True)
-        for row, (t, dt, count, kind) in enumerate(rows):
+        if after:
+            loglik, cloud.states = 0.0, scheme.program.reset(after[1])
+        else:
+            loglik = initial(0, np.float64(timeline.start), timeline.lengths[0]) + cloud.normalise()
+        for row in range(after[0] + 1 if after else 0, len(timeline)):
+            t, dt, count = timeline.times[row], timeline.lengths[row], timeline.counts[row]
+            kind = scheme.kinds[row]
             looks_ahead, ess = scheme.lookahead is not None and kind == STEP, float(n)
             if count > 1 or not looks_ahead:
                 resample()
@@ -159,8 +246,8 @@ class ParticleFilter:
                 cloud.resample(method(cloud.weights, generator))
 
         def in_order() -> None:
-            flagged = zip(cloud.states, self._is_reset, strict=True)
-            order = particle_order([state for state, reset in flagged if not reset], cloud.n)
+            flagged = zip(cloud.states, self._is_sorted, strict=True)
+            order = particle_order([state for state, is_sorted in flagged if is_sorted], cloud.n)
             weights = cloud.weights[order]
             if self.scheme.program.dimension != 1:
                 cloud.resample(order[systematic(weights, generator)])

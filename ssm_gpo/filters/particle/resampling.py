@@ -13,8 +13,8 @@ def systematic(weights: Array, generator: np.random.Generator) -> Array:
     return np.bincount(ends, minlength=n + 1)[:n].cumsum()
 
 
-def stratified(weights: Array, generator: np.random.Generator) -> Array:
-    n = len(weights)
+def stratified(weights: Array, generator: np.random.Generator, size: int | None = None) -> Array:
+    n = size or len(weights)
     return invert_cdf(weights, (np.arange(n) + generator.random(n)) / n)
 
 

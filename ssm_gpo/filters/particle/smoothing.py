@@ -1,70 +1,98 @@
-"""Joint paths of the states given all the data, from the steps of a particle filter."""
-
-from collections.abc import Sequence
+"""Joint paths of the states given all the data, from the history of a particle filter."""
 
 import numpy as np
 
 from ssm_gpo._types import Array
+from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.filters.particle.filter import Step
+from ssm_gpo.filters.particle.history import History, Paths
 from ssm_gpo.filters.particle.resampling import invert_cdf
 
-_CANDIDATES = 24
+# Ancestors that are tried at each row, besides the true one. A path then finds another even where
+# only one particle in ten could have led to it.
+CANDIDATES = 24
+
+
+def backward_density(program: Program) -> Node | None:
+    """Of a row's states given the last row's, if one transition with a density is between them."""
+    return None if program.timeline.counts[1:].max(initial=1) > 1 else program.transition_density
+
+
+def count_distinct(chosen: Array) -> Array:
+    return 1 + np.count_nonzero(np.diff(np.sort(chosen, axis=1)), axis=1)
 
 
 class Smoother:
-    """Backward sampling where each row follows one transition with a density; else ancestry."""
+    """Backward sampling where there is a `backward_density`; else ancestry.
+
+    A subclass may have particles that are whole distributions. A path then has `n_coordinates`
+    standard normal coordinates within its particle.
+    """
+
+    n_coordinates = 0
 
     def __init__(self, program: Program) -> None:
-        self._program = program
-        density = (
-            None if program.timeline.counts[1:].max(initial=1) > 1 else program.transition_density
-        )
+        self._program, density = program, backward_density(program)
         arguments = [*program.arguments, *program.next_states.values()]
         self._density = density and NumpyFunction(simplify([density]), arguments)
-        self.method = "ancestry" if density is None else "backward sampling"
 
     def paths(
-        self, steps: Sequence[Step], values: Values, n_paths: int, generator: np.random.Generator
-    ) -> tuple[list[Array], Array]:
-        """Each state with paths and time first, and the distinct particles at each time."""
-        density = self._density and self._density.bind(values)
-        chosen = np.empty((len(steps), n_paths), dtype=np.intp)
-        chosen[-1] = invert_cdf(steps[-1].weights, generator.random(n_paths))
-        for row in range(len(steps) - 1, 0, -1):
-            ancestors = steps[row].ancestors
-            chosen[row - 1] = chosen[row] if ancestors is None else ancestors[chosen[row]]
-            if density:
-                chosen[row - 1] = self._redraw(density, steps, row, chosen, generator)
-        paths = [
-            np.stack([step.states[i][picks] for step, picks in zip(steps, chosen, strict=True)], 1)
-            for i in range(len(self._program.states))
-        ]
-        return paths, 1 + np.count_nonzero(np.diff(np.sort(chosen, axis=1)), axis=1)
+        self, history: History, values: Values, n_paths: int, generator: np.random.Generator
+    ) -> Paths:
+        density, kept, chosen = self._density and self._density.bind(values), [], []
+        picks = invert_cdf(history.weights[-1], generator.random(n_paths))
+        coordinates = generator.standard_normal((n_paths, self.n_coordinates))
+        for row in range(len(history.weights) - 1, -1, -1):
+            particles = history.particles[row].T[picks]
+            kept.append(self.states(particles, coordinates))
+            chosen.append(picks)
+            picks = history.ancestors[row][picks]
+            coordinates = self.earlier(particles, coordinates, generator)
+            if density and row > 0:
+                picks, coordinates = self._redraw(
+                    density, history, row, kept[-1], (picks, coordinates), generator
+                )
+        method = "backward sampling" if density else "ancestry"
+        distinct = count_distinct(np.array(chosen[::-1]))
+        return Paths(np.stack(kept[::-1], axis=1), distinct, history.ess, method)
+
+    def states(self, particles: Array, coordinates: Array) -> Array:
+        """The scalars of the model's states, on the last axis."""
+        return particles
+
+    def earlier(
+        self, particles: Array, coordinates: Array, generator: np.random.Generator
+    ) -> Array:
+        """A draw of the coordinates within each particle's ancestor."""
+        return coordinates
 
     def _redraw(
         self,
         density: Bound,
-        steps: Sequence[Step],
+        history: History,
         row: int,
-        chosen: Array,
+        following: Array,
+        true: tuple[Array, Array],
         generator: np.random.Generator,
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         """Choose among the true ancestor and a few others drawn by the filter's weights.
 
         That leaves the backward kernel invariant at a cost that does not grow with the number of
         particles (Bunch and Godsill 2013; Dau and Chopin 2023).
         """
-        program, before, n_paths = self._program, steps[row - 1], chosen.shape[1]
-        others = invert_cdf(before.weights, generator.random((n_paths, _CANDIDATES)))
-        candidates = np.column_stack([chosen[row - 1], others])
-        previous = program.reset([state[candidates.ravel()] for state in before.states])
-        following = [state[chosen[row]].repeat(_CANDIDATES + 1, 0) for state in steps[row].states]
+        program, n_paths = self._program, len(following)
+        others = invert_cdf(history.weights[row - 1], generator.random((n_paths, CANDIDATES)))
+        picks = np.column_stack([true[0], others])
+        coordinates = generator.standard_normal((*picks.shape, self.n_coordinates))
+        coordinates[:, 0] = true[1]
+        before = self.states(history.particles[row - 1].T[picks], coordinates)
+        previous = program.reset(program.split(before.reshape(picks.size, -1)))
+        after = program.split(following.repeat(CANDIDATES + 1, axis=0))
         t, dt = program.timeline.times[row], program.timeline.lengths[row]
-        (logs,) = density(None, candidates.size, row, t, dt, *previous, *following)
-        logs = np.where(logs < np.inf, logs, -np.inf).reshape(candidates.shape)
+        (logs,) = density(None, picks.size, row, t, dt, *previous, *after)
+        logs = np.where(logs < np.inf, logs, -np.inf).reshape(picks.shape)
         # If no candidate has a density, as at a scale of zero, this keeps the true ancestor.
-        picks = np.argmax(logs + generator.gumbel(size=logs.shape), axis=1)
-        return candidates[np.arange(n_paths), picks]
+        best = np.arange(n_paths), np.argmax(logs + generator.gumbel(size=logs.shape), axis=1)
+        return picks[best], coordinates[best]

@@ -33,10 +33,26 @@ class LoadedStages:
         self.addresses = np.array(addresses, dtype=np.uint64)
         self.constants = NumpyFunction([as_float(flatten(code.hoisted))], n_spread=0)
         self.tables = [Table(program, x, is_by_step=flag) for x, flag in code.tables.items()]
-        resets = [name in program.accumulators for name in program.states]
-        self.is_reset = np.repeat(resets, [x.size for x in program.states.values()]).astype(np.int8)
+        self.is_reset = program.flags(program.accumulators).astype(np.int8)
+        self.is_sorted = program.flags(program.sorted_states).astype(np.int8)
         self.n_uniforms = max(stage.uniforms.size for stage in code.draws)
         self.n_draws = max(sum(x.size for x in nodes) for nodes in code.draws.values())
+
+    def frame(self, values: Values, n: int, seed: int) -> "Frame":
+        columns = [values[node] for node in self.scheme.program.columns.values()]
+        return Frame(self, values, [*columns, *(x.whole(values) for x in self.tables)], n, seed)
+
+    def schedule(self, rows: range) -> loop.Schedule:
+        timeline = self.scheme.program.timeline
+        return loop.Schedule(
+            first=rows.start,
+            last=rows.stop,
+            start=timeline.start,
+            times=timeline.times,
+            lengths=timeline.lengths,
+            counts=timeline.counts,
+            kinds=self.scheme.kinds,
+        )
 
     def call(self, position: int, frame: "Frame", t: float, dt: float) -> float:
         """One stage, at the frame's first row. A filter calls them from its own machine code."""
@@ -58,10 +74,10 @@ class Frame:
             log_weights=_aligned_zeros(padded),
             weights=_aligned_zeros(padded),
             is_reset=loaded.is_reset,
+            is_sorted=loaded.is_sorted,
         )
         self.cloud.log_weights[n:] = -np.inf
         self.report = np.zeros(loop.REPORT_LENGTH)
-        self.report[loop.MIN_ESS] = np.inf
         self.draws = _aligned_zeros(loaded.n_draws * WIDTH).reshape(-1, WIDTH)
         self._rows = [np.ascontiguousarray(column, float) for column in rows]
         self._arrays = {
@@ -79,6 +95,11 @@ class Frame:
             self.words[slot] = calling.address_of(array)
         self.words[stages.PADDED] = padded
         self.words[stages.RANDOM] = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
+
+    def particles(self) -> Array:
+        """As they are now, one scalar to a row."""
+        current = self.cloud.spare if self.report[loop.IS_SWAPPED] else self.cloud.particles
+        return current.reshape(self.cloud.width, -1)[:, : self.cloud.n]
 
 
 def _aligned_zeros(size: int) -> Array:

@@ -29,6 +29,7 @@ from ssm_gpo.filters.particle.native.resampling import (
     running_total,
     scattered,
     sort_by_cell,
+    stratified_sample,
     stretch_tails,
     systematic,
     uniform,
@@ -36,8 +37,8 @@ from ssm_gpo.filters.particle.native.resampling import (
 
 # As in `StageCode.names`.
 INITIAL, SUB_STEP, LOOKAHEAD, FIRST_ENDING, NORMALISE = 0, 1, 2, 3, 6
-# The report. The first two are the frame's TOTALS.
-TOTAL, TOTAL_SQUARE, MIN_ESS, WORST_ROW, REPORT_LENGTH = range(5)
+# The report. The first two are the frame's TOTALS; the last is 1 while `spare` has the particles.
+TOTAL, TOTAL_SQUARE, IS_SWAPPED, REPORT_LENGTH = range(4)
 
 
 class Kernel(NamedTuple):
@@ -47,6 +48,7 @@ class Kernel(NamedTuple):
     frame: Words
     report: Floats
     row_logliks: Floats
+    row_ess: Floats
 
 
 class Cloud(NamedTuple):
@@ -59,17 +61,30 @@ class Cloud(NamedTuple):
     log_weights: Floats
     weights: Floats
     is_reset: Flags
+    is_sorted: Flags
 
 
 class Schedule(NamedTuple):
-    """The `Timeline`, and `Scheme.kinds`."""
+    """The rows from `first` to before `last`, the `Timeline`, and `Scheme.kinds`."""
 
-    n_rows: Integer
+    first: Integer
+    last: Integer
     start: Float
     times: Floats
     lengths: Floats
     counts: Integers
     kinds: Flags
+
+
+class Record(NamedTuple):
+    """A `History` of `size` particles for the rows of the schedule. At 0 nothing is kept."""
+
+    size: Integer
+    is_sample: Integer
+    particles: Floats
+    weights: Floats
+    # A sample uses one row of this as scratch space.
+    ancestors: Indices
 
 
 class Resampler(NamedTuple):
@@ -100,7 +115,7 @@ class Tails(NamedTuple):
 
 
 @intrinsic
-def _call(_context: Any, address: Any, frame: Any, row: Any, t: Any, dt: Any) -> Any:
+def call(_context: Any, address: Any, frame: Any, row: Any, t: Any, dt: Any) -> Any:
     def write(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
         target, *rest = arguments
         kind = ir.FunctionType(ir.DoubleType(), [argument.type for argument in rest])
@@ -118,9 +133,15 @@ def _address(_context: Any, pointer: Any) -> Any:
 
 
 @compiled
-def _gather(source: Pointer, ancestors: Pointer, n: int, target: Pointer) -> None:
+def gather(source: Pointer, ancestors: Pointer, n: int, target: Pointer) -> None:
     for i in range(n):
         target[i] = source[ancestors[i]]
+
+
+@compiled
+def _copy(source: Pointer, n: int, target: Pointer) -> None:
+    for i in range(n):
+        target[i] = source[i]
 
 
 @compiled
@@ -135,7 +156,7 @@ def _choose_ancestors(
         for i in range(n):
             grid.cells[i] = 0
         for k in range(cloud.width):
-            if not cloud.is_reset[k]:
+            if cloud.is_sorted[k]:
                 add_axis(offset(particles, k * np.int64(frame[PADDED])), n, grid.bits, grid.cells)
         sort_by_cell(grid.cells, n, grid.n_cells, grid.ranks, grid.starts, resampler.order)
     # The log-weights are about to be reset, so they serve as scratch space.
@@ -146,16 +167,46 @@ def _choose_ancestors(
     systematic(places, resampler.order, n, uniform(frame), resampler.ancestors)
 
 
+@compiled
+def _keep(kernel: Kernel, cloud: Cloud, particles: Pointer, record: Record, place: int) -> None:
+    size, padded = record.size, np.int64(kernel.frame[PADDED])
+    if record.is_sample:
+        total = kernel.report[TOTAL]
+        stratified_sample(cloud.weights, total, cloud.n, kernel.frame, size, record.ancestors)
+    else:
+        _copy(cloud.weights, size, offset(record.weights, place * size))
+    for k in range(cloud.width):
+        source = offset(particles, k * padded)
+        target = offset(record.particles, (place * cloud.width + k) * size)
+        if record.is_sample:
+            gather(source, record.ancestors, size, target)
+        else:
+            _copy(source, size, target)
+
+
 def run_filter(
-    kernel: Kernel, cloud: Cloud, schedule: Schedule, resampler: Resampler, grid: Grid, tails: Tails
+    kernel: Kernel,
+    cloud: Cloud,
+    schedule: Schedule,
+    record: Record,
+    resampler: Resampler,
+    grid: Grid,
+    tails: Tails,
 ) -> None:
-    stages, frame, report, row_logliks = kernel
+    stages, frame, report, row_logliks, row_ess = kernel
     n, particles, spare, padded = cloud.n, cloud.particles, cloud.spare, np.int64(frame[PADDED])
-    loglik = _call(stages[INITIAL], frame, 0, schedule.start, schedule.lengths[0])
-    loglik += _call(stages[NORMALISE], frame, 0, schedule.start, 0.0) - np.log(n)
+    if report[IS_SWAPPED]:
+        particles, spare = spare, particles
+    loglik, keeps_ancestors = 0.0, record.size > 0 and not record.is_sample
+    if schedule.first == 0:
+        loglik = call(stages[INITIAL], frame, 0, schedule.start, schedule.lengths[0])
+        loglik += call(stages[NORMALISE], frame, 0, schedule.start, 0.0) - np.log(n)
     ess = report[TOTAL] ** 2 / report[TOTAL_SQUARE]
-    for row in range(schedule.n_rows):
+    for row in range(schedule.first, schedule.last):
         t, dt, count = schedule.times[row], schedule.lengths[row], schedule.counts[row]
+        lineage = offset(record.ancestors, (row - schedule.first) * n)
+        for i in range(n if keeps_ancestors else 0):
+            lineage[i] = i
         # With a lookahead a row has two rounds of resampling and weighting, and otherwise one.
         looks_ahead = stages[LOOKAHEAD] != 0 and schedule.kinds[row] == STEP
         for turn in range(1 + looks_ahead):
@@ -165,26 +216,30 @@ def run_filter(
                 _choose_ancestors(kernel, cloud, particles, resampler, grid, tails)
                 for k in range(cloud.width):
                     source, target = offset(particles, k * padded), offset(spare, k * padded)
-                    _gather(source, resampler.ancestors, n, target)
+                    gather(source, resampler.ancestors, n, target)
                 for i in range(n):
                     cloud.log_weights[i] = tails.log_weights[i] if tails.is_tilted else 0.0
+                if keeps_ancestors:
+                    gather(lineage, resampler.ancestors, n, resampler.ancestors)
+                    _copy(resampler.ancestors, n, lineage)
                 particles, spare, total = spare, particles, float(n)
-                frame[PARTICLES] = _address(particles)
+                frame[PARTICLES], report[IS_SWAPPED] = _address(particles), 1 - report[IS_SWAPPED]
             if turn == 0:
                 for remaining in range(count - 1, 0, -1):
                     frame[STEP_NUMBER] += np.uint64(1)
-                    loglik += _call(stages[SUB_STEP], frame, row, t - remaining * dt, dt)
+                    loglik += call(stages[SUB_STEP], frame, row, t - remaining * dt, dt)
                 frame[STEP_NUMBER] += np.uint64(1)
             stage = stages[LOOKAHEAD if is_early else FIRST_ENDING + schedule.kinds[row]]
-            loglik += _call(stage, frame, row, t, dt)
-            loglik += _call(stages[NORMALISE], frame, row, t, dt) - np.log(total)
+            loglik += call(stage, frame, row, t, dt)
+            loglik += call(stages[NORMALISE], frame, row, t, dt) - np.log(total)
             ess = report[TOTAL] ** 2 / report[TOTAL_SQUARE]
             if not abs(loglik) < np.inf:
-                report[MIN_ESS], report[WORST_ROW] = 0.0, row
+                row_ess[row] = 0.0
                 return
-            if ess < report[MIN_ESS]:
-                report[MIN_ESS], report[WORST_ROW] = ess, row
+            row_ess[row] = min(row_ess[row], ess)
         row_logliks[row], loglik = loglik, 0.0
+        if record.size > 0:
+            _keep(kernel, cloud, particles, record, row - schedule.first)
         for k in range(cloud.width):
             if cloud.is_reset[k]:
                 for i in range(n):

@@ -18,7 +18,7 @@ _SAMPLE = 64
 
 
 @compiled
-def _index(place: float, last: int) -> np.int32:
+def index(place: float, last: int) -> np.int32:
     """The only way from a float to an index. NaN, like anything negative, gives 0."""
     place = place if place > 0.0 else 0.0
     return np.int32(place if place < last else float(last))
@@ -49,7 +49,7 @@ def add_axis(values: Pointer, n: int, bits: int, cells: Pointer) -> None:
     for i in range(n):
         distance = values[i] - centre
         place = half + half * distance / (spread + abs(distance))
-        cells[i] = cells[i] << bits | _index(place, last)
+        cells[i] = cells[i] << bits | index(place, last)
 
 
 @compiled
@@ -88,7 +88,7 @@ def stretch_tails(
     last, unit = (n - 1) // 2, 1 / n
     for i in range(n):
         distance = math.sqrt(min(places[i], n - places[i]) * (n / 8))
-        pairs[i] = _index(distance if 2 * places[i] < n else n / 2 - distance, last)
+        pairs[i] = index(distance if 2 * places[i] < n else n / 2 - distance, last)
     for i in range(n):
         place = 2.0 * pairs[i] + (places[i] * unit - edges[pairs[i]]) * densities[pairs[i]]
         places[i] = max(min(place, float(n)), 0.0)
@@ -100,7 +100,7 @@ def systematic(places: Pointer, order: Pointer, n: int, shift: float, ancestors:
     for i in range(n):
         ancestors[i] = 0
     for i in range(n):
-        ancestors[_index(places[i] + shift, n)] = i
+        ancestors[index(places[i] + shift, n)] = i
     latest = np.uint32(0)
     for i in range(n):
         latest = max(latest, ancestors[i])
@@ -111,7 +111,7 @@ def systematic(places: Pointer, order: Pointer, n: int, shift: float, ancestors:
 def scattered(
     method: int, weights: Pointer, total: float, n: int, frame: Pointer, ancestors: Pointer
 ) -> None:
-    """The other methods: increasing uniforms, merged with the running sum of the weights."""
+    """The methods other than the systematic one."""
     done = 0
     if method == RESIDUAL:
         for i in range(n):
@@ -126,7 +126,24 @@ def scattered(
         else:
             # The least of the n - i uniforms that are left.
             u += (1.0 - u) * (1.0 - math.exp(math.log(uniform(frame)) / (n - i)))
-        while edge <= u * total and source < n - 1:
-            source += 1
-            edge += weights[source]
+        source, edge = _reach(weights, n, source, edge, u * total)
         ancestors[i] = source
+
+
+@compiled
+def _reach(weights: Pointer, n: int, source: int, edge: float, target: float) -> tuple[int, float]:
+    """Go on to the particle at which the running sum of the weights, `edge`, passes `target`."""
+    while edge <= target and source < n - 1:
+        source += 1
+        edge += weights[source]
+    return source, edge
+
+
+@compiled
+def stratified_sample(
+    weights: Pointer, total: float, n: int, frame: Pointer, size: int, picks: Pointer
+) -> None:
+    source, edge, stratum = 0, weights[0], total / size
+    for i in range(size):
+        source, edge = _reach(weights, n, source, edge, (i + uniform(frame)) * stratum)
+        picks[i] = source

@@ -33,7 +33,7 @@ class Table:
             timeline = self._program.timeline
             rows, times = np.arange(len(timeline)), timeline.times
             if self._is_by_step:
-                rows, times, _ = timeline.steps(np.arange(timeline.n_steps))
+                rows, times, _ = timeline.all_steps
                 rows, times = np.append(0, rows), np.append(timeline.start, times)
             last = self._last = key, self.at(values, rows, times)
         return last[1]

@@ -1,0 +1,106 @@
+"""A linear Gaussian state seen through any density, and the particle filter that is guided in it.
+
+The filter is twisted (Vihola, Helske and Franks 2020). A Gaussian stands in for the density at each
+row, particles are drawn as if that were the model and all the data were known, and their weight is
+the density over its stand-in. Tables that `filters/laplace/` computes say what the stand-in is.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ssm_gpo._errors import NotApplicableError
+from ssm_gpo.compiler.ir import algebra as la
+from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, placeholder, substitute
+from ssm_gpo.compiler.ir.simplify import simplify
+from ssm_gpo.compiler.program import Program, Sampler
+from ssm_gpo.compiler.structure.affine import affine_form, affine_signals
+from ssm_gpo.compiler.structure.gaussian import linear_law
+
+
+class Guide(NamedTuple):
+    """Inputs for each step. The draw is mean + loading @ (pull - gain @ mean + noise).
+
+    With d = signals - centre, the log of the stand-in is slope @ d - |root @ d|^2 / 2.
+    """
+
+    loading: Node
+    pull: Node
+    gain: Node
+    centre: Node
+    slope: Node
+    root: Node
+    # Whether there is a stand-in, and whether the step ends a row, or begins one.
+    is_guided: Node
+    ends_row: Node
+    begins_row: Node
+
+
+class Twisted:
+    """`program` has a row for each step of the model, and the guide among its columns."""
+
+    def __init__(self, model: Program) -> None:
+        states = list(model.states.values())
+        self.start = linear_law("initial", model.initial, [])
+        self.move = linear_law("transition", model.transition, states)
+        (density,) = simplify([model.observation_density])
+        nodes = affine_signals(density, states)
+        if not nodes:
+            raise NotApplicableError("observation does not depend on the states")
+        signals = la.flatten(nodes)
+        # The density as a function of the signals, which are offset + matrix @ states.
+        self.signals = placeholder(signals.shape, Level.PARTICLE)
+        parts = la.unflatten(self.signals, [node.shape for node in nodes])
+        (self.density,) = substitute([density], dict(zip(nodes, parts, strict=True)))
+        self.offset, (self.matrix,) = affine_form(signals, states, subject="observation")
+
+        d, r, k = model.width, self.move.loading.shape[1], signals.size
+        shapes = (d, r), (r,), (r, d), (k,), (k,), (k, k), (), (), ()
+        self.guide = Guide(*(placeholder(shape, Level.ROW) for shape in shapes))
+        self.first_mean = placeholder((d,), Level.PARAMETER)
+        self.first_loading = placeholder(self.start.loading.shape, Level.PARAMETER)
+        self.program = self._program(model, density, signals)
+
+    def _program(self, model: Program, density: Node, signals: Node) -> Program:
+        guide, timeline = self.guide, model.timeline.by_step()
+
+        def sampler(joint: Node, valid: Node) -> Sampler:
+            parts = la.unflatten(joint, [x.shape for x in model.states.values()])
+            return Sampler(dict(zip(model.states, parts, strict=True)), valid)
+
+        moved = la.flatten([model.transition.values[name] for name in model.states])
+        still = {x: constant(np.zeros(x.shape)) for x in noise_of([moved])}
+        for name in model.accumulators:
+            still[model.states[name]] = la.where(guide.begins_row, 0.0, model.states[name])
+        (mean,) = substitute([moved], still)
+        noise = guide.pull - la.matvec(guide.gain, mean) + la.standard_normal(guide.pull.shape)
+        first = la.matvec(self.first_loading, la.standard_normal(self.first_loading.shape[1:]))
+        distance = signals - guide.centre
+        scaled = la.matvec(guide.root, distance)
+        stand_in = la.reduce("add", guide.slope * distance - 0.5 * scaled * scaled)
+        log_weight = density - la.where(guide.is_guided, stand_in, 0.0)
+
+        rng, rows = np.random.default_rng(0), model.timeline.all_steps[0]
+        ordinary = {x: rng.random(x.shape) for x in (self.first_mean, self.first_loading)}
+        for node in guide:
+            ordinary[node] = np.broadcast_to(rng.random(node.shape), (len(rows), *node.shape))
+        probes = [
+            replace(
+                probe,
+                values={**probe.values, **ordinary}
+                | {x: probe.values[x][rows] for x in model.columns.values()},
+                row=int(model.timeline.step_ends[probe.row]) - 1,
+            )
+            for probe in model.probes
+        ]
+        return model.derived(
+            timeline=timeline,
+            accumulators=(),
+            columns=model.columns | {f"{k} (guide)": x for k, x in guide._asdict().items()},
+            initial=sampler(self.first_mean + first, self.start.valid),
+            transition=sampler(mean + la.matvec(guide.loading, noise), self.move.valid),
+            observation_density=la.where(guide.ends_row, log_weight, 0.0),
+            proposal=None,
+            probes=probes,
+        )

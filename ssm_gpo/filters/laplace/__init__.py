@@ -1,0 +1,4 @@
+"""A particle filter guided by a Gaussian approximation of the whole path.
+
+Read `filter.py` first, then `mode.py`. `loop.py` is `posterior.py` for the kernel.
+"""
