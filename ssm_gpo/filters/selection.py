@@ -12,15 +12,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ssm_gpo._errors import NotApplicableError, check_choice
+from ssm_gpo.compiler.ir.graph import noise_of
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.compiler.scheme import Scheme, build_scheme, quasi_obstacle
 from ssm_gpo.compiler.structure.conditional import linear_part
 from ssm_gpo.compiler.structure.finite import finite_chain
-from ssm_gpo.compiler.structure.gaussian import linear_gaussian
+from ssm_gpo.compiler.structure.gaussian import is_normal, linear_gaussian
 from ssm_gpo.compiler.structure.twisted import Twisted
 from ssm_gpo.filters.base import Filter
 from ssm_gpo.filters.forward.filter import ForwardFilter
 from ssm_gpo.filters.kalman.filter import KalmanFilter
+from ssm_gpo.filters.laplace.advice import Advice
 from ssm_gpo.filters.laplace.filter import LaplaceFilter
 from ssm_gpo.filters.particle.filter import ParticleFilter
 from ssm_gpo.filters.particle.native.filter import NativeFilter
@@ -108,9 +110,7 @@ def build(program: Program, data: Values, filter_type: str, *, native: bool) -> 
             part = _once(program, "linear part", lambda: linear_part(program))
             return RaoBlackwellFilter(program, part, backend)
         if filter_type == "laplace":
-            return LaplaceFilter(
-                program, _once(program, "twist", lambda: Twisted(program)), backend
-            )
+            return LaplaceFilter(program, _twisted(program), backend)
         return backend(_scheme(program, data, filter_type))
 
     return _once(program, (filter_type, native), make)
@@ -159,12 +159,22 @@ def _check_pays(program: Program, data: Values, candidate: str) -> None:
     obstacle = quasi_obstacle(program)
     if candidate == "sqmc" and obstacle:
         raise NotApplicableError(obstacle)
-    if candidate == "rao-blackwell" and program.proposal:
-        raise NotApplicableError("a proposal is given")
-    if candidate in ("rao-blackwell", "laplace") and program.dimension == 1 and not obstacle:
-        raise NotApplicableError("quasi-random points do as well for a scalar state")
+    is_scalar = program.dimension == 1 and not obstacle
+    if candidate == "rao-blackwell":
+        if program.proposal:
+            raise NotApplicableError("a proposal is given")
+        if is_scalar and all(map(is_normal, noise_of(program.transition.values.values()))):
+            raise NotApplicableError("quasi-random points do as well for a scalar state")
     if candidate == "laplace":
-        build(program, data, candidate, native=False).check_one_peak(data)
+        advice = Advice(program, _twisted(program), data)
+        if not advice.has_one_peak():
+            raise NotApplicableError("the observation density has several peaks")
+        if is_scalar and not advice.is_sharp():
+            raise NotApplicableError("quasi-random points do as well for a scalar state")
+
+
+def _twisted(program: Program) -> Twisted:
+    return _once(program, "twisted", lambda: Twisted(program))
 
 
 def _scheme(program: Program, data: Values, filter_type: str) -> Scheme:

@@ -29,6 +29,7 @@ class FreshRuns:
     error: float = np.nan
     noise: float = np.nan
     collapse: str | None = None
+    fell_back: bool = False
 
 
 def fresh_runs(
@@ -57,7 +58,8 @@ def fresh_runs(
     loglik = float(logsumexp(values) - np.log(count))
     error = float(np.exp(values - loglik).std(ddof=1) / np.sqrt(count))
     noise = float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
-    return FreshRuns(loglik, error, noise, collapse if noise > _HARMLESS_NOISE else None)
+    fell_back = any(run.fell_back for run in runs[0])
+    return FreshRuns(loglik, error, noise, collapse if noise > _HARMLESS_NOISE else None, fell_back)
 
 
 class NormalApproximation:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ssm_gpo._errors import warn
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import Box, check_baseline, run_baseline
@@ -14,7 +15,7 @@ from ssm_gpo.fitting.report import fit_record
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.setting import Region
-from ssm_gpo.likelihood.failure import explain_failure
+from ssm_gpo.likelihood.failure import FELL_BACK, explain_failure
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.traces.fit import FitRecord
 
@@ -141,6 +142,8 @@ class FitJob:
             result = replace(result, covariance=check.covariance, frame=check.frame)
             diagnosis = Diagnosis(self.space, result)
             doubts = diagnosis.of_baseline(self.options.method, check, height, fresh.noise)
+        if fresh.fell_back:
+            warn(FELL_BACK)
         if fresh.collapse and result.status != "budget":
             doubts.append(diagnosis.collapsed(fresh.collapse))
         return result, doubts

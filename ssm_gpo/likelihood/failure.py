@@ -14,6 +14,12 @@ from ssm_gpo.filters.base import Resampling, Run
 from ssm_gpo.filters.selection import EXACT_TYPES, build
 from ssm_gpo.likelihood.function import Likelihood
 
+FELL_BACK = (
+    "The Laplace filter found no most likely path at these parameters, and fell back on the "
+    "bootstrap filter. The likelihood is still unbiased, but noisier. If it is too noisy, raise "
+    "n_particles."
+)
+
 
 def has_collapsed(ess: Array | float, n_particles: int) -> Any:
     """Whether in effect one particle carries all the weight."""
@@ -23,11 +29,7 @@ def has_collapsed(ess: Array | float, n_particles: int) -> Any:
 def warn_of_collapse(likelihood: Likelihood, runs: Sequence[Run], n_particles: int) -> None:
     for program, run in zip(likelihood.compiled.programs, runs, strict=True):
         if run.fell_back and run.loglik > -np.inf:
-            warn(
-                f"The Laplace filter found no most likely path for {program.name!r} at these "
-                "parameters, and fell back on the bootstrap filter. The estimate is still "
-                "unbiased, but noisier. Check the parameters, or raise n_particles."
-            )
+            warn(FELL_BACK)
         if has_collapsed(run.min_ess, n_particles):
             warn(
                 f"The filter collapsed {describe_row(program, likelihood.data, run.worst_row)}: "

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ssm_gpo.runtime.workers import run_tasks
 from ssm_gpo.states.diversity import REPLICATES, WINDOW, Diversity
 from ssm_gpo.states.engine import Estimates, Tick, pit
 from ssm_gpo.states.ensemble import Ensemble
-from ssm_gpo.traces.labels import as_declared
+from ssm_gpo.states.frequencies import Frequencies
 
 # Fewer distinct particles than this at some time cannot describe a distribution.
 _ENOUGH_PARTICLES = 40
@@ -27,8 +28,6 @@ _ENOUGH_PARTICLES = 40
 _POOLED_FILTERS = 4
 # The sample of a few rows at a time has so many floats, which bounds the memory.
 _SPAN_FLOATS = 2**20
-# A discrete state with more values than this is a count, and gets no table of probabilities.
-_MAX_VALUES = 32
 
 T = TypeVar("T")
 
@@ -48,7 +47,7 @@ class ByParticles:
         length = max(1, _SPAN_FLOATS // (total * program.width))
         spans = [range(row, min(row + length, n_rows)) for row in range(0, n_rows, length)]
         simulator = Simulator(program, ensemble.data, ensemble.repeated(self._kept), total, rng)
-        states, parts, tables = simulator.initial(), [], _Frequencies(self._discrete(), n_rows)
+        states, parts, tables = simulator.initial(), [], Frequencies(self._discrete(), n_rows)
         pits = defaultdict(list)
         for span, histories in zip(spans, self._samples(spans, self._kept), strict=True):
             pooled, predicted = np.concatenate([x.particles for x in histories], axis=2), []
@@ -65,7 +64,7 @@ class ByParticles:
             tables.add(span, self._by_state(pooled.transpose(2, 0, 1)))
         picked, quantiles, mean, sd = map(np.concatenate, zip(*parts, strict=True))
         joint = picked.transpose(2, 0, 1), mean, sd, quantiles.transpose(2, 0, 1)
-        result = Estimates(*map(self._by_state, joint), probability=tables.probabilities())
+        result = self._estimates(joint, tables)
         result.pit = {name: np.concatenate(rows) for name, rows in pits.items()}
         averages = np.mean([(x.logliks, x.ess) for x in histories], axis=0)
         result.diagnostics["loglik"], result.diagnostics["ess"] = averages
@@ -90,11 +89,10 @@ class ByParticles:
         self._warn_of_few_paths(np.sum([x.distinct for x in results], axis=0), draws)
         joint, tables = (
             np.concatenate([x.states for x in results]),
-            _Frequencies(self._discrete(), n_rows),
+            Frequencies(self._discrete(), n_rows),
         )
         tables.add(range(n_rows), self._by_state(joint))
-        by_state = map(self._by_state, (joint, *_moments(joint, 0)))
-        return Estimates(*by_state, probability=tables.probabilities())
+        return self._estimates((joint, *_moments(joint, 0)), tables)
 
     def last_states(self, shares: Array, tick: Tick) -> list[Array]:
         n_rows, rng, parts = len(self._program.timeline), self._ensemble.generator, []
@@ -142,6 +140,11 @@ class ByParticles:
 
         return run_tasks(explained, tasks, threads=threads)
 
+    def _estimates(self, joint: Sequence[Array], tables: Frequencies) -> Estimates:
+        """From the draws, means, deviations and perhaps quantiles of all the scalars."""
+        arrays = zip(("draws", "mean", "sd", "quantile"), map(self._by_state, joint), strict=False)
+        return replace(Estimates(probability=tables.probabilities()), **dict[str, Any](arrays))
+
     def _seed(self, run: int) -> int:
         return child_seed(self._ensemble.seed, 1, self._number, run)
 
@@ -182,31 +185,3 @@ class ByParticles:
 
 def _moments(sample: Array, axis: int) -> tuple[Array, Array]:
     return sample.mean(axis=axis), sample.std(axis=axis)
-
-
-class _Frequencies:
-    """How often each discrete state has each value, unless it turns out to have many."""
-
-    def __init__(self, names: list[str], n_rows: int) -> None:
-        self._shares: dict[str, dict[float, Array]] = {name: {} for name in names}
-        self._n_rows = n_rows
-
-    def add(self, rows: range, samples: dict[str, Array]) -> None:
-        for name, shares in list(self._shares.items()):
-            sample = samples[name]
-            values = np.unique(sample).tolist()
-            if len({*shares, *values}) > _MAX_VALUES:
-                del self._shares[name]
-                continue
-            for value in values:
-                own = shares.setdefault(value, np.zeros((self._n_rows, *sample.shape[2:])))
-                own[rows] = np.mean(sample == value, axis=0)
-
-    def probabilities(self) -> dict[str, tuple[Array, Array]]:
-        return {
-            name: (
-                as_declared(np.array(sorted(own)), True),
-                np.array([own[x] for x in sorted(own)]),
-            )
-            for name, own in self._shares.items()
-        }

@@ -3,6 +3,7 @@
 A read or a write out of bounds kills the process, so this is a script.
 """
 
+import contextlib
 import ctypes
 import itertools
 import mmap
@@ -17,7 +18,8 @@ import ssm_gpo as ssm
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.native import calling
 from ssm_gpo.filters.base import RESAMPLERS, Resampling
-from ssm_gpo.filters.selection import build
+from ssm_gpo.filters.particle.history import ZeroWeightError
+from ssm_gpo.filters.selection import EXACT_TYPES, build
 
 EXTREMES = [0.0, 1e-300, 1.0, 243.0, 1e4, 1e154, 1e308, np.inf, -1.0, np.nan]
 COUNTS = [1, 2, 31, 33, 128]
@@ -65,13 +67,13 @@ def models(s):
         lambda: pm.Normal("x", 0, s, shape=3),
         lambda x: pm.Normal("x", s * x, s),
         lambda x: pm.Normal("y", pt.tanh(x).sum()),
-        ["sqmc", "bootstrap"],
+        ["sqmc", "bootstrap", "laplace"],
     )
     yield (
         lambda: pm.Normal("x", 0, s),
         lambda x: pm.Normal("x", s * x, s),
         lambda x: pm.Normal("y", x, 1 / s),
-        ["kalman", "guided", "sqmc"],
+        ["kalman", "guided", "sqmc", "laplace"],
     )
     yield (
         lambda: {"x": 3},
@@ -86,11 +88,32 @@ def models(s):
         ["kalman"],
     )
     yield (
+        lambda: {"x": pm.Normal("x", 0, s, shape=2), "h": 0.0},
+        lambda x, h: {"x": pm.Normal("x", x, pt.exp(h)), "h": pm.Normal("h", h, s)},
+        lambda x: pm.Normal("y", x.sum(), s),
+        ["rao-blackwell"],
+    )
+    yield (
         lambda: {"x": 3},
         lambda x: pm.Binomial("x", x, 1 / (1 + s)),
         lambda x: pm.Normal("y", table[x], s),
         ["forward"],
     )
+
+
+def record_and_smooth(engine, values, n):
+    """The results stay behind the fences, so this calls the loops themselves."""
+    inner, engine = engine, getattr(engine, "_filter", engine)
+    if hasattr(inner, "_guides"):
+        return
+    with np.errstate(all="ignore"), contextlib.suppress(ZeroWeightError):
+        for at_end, kept in itertools.product((False, True), (None, 1, n)):
+            with Fences(at_end), contextlib.suppress(ZeroWeightError):
+                list(engine.record(values, n, 1, [range(25)], kept))
+        (history,) = engine.record(values, n, 1, [range(25)], None)
+        for at_end in (False, True):
+            with Fences(at_end):
+                engine._smoother.paths(history, values, 3, np.random.default_rng(0))
 
 
 def main():
@@ -103,6 +126,8 @@ def main():
         for filter_type, s, n in itertools.product(filter_types, EXTREMES, COUNTS):
             values = compiled.values(compiled.data(), {"s": s})
             engine = build(compiled.programs[0], values, filter_type, native=True)
+            if filter_type not in EXACT_TYPES:
+                record_and_smooth(engine, values, n)
             for method in RESAMPLERS:
                 arguments = values, n, int(rng.integers(2**32)), Resampling(method, 1.0)
                 assert not np.isnan(engine.run(*arguments).loglik)

@@ -34,8 +34,14 @@ NEAR_MISSES = {
         "sqmc",
     ),
     "log-normal": ({"transition": lambda x: pm.LogNormal("x", x)}, "sqmc"),
-    "rare jump": ({"transition": lambda x: pm.Normal("x", x + pm.Bernoulli("jump", 1e-9))}, "sqmc"),
-    "nearly normal noise": ({"transition": lambda x: pm.StudentT("x", nu=1e9, mu=x)}, "sqmc"),
+    "rare jump": (
+        {"transition": lambda x: pm.Normal("x", x + pm.Bernoulli("jump", 1e-9))},
+        "rao-blackwell",
+    ),
+    "nearly normal noise": (
+        {"transition": lambda x: pm.StudentT("x", nu=1e9, mu=x)},
+        "rao-blackwell",
+    ),
     "counts": ({"transition": lambda x: pm.Poisson("x", 1 + x**2)}, "bootstrap"),
     "bent observation": ({"observation": lambda x: pm.Normal("y", x + 1e-12 * x**3)}, "sqmc"),
     "state in the error": ({"observation": lambda x: pm.Normal("y", x, 1 + 1e-9 * x)}, "sqmc"),
@@ -64,7 +70,7 @@ def test_a_near_miss_is_not_taken_for_the_pattern(name):
     with pm.Model() as model:
         ssm.StateSpace("s", **LINEAR | change, data=[0.1, 0.2, 0.3])
     assert Likelihood(model).settings()["filter_type"] == expected
-    order = ["kalman", "guided", "sqmc", "bootstrap"]
+    order = ["kalman", "guided", "rao-blackwell", "sqmc", "bootstrap"]
     for refused in order[: min(order.index(expected), 2)]:
         with pytest.raises(ValueError, match=f"filter_type='{refused}' does not apply to 's': .+"):
             ssm.loglik({}, model=model, filter_type=refused)

@@ -64,7 +64,8 @@ def _prove(program: Program, names: list[str], added: set[str]) -> LinearPart:
         is_noisy |= depends_on([sampler.values[name] for name in added], noise)
     if not is_noisy:
         raise NotApplicableError("the linear states have no Gaussian noise of their own")
-    return LinearPart(names, *laws, linear_law("observation", normal_observation(program), states))
+    laws.append(linear_law("observation", normal_observation(program), states))
+    return LinearPart(names, *laws)
 
 
 def _linear_noise(vector: Node, variables: list[Node], elsewhere: list[Node]) -> list[Node]:

@@ -66,7 +66,8 @@ def linear_law(
     hidden = {placeholder(node.shape, Level.PARTICLE): node for node in others}
     (vector,) = substitute([vector], {node: symbol for symbol, node in hidden.items()})
     offset, (matrix, loading) = affine_form(vector, variables, noise, subject=role)
-    return LinearGaussian(*substitute([offset, matrix, loading], hidden), sampler.valid)
+    offset, matrix, loading = substitute([offset, matrix, loading], hidden)
+    return LinearGaussian(offset, matrix, loading, sampler.valid)
 
 
 def fully_adapted(program: Program) -> tuple[Node, Sampler]:

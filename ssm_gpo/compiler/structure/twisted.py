@@ -12,9 +12,17 @@ import numpy as np
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo.compiler.ir import algebra as la
-from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, placeholder, substitute
+from ssm_gpo.compiler.ir.graph import (
+    Level,
+    Node,
+    apply,
+    constant,
+    noise_of,
+    placeholder,
+    substitute,
+)
 from ssm_gpo.compiler.ir.simplify import simplify
-from ssm_gpo.compiler.program import Program, Sampler
+from ssm_gpo.compiler.program import Program, Proposal, Sampler
 from ssm_gpo.compiler.structure.affine import affine_form, affine_signals
 from ssm_gpo.compiler.structure.gaussian import linear_law
 
@@ -35,6 +43,15 @@ class Guide(NamedTuple):
     is_guided: Node
     ends_row: Node
     begins_row: Node
+
+
+class RowGuide(NamedTuple):
+    """Inputs for each row. Its last noise is shift - gain @ mean + spread @ fresh noise."""
+
+    shift: Node
+    gain: Node
+    # Triangular.
+    spread: Node
 
 
 class Twisted:
@@ -60,20 +77,30 @@ class Twisted:
         self.guide = Guide(*(placeholder(shape, Level.ROW) for shape in shapes))
         self.first_mean = placeholder((d,), Level.PARAMETER)
         self.first_loading = placeholder(self.start.loading.shape, Level.PARAMETER)
-        self.program = self._program(model, density, signals)
-
-    def _program(self, model: Program, density: Node, signals: Node) -> Program:
-        guide, timeline = self.guide, model.timeline.by_step()
-
-        def sampler(joint: Node, valid: Node) -> Sampler:
-            parts = la.unflatten(joint, [x.shape for x in model.states.values()])
-            return Sampler(dict(zip(model.states, parts, strict=True)), valid)
-
-        moved = la.flatten([model.transition.values[name] for name in model.states])
+        self.row_guide = RowGuide(*(placeholder(x, Level.ROW) for x in ((r,), (r, d), (r, r))))
+        moved = la.flatten(list(model.transition.values.values()))
         still = {x: constant(np.zeros(x.shape)) for x in noise_of([moved])}
-        for name in model.accumulators:
-            still[model.states[name]] = la.where(guide.begins_row, 0.0, model.states[name])
-        (mean,) = substitute([moved], still)
+        self._model, (self._mean,) = model, substitute([moved], still)
+        self.program = self._program(density, signals)
+
+    def filtering(self) -> Program:
+        """The model with a proposal that looks at one row, so that its particles are a filter's."""
+        model, guide = self._model, self.row_guide
+        fresh = la.standard_normal(guide.shift.shape)
+        noise = guide.shift - la.matvec(guide.gain, self._mean) + la.matvec(guide.spread, fresh)
+        log_scales = apply("log", apply("abs", la.diagonal(guide.spread)))
+        log_ratio = la.reduce("add", 0.5 * (fresh * fresh - noise * noise) + log_scales)
+        sampler = self._sampler(self._mean + la.matvec(self.move.loading, noise), self.move.valid)
+        return model.derived(proposal=Proposal(sampler, log_ratio), probes=[])
+
+    def _sampler(self, joint: Node, valid: Node) -> Sampler:
+        parts = la.unflatten(joint, [x.shape for x in self._model.states.values()])
+        return Sampler(dict(zip(self._model.states, parts, strict=True)), valid)
+
+    def _program(self, density: Node, signals: Node) -> Program:
+        model, guide, sampler = self._model, self.guide, self._sampler
+        totals = (model.states[name] for name in model.accumulators)
+        (mean,) = substitute([self._mean], {x: la.where(guide.begins_row, 0.0, x) for x in totals})
         noise = guide.pull - la.matvec(guide.gain, mean) + la.standard_normal(guide.pull.shape)
         first = la.matvec(self.first_loading, la.standard_normal(self.first_loading.shape[1:]))
         distance = signals - guide.centre
@@ -95,7 +122,7 @@ class Twisted:
             for probe in model.probes
         ]
         return model.derived(
-            timeline=timeline,
+            timeline=model.timeline.by_step(),
             accumulators=(),
             columns=model.columns | {f"{k} (guide)": x for k, x in guide._asdict().items()},
             initial=sampler(self.first_mean + first, self.start.valid),

@@ -1,4 +1,4 @@
 """A particle filter guided by a Gaussian approximation of the whole path.
 
-Read `filter.py` first, then `mode.py`. `loop.py` is `posterior.py` for the kernel.
+Read `filter.py` first, then `guide.py` and `mode.py`. `loop.py` is `posterior.py` for the kernel.
 """

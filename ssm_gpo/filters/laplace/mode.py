@@ -28,9 +28,11 @@ _MOVES = np.append(0.0, np.outer(4.0 ** np.arange(-1, 7), [1, -1]))
 _MOVE_COSTS, _SWEEPS = 0.1 * np.log1p(np.abs(_MOVES)), 3
 # The span of the first differences, as a share of the signal's size, while no deviation is known.
 _FIRST_SPAN = 1e-4
-# In deviations: the span while climbing, and at the end, where it is Gauss and Hermite's three-point
+# In deviations: the span while climbing, and at the end, where it is the three-point Gauss-Hermite
 # rule. A stand-in that fits over the whole spread gives more even weights than a tangent one.
 _CLIMBING_SPAN, _FINAL_SPAN = 0.2, 3**0.5
+# The final fit is repeated, this often at most, while a deviation grows by more than this factor.
+_MAX_WIDENINGS, _SAME_SPREAD = 10, 1.2
 # A site holds no more than all the precision there is, which bounds a second difference by the
 # square of the span. Where it is larger the span is cut by four, this often at most.
 _MAX_BEND, _MAX_CUTS = 4.0, 16
@@ -50,7 +52,7 @@ class StandIn(NamedTuple):
 
     def log(self, signals: Array) -> float:
         distance = signals - self.centre
-        return (self.slope * distance).sum() - np.square(_times(self.root, distance)).sum() / 2
+        return (self.slope * distance).sum() - np.square(times(self.root, distance)).sum() / 2
 
 
 class Approximation(NamedTuple):
@@ -63,6 +65,10 @@ class Approximation(NamedTuple):
         return np.append(self.start.noise, self.later.noise)
 
     @property
+    def spreads(self) -> Array:
+        return np.sqrt(np.maximum(self.later.variances, 0.0))
+
+    @property
     def loglik(self) -> float:
         """Of the model that has the stand-in for its density."""
         logs = (np.log(np.diagonal(x.root, 0, 1, 2)).sum() for x in (self.start, self.later))
@@ -70,19 +76,19 @@ class Approximation(NamedTuple):
 
 
 class Climb:
-    """`is_seen` marks the steps at which the density counts. Signals have no offset here."""
+    """Signals have no offset here."""
 
     def __init__(
-        self, start: Chain, later: Chain, density: Density, is_seen: Array, native: bool
+        self, start: Chain, later: Chain, logs: Density, n_steps: int, native: bool
     ) -> None:
         self._start, self._later, self._native = start, later, native
-        self._density, self._is_seen = density, is_seen[:, None]
+        self._logs, self._n_steps = logs, n_steps
         self._k = k = later.design.shape[1]
         pairs = [np.eye(k)[[i, j]].sum(axis=0) for i, j in itertools.combinations(range(k), 2)]
         self._directions = np.vstack([np.eye(k), *pairs])
 
     def unguided(self) -> Approximation:
-        zeros = np.zeros((len(self._is_seen), self._k))
+        zeros = np.zeros((self._n_steps, self._k))
         return self._solve(StandIn(zeros, zeros, zeros[..., None] * zeros[:, None], zeros))
 
     def approximation(self, zero: Array) -> Approximation | None:
@@ -94,6 +100,8 @@ class Climb:
             spans = _FIRST_SPAN * (1 + np.abs(centre - zero)) if spans is None else spans
             aim = self._solve(self._stand_in(centre, spans))
             move, turn = aim.later.signals - signals, aim.noise - noise
+            if step == 0:
+                move, turn = np.nan_to_num(move), np.nan_to_num(turn)
             for lengths in _LENGTHS:
                 tried = self._logs(signals[:, None] + lengths[:, None] * move[:, None]).sum(axis=0)
                 tried -= noise @ turn * lengths + turn @ turn * lengths**2 / 2
@@ -104,15 +112,21 @@ class Climb:
                 return None
             if best:
                 signals, noise = signals + lengths[best] * move, noise + lengths[best] * turn
-            spreads = np.sqrt(np.maximum(aim.later.variances, 0.0))
             if step and tried[best] - tried[0] < _TOLERANCE:
-                final = self._solve(self._stand_in(signals, _FINAL_SPAN * spreads))
-                return final if np.isfinite(final.loglik) else None
-            centre, spans = signals, _CLIMBING_SPAN * spreads
+                return self._widened(signals, aim)
+            # The rows' own best signals may be absurd together, and then so are their spreads.
+            centre, spans = signals, _CLIMBING_SPAN * aim.spreads if step else None
         return None
 
-    def _logs(self, signals: Array) -> Array:
-        return np.where(self._is_seen, self._density(signals), 0.0)
+    def _widened(self, centre: Array, found: Approximation) -> Approximation | None:
+        """Fit over the spread. A kink at the mode makes that too narrow at first, so repeat."""
+        for _ in range(_MAX_WIDENINGS):
+            spreads = found.spreads
+            found = self._solve(self._stand_in(centre, _FINAL_SPAN * spreads))
+            if not np.any(found.spreads > _SAME_SPREAD * spreads):
+                break
+            centre = found.later.signals
+        return found if np.isfinite(found.loglik) else None
 
     def _own_best(self, cases: Array) -> Array:
         """Roughly where each step's density is highest, with no thought of the others."""
@@ -147,7 +161,7 @@ class Climb:
             values, axes = np.linalg.eigh(curvature)
         else:
             values, axes = bends[:, :k], np.eye(k)[None]
-        along, units = _times(axes.swapaxes(1, 2), slope), np.where(spans > 0, 1 / spans, 0.0)
+        along, units = times(axes.swapaxes(1, 2), slope), np.where(spans > 0, 1 / spans, 0.0)
         roots = np.sqrt(np.maximum(values, _LEAST_PRECISION * along**2))
         root = roots[..., None] * axes.swapaxes(1, 2) * units[:, None]
         return StandIn(centre, slope * units, root, np.where(roots == 0, 0.0, along / roots))
@@ -155,10 +169,10 @@ class Climb:
     def _solve(self, stand_in: StandIn) -> Approximation:
         root, k = stand_in.root, self._k
         precision = root.swapaxes(1, 2) @ root if k > 1 else root * root
-        sites = Sites(precision, stand_in.slope + _times(precision, stand_in.centre))
+        sites = Sites(precision, stand_in.slope + times(precision, stand_in.centre))
         parts = (self._start, Sites(np.zeros((1, k, k)), np.zeros((1, k)))), (self._later, sites)
         return Approximation(stand_in, *posterior(parts, self._native))
 
 
-def _times(matrices: Array, vectors: Array) -> Array:
+def times(matrices: Array, vectors: Array) -> Array:
     return np.einsum("...ij,...j->...i", matrices, vectors)

@@ -63,9 +63,10 @@ def posterior(
     if native:
         stretches = (
             loop.Stretch(
-                loop.Sizes(*sites.pull.shape, *chain.loading.shape[1:]),
+                loop.Sizes._make(sites.pull.shape + chain.loading.shape[1:]),
                 loop.Chain(*(strided(x[None]) for x in chain)),
-                *map(np.ascontiguousarray, sites),
+                np.ascontiguousarray(sites.precision),
+                np.ascontiguousarray(sites.pull),
                 loop.Posterior(*result),
             )
             for (chain, sites), result in zip(parts, results, strict=True)
