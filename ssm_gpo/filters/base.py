@@ -27,11 +27,6 @@ class Run(NamedTuple):
     # Whether the Laplace filter found no mode, and ran as a bootstrap filter.
     fell_back: bool = False
 
-    @classmethod
-    def of(cls, rows: Array, ess: Array) -> "Run":
-        """From each row's log-likelihood and effective sample size, which is 0 at a failure."""
-        return cls(float(rows.sum()), float(ess.min()), int(ess.argmin()), rows)
-
 
 class Filter(Protocol):
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run: ...

@@ -131,12 +131,12 @@ class ParticleFilter(SchemeFilter):
         self._is_sorted = [name in program.sorted_states for name in program.states]
 
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
-        logliks, ess = (np.full(len(self.scheme.kinds), x) for x in (-np.inf, np.inf))
+        logliks, worst = np.full(len(self.scheme.kinds), -np.inf), (np.inf, 0)
         with np.errstate(all="ignore"):
             steps = self.steps(values, n_particles, make_generator(seed), resampling)
             for row, step in enumerate(steps):
-                logliks[row], ess[row] = step.loglik, step.ess
-        return Run.of(logliks, ess)
+                logliks[row], worst = step.loglik, min(worst, (step.ess, row))
+        return Run(float(logliks.sum()), *worst, logliks)
 
     def record(
         self, values: Values, n: int, seed: int, spans: Iterable[range], kept: int | None

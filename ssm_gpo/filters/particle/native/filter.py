@@ -33,17 +33,19 @@ class NativeFilter(SchemeFilter):
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
         run = _Pass(self._loaded, self._loop, values, n_particles, seed, resampling)
         run.advance(len(run.logliks))
-        return Run.of(run.logliks, run.ess)
+        min_ess = float(run.frame.report[loop.MIN_ESS])
+        return Run(float(run.logliks.sum()), min_ess, run.worst_row, run.logliks)
 
     def record(
         self, values: Values, n: int, seed: int, spans: Iterable[range], kept: int | None
     ) -> Iterator[History]:
         run = _Pass(self._loaded, self._loop, values, n, seed, Resampling())
+        run.ess = np.full(len(run.logliks), np.inf)
         for span in spans:
             history = self.empty_history(len(span), n, kept, run.logliks, run.ess)
             record = loop.Record(kept or n, kept is not None, *history[:3])
             if not (run.advance(span.start) and run.advance(span.stop, record)):
-                raise ZeroWeightError(int(run.ess.argmin()), run.frame.particles())
+                raise ZeroWeightError(run.worst_row, run.frame.particles())
             yield history
 
     @cached_property
@@ -72,7 +74,7 @@ class _Pass:
     ) -> None:
         self._loaded, self._run_filter, self._row = loaded, run_filter, 0
         self.frame, scheme = loaded.frame(values, n, seed), loaded.scheme
-        self.logliks, self.ess = (np.full(len(scheme.kinds), x) for x in (-np.inf, np.inf))
+        self.logliks, self.ess = np.full(len(scheme.kinds), -np.inf), np.empty(0)
         # Until a quasi filter sorts them, the particles are in their own order.
         ancestors, order = (np.arange(size, dtype=np.uint32) for size in (n + 1, n))
         dimension = scheme.program.dimension
@@ -86,12 +88,16 @@ class _Pass:
             loop.Tails(is_tilted, *tail_strata(n if is_tilted else 1)),
         )
 
+    @property
+    def worst_row(self) -> int:
+        return int(self.frame.report[loop.WORST_ROW])
+
     def advance(self, stop: int, record: loop.Record = _NOTHING) -> bool:
         """Up to the row `stop`. It returns whether any weight is left."""
         loaded, frame, rows = self._loaded, self.frame, range(self._row, stop)
         if rows:
             kernel = loop.Kernel(
-                loaded.addresses, frame.words, frame.report, self.logliks, self.ess
+                loaded.addresses, frame.words, frame.report, self.logliks, self.ess, self.ess.size
             )
             self._run_filter(kernel, frame.cloud, loaded.schedule(rows), record, *self._resampling)
             self._row = stop

@@ -78,6 +78,7 @@ class Frame:
         )
         self.cloud.log_weights[n:] = -np.inf
         self.report = np.zeros(loop.REPORT_LENGTH)
+        self.report[loop.MIN_ESS] = np.inf
         self.draws = _aligned_zeros(loaded.n_draws * WIDTH).reshape(-1, WIDTH)
         self._rows = [np.ascontiguousarray(column, float) for column in rows]
         self._arrays = {

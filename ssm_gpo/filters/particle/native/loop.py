@@ -38,7 +38,7 @@ from ssm_gpo.filters.particle.native.resampling import (
 # As in `StageCode.names`.
 INITIAL, SUB_STEP, LOOKAHEAD, FIRST_ENDING, NORMALISE = 0, 1, 2, 3, 6
 # The report. The first two are the frame's TOTALS; the last is 1 while `spare` has the particles.
-TOTAL, TOTAL_SQUARE, IS_SWAPPED, REPORT_LENGTH = range(4)
+TOTAL, TOTAL_SQUARE, MIN_ESS, WORST_ROW, IS_SWAPPED, REPORT_LENGTH = range(6)
 
 
 class Kernel(NamedTuple):
@@ -48,7 +48,9 @@ class Kernel(NamedTuple):
     frame: Words
     report: Floats
     row_logliks: Floats
+    # Written only if `keeps_ess`, since a likelihood alone should take little memory.
     row_ess: Floats
+    keeps_ess: Integer
 
 
 class Cloud(NamedTuple):
@@ -193,7 +195,7 @@ def run_filter(
     grid: Grid,
     tails: Tails,
 ) -> None:
-    stages, frame, report, row_logliks, row_ess = kernel
+    stages, frame, report, row_logliks, row_ess, keeps_ess = kernel
     n, particles, spare, padded = cloud.n, cloud.particles, cloud.spare, np.int64(frame[PADDED])
     if report[IS_SWAPPED]:
         particles, spare = spare, particles
@@ -234,9 +236,12 @@ def run_filter(
             loglik += call(stages[NORMALISE], frame, row, t, dt) - np.log(total)
             ess = report[TOTAL] ** 2 / report[TOTAL_SQUARE]
             if not abs(loglik) < np.inf:
-                row_ess[row] = 0.0
+                report[MIN_ESS], report[WORST_ROW] = 0.0, row
                 return
-            row_ess[row] = min(row_ess[row], ess)
+            if ess < report[MIN_ESS]:
+                report[MIN_ESS], report[WORST_ROW] = ess, row
+            if keeps_ess:
+                row_ess[row] = min(row_ess[row], ess)
         row_logliks[row], loglik = loglik, 0.0
         if record.size > 0:
             _keep(kernel, cloud, particles, record, row - schedule.first)

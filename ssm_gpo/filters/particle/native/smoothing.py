@@ -42,7 +42,9 @@ class NativeSmoother:
         chosen[-1] = invert_cdf(history.weights[-1], generator.random(n_paths))
         order, pool, candidates = (np.arange(k, dtype=np.uint32) for k in (n, n + 1, frame.cloud.n))
         self._loop(
-            Kernel(loaded.addresses, frame.words, frame.report, history.logliks, history.ess),
+            Kernel(
+                loaded.addresses, frame.words, frame.report, history.logliks, history.ess, False
+            ),
             frame.cloud,
             loaded.schedule(range(n_rows)),
             Record(n, False, history.particles, history.weights, history.ancestors),
