@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from ssm_gpo.compiler.ir import elementwise
-from ssm_gpo.compiler.native import draws, functions
+from ssm_gpo.compiler.native import counts, draws, functions
 from ssm_gpo.compiler.native.lanes import MASK, WIDTH, Function, Module
 from ssm_gpo.compiler.native.library import assembly, load_ir
 
@@ -142,11 +142,11 @@ def test_streams_are_uniform_and_independent():
     ("name", "law", "cases"),
     [
         ("gamma", stats.gamma, [(0.05,), (0.9,), (1.0,), (3.3,), (1e6,)]),
-        ("poisson", stats.poisson, [(0.01,), (4,), (29.9,), (30,), (250,), (1e9,)]),
+        ("poisson", stats.poisson, [(0.01,), (4,), (15.9,), (16,), (250,), (1e9,)]),
         (
             "binomial",
             stats.binom,
-            [(1, 0.3), (9, 0.97), (59, 0.5), (60, 0.5), (400, 0.9), (1e9, 1e-8), (1e7, 0.2)],
+            [(1, 0.3), (9, 0.97), (31, 0.5), (32, 0.5), (400, 0.9), (1e9, 1e-8), (1e7, 0.2)],
         ),
     ],
 )
@@ -161,6 +161,23 @@ def test_samplers_with_different_arguments_side_by_side(name, law, cases):
         observed = np.bincount(np.searchsorted(edges, sample), minlength=len(edges) + 1)
         expected = n * np.diff(np.concatenate([[0], exact.cdf(edges), [1]]))
         assert stats.chisquare(observed, expected).pvalue > 1e-4, arguments
+
+
+@pytest.mark.parametrize("p", [0.0, 1e-6, 0.03, 0.3, 0.5])
+def test_counts_are_scipys_quantiles(p):
+    """Just inside both ends of each count's share of the unit interval, far into the tails."""
+    for mean in (0.5, 7, 15.9, 16, 17, 23.4, 40, 150, 2000):
+        n = np.ceil(mean / (p or 1))
+        law = stats.binom(n, p) if p else stats.poisson(mean)
+        k = np.arange(law.ppf(1e-9), law.ppf(1 - 1e-9))
+        ends = special.ndtri(law.cdf([k - 1, k])).clip(-8, 8)
+        # The normal quantile is good to a millionth of itself.
+        u = special.ndtr(ends + np.array([[1], [-1]]) * 2e-6 * (np.abs(ends) + 0.01)).ravel()
+        u = u[np.minimum(u, 1 - u) > 1e-8]
+        arguments = np.multiply.outer([n, p] if p else [mean], np.ones_like(u))
+        quantile = counts.binomial if p else counts.poisson
+        found = run(lambda _, *x, quantile=quantile: quantile(*x), u, *arguments)
+        np.testing.assert_array_equal(found, law.ppf(u))
 
 
 def test_samplers_at_the_ends_of_their_arguments():

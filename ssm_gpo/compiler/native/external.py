@@ -9,7 +9,7 @@ import llvmlite.binding as llvm
 from scipy.special import cython_special
 
 from ssm_gpo._errors import NotApplicableError
-from ssm_gpo.compiler.native.lanes import Lanes, lane_by_lane, routine
+from ssm_gpo.compiler.native.lanes import WIDTH, Lanes, routine
 
 
 def from_libm(name: str) -> Callable[..., Lanes]:
@@ -26,12 +26,13 @@ def _on_lanes(name: str, symbol_for: Callable[[int], str], last: list[str]) -> C
         function, symbol = arguments[0].function, symbol_for(len(arguments))
         kinds = ["double"] * len(arguments) + [argument.split()[0] for argument in last]
         function.declare(symbol, "double", kinds, "nounwind willreturn memory(none)")
-
-        def one(*scalars: str) -> str:
-            passed = ", ".join([*(f"double {x}" for x in scalars), *last])
-            return function.scalar(f"call double @{symbol}({passed})")
-
-        return lane_by_lane(one, *arguments)
+        slots, result = [function.variable(x) for x in arguments], function.variable(0.0)
+        # A loop, since a call for each lane with vectors live across it takes seconds to compile.
+        with function.blocks(str(WIDTH), stride=1) as lane:
+            scalars = [f"double {function.load_scalar('double', x.pointer, lane)}" for x in slots]
+            value = function.scalar(f"call double @{symbol}({', '.join(scalars + last)})")
+            function.write(f"store double {value}, ptr {function.address(result.pointer, lane)}")
+        return result.get()
 
     body.__name__ = f"each.{name}"
     return routine(inline=True)(body)

@@ -118,7 +118,7 @@ class Function:
             yield
 
     @contextmanager
-    def blocks(self, length: str) -> Iterator[str]:
+    def blocks(self, length: str, stride: int = WIDTH) -> Iterator[str]:
         """Loop over particles a vector at a time, giving the position of each vector's first."""
         slot = self.allocate("i64")
         self.write(f"store i64 0, ptr {slot}")
@@ -127,7 +127,7 @@ class Function:
         ):
             position = self.load_scalar("i64", slot)
             yield position
-            self.write(f"store i64 {self.scalar(f'add i64 {position}, {WIDTH}')}, ptr {slot}")
+            self.write(f"store i64 {self.scalar(f'add i64 {position}, {stride}')}, ptr {slot}")
 
     def finish(self, result: str) -> None:
         lines = [f"define {self._header} {{", *self._slots, *self._lines, f"ret {result}", "}"]
