@@ -1,9 +1,10 @@
-"""Regret of the default fit with 12 and 20 parameters, through the bootstrap filter.
+"""Regret and standard errors with 12, 20 and 50 parameters, through the bootstrap filter.
 
-    python benchmarks/many_parameters.py [--seeds 5] [--parameters 12 20]
+    python benchmarks/many_parameters.py [--seeds 5] [--parameters 12 20 50]
 
 The model is a two-dimensional autoregression with covariates, seen through noise. Each seed has
-its own data. The exact maximum is BFGS on a Kalman filter that is written out here.
+its own data. The exact maximum is BFGS on statsmodels' Kalman filter, and its Hessian gives the
+exact errors.
 """
 
 import argparse
@@ -13,6 +14,8 @@ import warnings
 import numpy as np
 import pymc as pm
 from scipy import optimize
+from statsmodels.tools.numdiff import approx_hess1
+from statsmodels.tsa.statespace.kalman_filter import KalmanFilter
 
 import ssm_gpo as ssm
 
@@ -34,16 +37,28 @@ def simulate(n_covariates, rng):
 
 
 def kalman(vector, data):
-    transition, effects = vector[:4].reshape(2, 2), vector[8:].reshape(2, -1)
-    state_variance, noise_variance = np.diag(vector[4:6] ** 2), np.diag(vector[6:8] ** 2)
-    mean, variance, total = np.zeros(2), np.zeros((2, 2)), 0.0
-    for residual in data["y"] - data["u"] @ effects.T:
-        mean, variance = transition @ mean, transition @ variance @ transition.T + state_variance
-        precision, error = np.linalg.inv(variance + noise_variance), residual - mean
-        total += (np.log(np.linalg.det(precision)) - error @ precision @ error) / 2
-        gain = variance @ precision
-        mean, variance = mean + gain @ error, variance - gain @ variance
-    return total - LENGTH * np.log(2 * np.pi)
+    residuals = data["y"] - data["u"] @ vector[8:].reshape(2, -1).T
+    state_variance = np.diag(vector[4:6] ** 2)
+    exact = KalmanFilter(2, 2, design=np.eye(2), selection=np.eye(2), state_cov=state_variance)
+    exact["transition"], exact["obs_cov"] = vector[:4].reshape(2, 2), np.diag(vector[6:8] ** 2)
+    exact.bind(np.ascontiguousarray(residuals))
+    exact.initialize_known(np.zeros(2), state_variance)
+    return exact.loglike()
+
+
+def compared(idata, data, truth):
+    """The regret; and the worst relative miss of a standard error, without and with a warning."""
+    table = ssm.summary(idata)
+    estimate, errors = table["estimate"].values, table["std_error"].values
+    fits = [optimize.minimize(lambda x: -kalman(x, data), x, tol=1e-2) for x in (truth, estimate)]
+    best = min(fits, key=lambda fit: fit.fun)
+    information = -approx_hess1(best.x, kalman, 1e-4, args=(data,))
+    misses = np.abs(errors / np.sqrt(np.abs(np.diag(np.linalg.inv(information)))) - 1)
+    is_warned = np.zeros(len(misses), bool)
+    if not idata["optimizer_result"]["success"]:
+        is_warned = idata["doubts"]["concerns"].values.any(axis=0)
+    worst = (np.nanmax(misses[x], initial=0) for x in (~is_warned, is_warned))
+    return -best.fun - kalman(estimate, data), *worst
 
 
 def build(data):
@@ -66,9 +81,9 @@ def build(data):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--parameters", type=int, nargs="+", choices=(12, 20), default=[12, 20])
+    parser.add_argument("--parameters", type=int, nargs="+", default=[12, 20, 50])
     arguments = parser.parse_args()
-    print("parameters seed regret evaluations CPU seconds")
+    print("parameters seed regret silent warned evaluations CPU seconds")
     for n_covariates in ((size - 8) // 2 for size in arguments.parameters):
         regrets = []
         for seed in range(arguments.seeds):
@@ -78,16 +93,14 @@ def main():
                 idata = ssm.fit(
                     model=model, filter_type="bootstrap", random_seed=seed, progressbar=False
                 )
-            seconds, estimate = time.process_time() - start, ssm.summary(idata)["estimate"].values
-            losses = [
-                optimize.minimize(lambda x, data: -kalman(x, data), x, args=(data,), tol=1e-2).fun
-                for x in (truth, estimate)
-            ]
-            regrets.append(-min(losses) - kalman(estimate, data))
+            seconds = time.process_time() - start
+            regret, silent, warned = compared(idata, data, truth)
+            regrets.append(regret)
             count = int(idata["optimizer_result"]["nfev"])
-            notes = " ".join(f"{str(warning.message)[:70]}..." for warning in caught)
+            notes = " ".join(f"{str(warning.message)[:50]}..." for warning in caught)
             print(
-                f"{len(truth):10} {seed:4} {regrets[-1]:6.3f} {count:11} {seconds:11.1f} {notes}",
+                f"{len(truth):10} {seed:4} {regret:6.3f} {silent:6.0%} {warned:6.0%} {count:11} "
+                f"{seconds:11.1f} {notes}",
                 flush=True,
             )
         print(f"median regret {np.median(regrets):.3f}, worst {max(regrets):.3f}")

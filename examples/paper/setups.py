@@ -85,7 +85,7 @@ def volatility_maximum(y):
 
 def fit(model, method, start, seed, max_evals=None):
     """The paper's settings for its two methods, and none for the default."""
-    options = {"n_particles": PARTICLES, "max_evals": max_evals, "zeta": ZETA}
+    options = {"n_particles": PARTICLES, "max_evals": max_evals, "zeta": ZETA, "floor": None}
     options = {} if method == "gpo" else options | (SPSA_GAINS if method == "spsa" else {})
     with warnings.catch_warnings():
         # The scripts hold each estimate against the exact one instead.

@@ -26,7 +26,7 @@ from ssm_gpo.checkpoints.fingerprint import (
 )
 from ssm_gpo.likelihood.function import Likelihood
 
-FORMAT, FORMAT_VERSION = "ssm_gpo checkpoint", 1
+FORMAT, FORMAT_VERSION = "ssm_gpo checkpoint", 2
 # Writing takes at most about this share of the time.
 _TIME_SHARE = 0.05
 
@@ -146,6 +146,12 @@ def in_stored_coordinates(
     if matches(likelihood):
         return likelihood
     return older if matches(older := likelihood.with_pymc_transforms()) else likelihood
+
+
+def lacks_setting(path: str | os.PathLike[str] | None, key: str) -> bool:
+    """Whether there is a stored job, begun by a release that had no such setting."""
+    is_stored = path is not None and Path(path).is_file()
+    return is_stored and key not in read_checkpoint(Path(path or ""))[0]["settings"]
 
 
 def _are_same(a: list[float], b: list[float]) -> bool:

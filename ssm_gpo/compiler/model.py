@@ -11,7 +11,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.compiler.ir.algebra import all_of, where
+from ssm_gpo.compiler.ir.algebra import all_of, flatten, where
 from ssm_gpo.compiler.ir.evaluation import sampled
 from ssm_gpo.compiler.ir.graph import Level, Node, as_float, noise_of, placeholder
 from ssm_gpo.compiler.ir.grid import GridFunction
@@ -66,9 +66,9 @@ class CompiledModel:
         symbols = symbolise(known | self.observed, lowering)
         terms = [log_density(variable, symbols, lowering) for variable in self.observed]
         terms += [lowering.log_density(potential) for potential in self._potentials]
-        exact = where(all_of(lowering.conditions(used)), total(terms), -np.inf)
-        self._exact = NumpyFunction(simplify([exact]), n_spread=0)
-        self._exact_on_grid = GridFunction(simplify([exact]), 1, {})
+        guard = where(all_of(lowering.conditions(used)), 0.0, -np.inf)
+        self._exact = NumpyFunction(simplify([guard + total(terms)]), n_spread=0)
+        self._exact_terms = GridFunction(simplify([as_float(flatten([guard, *terms]))]), 1, {})
 
     def _draw_probes(self) -> Iterator[Point]:
         """At a draw from the priors, and at ordinary values in case that is an extreme one."""
@@ -123,13 +123,11 @@ class CompiledModel:
         value = float(self._exact(values, 1)[0])
         return value if np.isfinite(value) else -np.inf
 
-    def exact_logliks(self, data: Values, points: Values, n: int) -> Array:
-        """The same for `n` points, whose parameters have a leading axis."""
-        inputs = {
-            x: points[x] if x in points else data[x][None] for x in self._exact_on_grid.inputs
-        }
-        (values,) = self._exact_on_grid(inputs)
-        return np.where(np.isfinite(values), values, -np.inf) + np.zeros(n)
+    def exact_terms(self, data: Values, points: Values, n: int) -> Array:
+        """The same, element by element, for `n` points whose parameters have a leading axis."""
+        inputs = {x: points[x] if x in points else data[x][None] for x in self._exact_terms.inputs}
+        (values,) = self._exact_terms(inputs)
+        return np.where(np.isfinite(values), values, -np.inf) + np.zeros((n, 1))
 
     def deterministics(self, data: Values, draws: Mapping[str, Array]) -> dict[str, Array]:
         """The model's `pm.Deterministic`s, for parameters with one leading axis."""

@@ -103,6 +103,7 @@ class ExactFilter(ABC):
         self._n_steps = int(np.clip(_CHUNK_FLOATS // step_floats, 1, program.timeline.n_steps))
         point_floats = max(self._n_steps * step_floats, *(x.point_floats for x in (first, *later)))
         self._n_points = max(1, _CHUNK_FLOATS // point_floats)
+        self._n_starts = max(1, _CHUNK_FLOATS // first.point_floats)
 
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
         (rows,) = self.row_logliks(values, {}, 1)
@@ -113,14 +114,17 @@ class ExactFilter(ABC):
     def row_logliks(self, data: Values, points: Values, n_points: int) -> Array:
         """Over points and rows. From the row at which a point fails, they are -inf."""
         logliks = np.zeros((n_points, len(self.program.timeline)))
-        for first in range(0, n_points, self._n_points):
-            own = logliks[first : first + self._n_points]
-            part = {node: x[first : first + len(own)] for node, x in points.items()}
-            with np.errstate(all="ignore"):
-                state = self._start(len(own), *self.start_tables(data, part))
-                for rows, steps, tables in self.step_tables(data, part, len(own)):
-                    self._advance(state, steps, *tables)
-                    np.add.at(own.T, rows, steps.logliks.T)
+        with np.errstate(all="ignore"):
+            for block, these in _parts(logliks, points, self._n_starts):
+                starts = self.start_tables(data, these)
+                for first in range(0, len(block), self._n_points):
+                    chosen = slice(first, first + self._n_points)
+                    own, part = block[chosen], {node: x[chosen] for node, x in these.items()}
+                    state = self._start(len(own), *(x[chosen] if len(x) > 1 else x for x in starts))
+                    for rows, steps, tables in self.step_tables(data, part, len(own)):
+                        self._advance(state, steps, *tables)
+                        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+                        own[:, rows[firsts]] += np.add.reduceat(steps.logliks, firsts, axis=1)
         return np.where(np.logical_and.accumulate(np.isfinite(logliks), axis=1), logliks, -np.inf)
 
     def start_tables(self, data: Values, points: Values) -> list[Array]:
@@ -144,6 +148,12 @@ class ExactFilter(ABC):
 
     @abstractmethod
     def _advance(self, state: Any, steps: Steps, /, *tables: Array) -> None: ...
+
+
+def _parts(logliks: Array, points: Values, size: int) -> Iterator[tuple[Array, Values]]:
+    for first in range(0, len(logliks), size):
+        part = slice(first, first + size)
+        yield logliks[part], {node: x[part] for node, x in points.items()}
 
 
 class ZeroLikelihoodError(Exception):

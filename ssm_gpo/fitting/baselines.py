@@ -79,13 +79,14 @@ def run_baseline(
     n_particles: int,
     max_evals: int,
     zeta: float,
+    floor: float | None,
     gains: tuple[float | None, float | None],
     rng: np.random.Generator,
     report: Report,
 ) -> SearchResult:
     """The result of "gpo-paper" or "spsa", in unconstrained coordinates."""
     ledger = Ledger(
-        lambda points, effort: objective(box.to_unconstrained(points), effort),
+        lambda points, effort: objective.totals(box.to_unconstrained(points), effort),
         len(start),
         max_evals,
         lambda count, stage, best, value: report(count, stage, box.to_unconstrained(best), value),
@@ -100,6 +101,7 @@ def run_baseline(
                 upper=box.upper,
                 effort=n_particles,
                 zeta=zeta,
+                floor=floor,
                 rng=rng,
             )
         else:

@@ -9,17 +9,25 @@ from ssm_gpo._errors import quoted
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import coordinate_limits
 from ssm_gpo.fitting.objective import flat_natural
-from ssm_gpo.gpo.result import SearchResult
+from ssm_gpo.fitting.symmetry import sort_rivals
+from ssm_gpo.gpo.result import Rival, SearchResult
+from ssm_gpo.gpo.search.peak import NEGLIGIBLE, TOLERATED_CURVATURE_ERROR, TOLERATED_REGRET
 from ssm_gpo.likelihood.space import ParameterSpace
 
 # Standard deviation of the log-likelihood above which its bias cannot be corrected reliably.
 _TOO_NOISY = 1.5
-# In nats: the expected cost of Monte Carlo error that is tolerated, at least and per parameter.
-_REGRET, _REGRET_PER_PARAMETER = 0.15, 0.015
-# Relative error of a variance; that of its standard error is half as much.
-_CURVATURE_ERROR = 0.45
+# The relative error of a variance at which its standard error, which has half that, is no use.
+_USELESS_ERROR = 1.0
+# In nats, at least and for each parameter: how far below the top the curvature is still the top's.
+_NEAR_TOP, _NEAR_TOP_PER_PARAMETER = 1.0, 0.125
+# A share of a simplex that counts as none.
+_NO_SHARE = 1e-3
 # In nats: how far below a local search from its estimate one of the paper's methods may end.
 _SHORTFALL = 1.0
+# In nats: a rival that is lower by less, the fall over one standard error, is a tie.
+_TIE = 0.5
+# The kinds of doubt that leave a fit a success, since its estimate and its errors are right.
+NOTES = ("symmetry", "lower_mode")
 
 
 @dataclass(frozen=True)
@@ -52,29 +60,36 @@ class Diagnosis:
         result = self.result
         if result.status in ("interrupted", "budget"):
             return [self.unfinished()]
-        tolerated = max(_REGRET, _REGRET_PER_PARAMETER * self.space.size)
-        is_imprecise = result.regret > tolerated or result.status == "unsettled"
+        is_imprecise = result.regret > max(NEGLIGIBLE, TOLERATED_REGRET * self.space.size)
         noise = float(np.sqrt((noise**2 + result.noise**2) / 2))
-        is_lost = is_imprecise or result.undetermined.any()
+        is_lost = is_imprecise or result.status == "rising" or result.undetermined.any()
         if at_limit and (noise > _TOO_NOISY or (noise > _TOO_NOISY / 2 and is_lost)):
             return [self._noisy(noise, self.everything)]
-        doubts = [*self._edges(), *self._flat(), *self._rivals(), *self._lopsided()]
-        is_adrift = result.status == "unsettled" and not result.undetermined.any()
-        is_belied = not height > result.height - _SHORTFALL / 2 - 2 * noise
+        images, rivals = sort_rivals(self.space, result)
+        doubts = [*self._edges(), *self._flat(), *self._rivals(rivals), *self._lopsided()]
+        errors = np.where(result.undetermined, 0.0, result.curvature_error)
+        is_useless = errors > _USELESS_ERROR
         if result.status == "cliff":
             doubts.append(self._cliff())
-        elif is_belied or result.regret > tolerated or is_adrift:
+        elif not height > result.height - _SHORTFALL / 2 - 2 * noise:
             doubts.append(self._unsettled(self.everything))
-        elif (vague := (result.curvature_error > _CURVATURE_ERROR) & ~result.undetermined).any():
-            doubts.append(self._noisy(noise, vague) if at_limit else self._unsettled(vague))
+        else:
+            if result.status == "rising" or is_imprecise:
+                doubts.append(self._rising(max(result.promise, result.regret)))
+            if is_useless.any():
+                doubts.append(
+                    self._noisy(noise, is_useless) if at_limit else self._unsettled(is_useless)
+                )
+            doubts += self._rough(np.where(is_useless, 0.0, errors))
         if result.status == "unconfirmed":
             message = (
-                "The likelihood has several maxima, and only one climb reached the highest, so a "
-                f"higher one may exist. The estimate of {self.names(self.everything)} may be only "
-                "a local maximum. Fit again with other seeds, or narrow the region with bounds."
+                "Only one of several climbs got this high, so the likelihood may have several "
+                f"maxima, and higher ground may exist. The estimate of {self.names(self.everything)} "
+                "may be only a local maximum. Fit again with other seeds, or narrow the region "
+                "with bounds."
             )
             doubts.append(Doubt("several_maxima", message, self.everything, withholds_error=False))
-        return doubts
+        return doubts + self._symmetry(images)
 
     def of_baseline(
         self, method: str, check: SearchResult, loglik: float, noise: float
@@ -91,7 +106,7 @@ class Diagnosis:
             return [Doubt("stopped_short", message, self.everything)]
         checked = Diagnosis(self.space, check)
         doubts = [*checked._edges(), *checked._flat()]
-        measured = (check.curvature_error <= _CURVATURE_ERROR) | check.undetermined
+        measured = (check.curvature_error <= _USELESS_ERROR) | check.undetermined
         if not measured.all():
             doubts.append(self._noisy(noise, ~measured) if noise else self._unsettled(~measured))
         return doubts
@@ -136,12 +151,31 @@ class Diagnosis:
 
     def _flat(self) -> list[Doubt]:
         flat = self.result.undetermined & (self.result.edges == 0)
+        # A simplex's edges lie along no coordinate, so the search sees them as flat.
+        natural, at_zero = self.space.to_natural(self.result.point[None]), np.zeros_like(flat)
+        for name, part in self.space.slices.items():
+            if self.space.has_transform("simplex")[part].any():
+                shares = natural[name][0]
+                at_zero[part] = np.repeat(shares.min(axis=-1) < _NO_SHARE, shares.shape[-1] - 1)
+        at_zero, flat = flat & at_zero, flat & ~at_zero
+        message = (
+            f"The estimate of {self.names(at_zero)} is on a bound: one of its shares is zero. Its "
+            "elements have no standard error, and the others' take that share as fixed. Simplify "
+            "the model, or use ssm.profile for an interval."
+        )
+        doubts = [Doubt("on_bound", message, at_zero)] if at_zero.any() else []
         message = (
             f"The likelihood is flat along a direction that involves {self.names(flat)}: the data "
             "do not identify it, so other values fit as well and there is no standard error. Fix "
             "or remove a parameter, or let the priors decide with use_prior=True."
         )
-        return [Doubt("flat", message, flat)] if flat.any() else []
+        if flat.any() and self.result.status == "rising":
+            message = (
+                f"The search ended on a slope, with no curvature in {self.names(flat)} and so no "
+                "standard error: higher ground may exist. Fit again from this estimate."
+            )
+            return [*doubts, Doubt("higher_ground", message, flat)]
+        return [*doubts, Doubt("flat", message, flat)] if flat.any() else doubts
 
     def _lopsided(self) -> list[Doubt]:
         message = (
@@ -152,17 +186,55 @@ class Diagnosis:
         doubt = Doubt("lopsided", message, self.result.lopsided, withholds_error=False)
         return [doubt] if self.result.lopsided.any() else []
 
-    def _rivals(self) -> list[Doubt]:
-        if not self.result.rivals:
-            return []
-        differs = np.any([rival.differs for rival in self.result.rivals], axis=0)
-        rival = self.result.rivals[0]
+    def _rising(self, gain: float) -> Doubt:
         message = (
-            f"The likelihood has a rival mode of about equal height "
-            f"({max(self.result.height - rival.height, 0):.2f} nats lower), at "
-            f"{describe_point(self.space, rival.point)}. The data do not choose between the "
-            f"maxima, so {self.names(differs)} get no standard error. If this is a symmetry of "
-            "sign or of labels, rule one out with bounds."
+            f"The search ran out of effort, and higher ground may exist: about {gain:.1f} nats "
+            f"above the estimate of {self.names(self.everything)}, or more. Fit again with "
+            "initvals set to this fit, and with a larger n_particles if the filter is noisy."
+        )
+        is_far = gain > max(_NEAR_TOP, _NEAR_TOP_PER_PARAMETER * self.space.size)
+        return Doubt("higher_ground", message, self.everything, withholds_error=is_far)
+
+    def _rough(self, errors: Array) -> list[Doubt]:
+        is_rough = errors > TOLERATED_CURVATURE_ERROR
+        message = (
+            f"The standard error of {self.names(is_rough)} is rough: the filter's noise leaves it "
+            f"uncertain by up to {errors.max():.0%}, at two deviations. Use ssm.profile for an "
+            "interval that matters, or a larger n_particles."
+        )
+        return [Doubt("rough_error", message, is_rough, False)] if is_rough.any() else []
+
+    def _symmetry(self, images: list[Rival]) -> list[Doubt]:
+        if not images:
+            return []
+        differs = np.any([image.differs for image in images], axis=0)
+        message = (
+            f"The labelling or the sign of {self.names(differs)} is arbitrary: "
+            f"{describe_point(self.space, images[0].point)} is the same answer. The estimate and "
+            "its standard errors hold, but another seed may label it otherwise. An ordered "
+            "transform or bounds would choose one."
+        )
+        return [Doubt("symmetry", message, differs, withholds_error=False)]
+
+    def _rivals(self, rivals: list[Rival]) -> list[Doubt]:
+        if not rivals:
+            return []
+        differs, rival = np.any([rival.differs for rival in rivals], axis=0), rivals[0]
+        gap, place = (
+            max(self.result.height - rival.height, 0),
+            describe_point(self.space, rival.point),
+        )
+        if gap > _TIE + self.result.noise:
+            message = (
+                f"The likelihood has another maximum {gap:.2f} nats lower, at {place}. The "
+                f"standard errors of {self.names(differs)} describe only the highest, and the data "
+                "do not rule the other out. ssm.profile or ssm.sample would show both."
+            )
+            return [Doubt("lower_mode", message, differs, withholds_error=False)]
+        message = (
+            f"The likelihood has a rival mode of about equal height ({gap:.2f} nats lower), at "
+            f"{place}. The data do not choose between the maxima, so {self.names(differs)} get no "
+            "standard error. Report both, or rule one out with bounds."
         )
         return [Doubt("rival_mode", message, differs)]
 

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, ndtr
 
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
-from ssm_gpo.fitting.objective import FRESH_STREAM, flat_natural
+from ssm_gpo.fitting.objective import FRESH_STREAM, flat_natural, natural_near
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.likelihood.failure import describe_row, has_collapsed
 from ssm_gpo.likelihood.function import Likelihood
@@ -74,7 +74,9 @@ class NormalApproximation:
         self._covariance = np.where(self._hidden, 0.0, result.covariance)
         self._error_covariance = np.where(self._hidden, 0.0, result.error_covariance)
         steps = 1e-3 * np.linalg.norm(result.frame, axis=1)
-        above, below = (flat_natural(space, self.point + np.diag(sign * steps)) for sign in (1, -1))
+        above, below = (
+            natural_near(space, self.point + np.diag(sign * steps), self.point) for sign in (1, -1)
+        )
         self._jacobian = (above - below).T / (2 * steps)
         # At a bound the slope rounds to zero, so dependence is tested at an ordinary point.
         ordinary = np.full(space.size, 0.4)
@@ -105,11 +107,16 @@ class NormalApproximation:
         """
         spreads = self._spread(self._covariance)
         lines = self._jacobian @ self._covariance / np.where(spreads > 0, spreads, 1.0)[:, None]
-        columns = [
-            flat_natural(self.space, self.point + np.outer(_SCORES, line))[:, index]
-            for index, line in enumerate(lines)
-        ]
-        return self._split(np.sort(np.column_stack(columns), axis=0))
+        values = np.column_stack(
+            [
+                flat_natural(self.space, self.point + np.outer(_SCORES, line))[:, index]
+                for index, line in enumerate(lines)
+            ]
+        )
+        # An angle's interval goes on past the end of the circle.
+        is_angle = self.space.elements_behind(self.space.has_transform("circular"))
+        straight = values[len(_SCORES) // 2] + np.outer(_SCORES, spreads)
+        return self._split(np.where(is_angle, straight, np.sort(values, axis=0)))
 
     def draws(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         scales = np.sqrt(np.where(self.withheld, 1.0, np.diag(self._covariance)))

@@ -6,6 +6,7 @@ import numbers
 import os
 import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pymc as pm
@@ -14,9 +15,10 @@ import xarray as xr
 from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import check_choice, check_count, quoted, warn
 from ssm_gpo._types import Array, RandomSeed, Trace
-from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates
-from ssm_gpo.fitting.job import METHODS, FitJob, Options
+from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates, lacks_setting
+from ssm_gpo.fitting.job import COVARIANCES, METHODS, FitJob, Options
 from ssm_gpo.fitting.objective import Objective, including, prior_region
+from ssm_gpo.gpo.optimizer import FLOOR
 from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
@@ -40,9 +42,11 @@ def fit(
     initvals: Mapping[str, Any] | Trace | None = None,
     bounds: Bounds | None = None,
     use_prior: bool = False,
+    covariance: str = "observed",
     draws: int = 1000,
     filter_type: str = "auto",
     backend: str = "auto",
+    floor: float | None = FLOOR,
     spsa_a: float | None = None,
     spsa_c: float | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -78,12 +82,16 @@ def fit(
         `(lower, upper)` by parameter, to narrow its prior's support. None leaves a side as it is.
     use_prior : bool
         Maximise the posterior density instead, which gives its Laplace approximation.
+    covariance : {"observed", "sandwich"}
+        From the observed information, or robust to a wrong distribution (White 1982).
     draws : int
         Number of draws from the normal approximation.
     filter_type : str
         As in `loglik`.
         "auto" takes the most precise that applies; for the paper's methods, the bootstrap filter.
     backend : {"auto", "numpy", "numba"}
+    floor : float or None
+        "gpo-paper" models a value as at most this many nats below the best, as in `gp_minimize`.
     spsa_a, spsa_c : float, optional
         The gains of "spsa": of its step, and of its perturbation.
     checkpoint : path, optional
@@ -109,6 +117,7 @@ def fit(
     """
     started = time.perf_counter()
     check_choice("method", method, METHODS)
+    check_choice("covariance", covariance, COVARIANCES)
     options = Options(
         method=method,
         n_particles=_count("n_particles", n_particles),
@@ -116,6 +125,8 @@ def fit(
         zeta=_size("zeta", zeta, may_be_zero=True),
         spsa_a=None if spsa_a is None else _size("spsa_a", spsa_a),
         spsa_c=None if spsa_c is None else _size("spsa_c", spsa_c),
+        floor=None if floor is None else _size("floor", floor),
+        covariance=covariance,
     )
     if method != "spsa" and (spsa_a is not None or spsa_c is not None):
         raise ValueError(
@@ -156,6 +167,11 @@ def fit(
         "bounds": {name: space.limits[name] for name in bounds},
         **likelihood.settings(),
     }
+    # The choice of covariance has no part in the search, and a job from before floors keeps none.
+    del settings["covariance"]
+    if method != "gpo-paper" or lacks_setting(checkpoint, "floor"):
+        del settings["floor"]
+        options = replace(options, floor=None)
     saved = Checkpoint(checkpoint, "fit", likelihood, settings, random_seed)
     likelihood.warn_if_slow()
     objective = Objective(
@@ -164,6 +180,7 @@ def fit(
     record, doubts = FitJob(objective, region, start, options).run(draws, progressbar)
 
     settings |= {
+        "covariance": covariance,
         "draws": draws,
         "random_seed": saved.seed,
         "seconds": time.perf_counter() - started,

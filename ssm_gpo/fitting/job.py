@@ -20,6 +20,7 @@ from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.traces.fit import FitRecord
 
 METHODS = ("gpo", "gpo-paper", "spsa")
+COVARIANCES = ("observed", "sandwich")
 _BASELINE_EVALS, _BASELINE_PARTICLES = {"gpo-paper": 100, "spsa": 400}, 1000
 
 
@@ -31,6 +32,8 @@ class Options:
     zeta: float
     spsa_a: float | None
     spsa_c: float | None
+    floor: float | None
+    covariance: str
 
 
 class FitJob:
@@ -60,6 +63,8 @@ class FitJob:
                 result, fresh, doubts = self._examine(result)
             finally:
                 self.objective.save(force=True)
+        if self.options.covariance == "sandwich":
+            result = replace(result, covariance=result.sandwich)
         searched = self.box or self.region
         record = fit_record(self.objective, result, fresh, doubts, searched=searched, draws=draws)
         return record, doubts
@@ -78,6 +83,7 @@ class FitJob:
                 effort=self.effort,
                 random_seed=self.rng,
                 start=self.start,
+                inherited=self.objective.inheritance(),
                 max_evals=options.max_evals,
                 zeta=options.zeta,
                 report=report,
@@ -91,6 +97,7 @@ class FitJob:
             n_particles=self.effort.most,
             max_evals=options.max_evals,
             zeta=options.zeta,
+            floor=options.floor,
             gains=(options.spsa_a, options.spsa_c),
             rng=self.rng,
             report=report,
@@ -139,7 +146,9 @@ class FitJob:
             check = check_baseline(self.objective, self.region, result, self.effort, self.rng)
             if check.status == "interrupted":
                 raise KeyboardInterrupt
-            result = replace(result, covariance=check.covariance, frame=check.frame)
+            result = replace(
+                result, covariance=check.covariance, sandwich=check.sandwich, frame=check.frame
+            )
             diagnosis = Diagnosis(self.space, result)
             doubts = diagnosis.of_baseline(self.options.method, check, height, fresh.noise)
         if fresh.fell_back:

@@ -7,7 +7,8 @@ import numpy as np
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.checkpoints.checkpoint import Checkpoint
-from ssm_gpo.gpo.search.setting import Effort, Region
+from ssm_gpo.gpo.ledger import Inherited
+from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.workers import available_cores
@@ -15,7 +16,7 @@ from ssm_gpo.runtime.workers import available_cores
 # The independent random streams of a fit.
 FILTER_STREAM, SEARCH_STREAM, FRESH_STREAM, DRAW_STREAM = range(4)
 
-_PRIOR_DRAWS, _PRIOR_TAIL = 1000, 0.04
+_PRIOR_DRAWS = 1000
 # Limits on the width of the starting region along a log or a logit.
 _NARROWEST, _WIDEST = 2.0, 12.0
 _FEWEST_PARTICLES, _MOST_PARTICLES = 128, 65_536
@@ -24,13 +25,18 @@ _LONGEST_RUN = 2**28
 # The variance of a filter on quasi-random points falls about as this power of the count.
 _QUASI_DECAY = 1.4
 _RUNS_PER_CORE_BETWEEN_SAVES = 32
+# In floats, 64 MiB. Only an exact filter makes enough runs to pass it, and those are soon made again.
+_MOST_STORED_TERMS = 2**23
+# What takes some seconds: particle-steps; and steps of an exact filter, with a least for each run.
+_CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**25, 200
 
 
 class Objective:
-    """The log-likelihood, plus the log prior if asked, of batches of points.
+    """The terms of the log-likelihood, and then the log prior if asked, for batches of points.
 
     The seed of a run depends only on its number. A search is a function of the values that it
-    gets, so it resumes by being handed the values in the checkpoint again.
+    gets, so it resumes by being handed those in the checkpoint again. A run whose terms are not
+    there is made again, unless only its total is wanted.
     """
 
     def __init__(
@@ -45,31 +51,76 @@ class Objective:
         self.likelihood, self.checkpoint, self.use_prior = likelihood, checkpoint, use_prior
         self.executor, self.cores = executor, cores
         # One row for each run: the point, the particle count and the log-likelihood.
-        self._rows: list[Array] = list(checkpoint.arrays.get("runs", []))
+        self._runs: list[Array] = list(checkpoint.arrays.get("runs", []))
+        self._terms: list[Array] = list(checkpoint.arrays.get("terms", []))
+        self._inherited = checkpoint.arrays.get(
+            "inherited", np.empty((0, likelihood.space.size + 2))
+        )
         self._position = 0
 
+    def inheritance(self) -> Inherited | None:
+        """The runs of a search that cannot be replayed, since the first format has no terms."""
+        if self._runs and "terms" not in self.checkpoint.arrays:
+            self._inherited, self._runs = np.array(self._runs), []
+        points, efforts, logliks = self._inherited[:, :-2], *self._inherited[:, -2:].T
+        return Inherited(points, efforts, logliks + self.log_prior(points)) if len(points) else None
+
     def __call__(self, points: Array, n_particles: int) -> Array:
-        requests = np.column_stack([points, np.full(len(points), n_particles)])
-        first, last = self._position, self._position + len(points)
-        known = self._rows[first:last]
-        if known and not np.array_equal(np.array(known)[:, :-1], requests[: len(known)]):
-            # Another machine or version rounds differently, so from here the paths part.
-            del self._rows[first:]
-        chunk = _RUNS_PER_CORE_BETWEEN_SAVES * (self.cores or available_cores())
+        known = self._terms[self._position : self._position + self._replayable(points, n_particles)]
+        terms = np.array([*known, *self._evaluate(points, n_particles, len(known))])
+        return np.column_stack([terms, self.log_prior(points)]) if self.use_prior else terms
+
+    def totals(self, points: Array, n_particles: int) -> Array:
+        first = self._position
+        self._evaluate(points, n_particles, self._replayable(points, n_particles))
+        return np.array([run[-1] for run in self._runs[first : self._position]]) + self.log_prior(
+            points
+        )
+
+    def _replayable(self, points: Array, n_particles: int) -> int:
+        """How many of these runs have been made before."""
+        first = self._position
+        known = np.array(self._runs[first : first + len(points)]).reshape(-1, points.shape[1] + 2)
+        if np.array_equal(known[:, :-2], points[: len(known)]) and np.all(
+            known[:, -2] == n_particles
+        ):
+            return len(known)
+        # Another machine or version rounds differently, so from here the paths part.
+        del self._runs[first:], self._terms[first:]
+        return 0
+
+    def _evaluate(self, points: Array, n_particles: int, skip: int) -> list[Array]:
+        first, found, likelihood = self._position, list[Array](), self.likelihood
         # The last digits of a batched value may depend on its batch, so that must not vary.
-        is_whole = self.executor or self.likelihood.is_batched
-        while (done := len(self._rows)) < last:
-            batch = requests[done - first :][: None if is_whole else chunk]
+        is_whole = self.executor or likelihood.is_batched
+        chunk = (
+            len(points)
+            if is_whole
+            else _RUNS_PER_CORE_BETWEEN_SAVES * (self.cores or available_cores())
+        )
+        for start in range(skip, len(points), chunk):
+            batch, number = points[start : start + chunk], first + start
+            count = len(batch) * (not likelihood.is_exact)
             seeds = [
-                child_seed(self.checkpoint.seed, FILTER_STREAM, done + i) for i in range(len(batch))
+                child_seed(self.checkpoint.seed, FILTER_STREAM, len(self._inherited) + number + i)
+                for i in range(count)
             ]
-            logliks = self.likelihood.evaluate(
-                batch[:, :-1], n_particles, seeds, executor=self.executor, cores=self.cores
+            terms = likelihood.terms(
+                batch,
+                n_particles,
+                seeds or [0] * len(batch),
+                executor=self.executor,
+                cores=self.cores,
             )
-            self._rows.extend(np.column_stack([batch, logliks]))
+            runs = np.column_stack([batch, np.full(len(batch), n_particles), terms.sum(axis=1)])
+            self._runs[number : number + len(batch)] = runs
+            has_room = (number + len(batch)) * terms.shape[1] <= _MOST_STORED_TERMS
+            if self.checkpoint.path and has_room and len(self._terms) == number:
+                self._terms.extend(terms)
+            found.extend(terms)
             self.save()
-        self._position = last
-        return np.array([row[-1] for row in self._rows[first:last]]) + self.log_prior(points)
+        self._position = first + len(points)
+        return found
 
     def log_prior(self, points: Array) -> Array:
         """What is added to the log-likelihood. As in `pm.find_MAP`, it has no Jacobian."""
@@ -80,11 +131,12 @@ class Objective:
 
     def logliks(self, count: int) -> Array:
         """Of the first `count` runs."""
-        return np.array([row[-1] for row in self._rows[:count]])
+        return np.append(self._inherited[:, -1], [run[-1] for run in self._runs])[:count]
 
     def save(self, *, force: bool = False) -> None:
-        if self._rows and self.checkpoint.path and (force or self.checkpoint.is_due):
-            self.checkpoint.save({"runs": np.array(self._rows)}, force=force)
+        if self._runs and self.checkpoint.path and (force or self.checkpoint.is_due):
+            arrays = {"runs": self._runs, "terms": self._terms, "inherited": self._inherited}
+            self.checkpoint.save({name: np.array(x) for name, x in arrays.items()}, force=force)
 
 
 def flat_natural(space: ParameterSpace, points: Array) -> Array:
@@ -92,10 +144,19 @@ def flat_natural(space: ParameterSpace, points: Array) -> Array:
     return np.hstack([x.reshape(len(points), -1) for x in space.to_natural(points).values()])
 
 
+def natural_near(space: ParameterSpace, points: Array, centre: Array) -> Array:
+    """The same, with each angle on the turn that is nearest to that of `centre`."""
+    values = flat_natural(space, np.vstack([centre, points]))
+    turns = np.rint((values[1:] - values[0]) / (2 * np.pi))
+    return values[1:] - np.where(
+        space.elements_behind(space.has_transform("circular")), 2 * np.pi * turns, 0
+    )
+
+
 def prior_region(space: ParameterSpace) -> Region:
     """The bulk of the priors. It belongs to the model, so it does not change with the seed."""
     draws = space.prior_points(_PRIOR_DRAWS, generator(0))
-    lower, upper = np.quantile(draws, [_PRIOR_TAIL, 1 - _PRIOR_TAIL], axis=0)
+    lower, upper = np.quantile(draws, [TAIL, 1 - TAIL], axis=0)
     warped = _is_warped(space)
     # A vague prior on a scale spans hundreds of log units; keep the part nearest to order one.
     half = np.clip(upper - lower, _NARROWEST, _WIDEST) / 2
@@ -124,10 +185,12 @@ def _is_warped(space: ParameterSpace) -> Array:
 
 def particle_range(likelihood: Likelihood, n_particles: int | None) -> Effort:
     if likelihood.is_exact:
-        return Effort(1, 1, exact=True)
+        steps = max(likelihood.n_steps, _LEAST_EXACT_STEPS) * (1 if likelihood.is_batched else 4)
+        return Effort(1, 1, exact=True, cheap=_CHEAP_EXACT_STEPS / steps)
+    cheap = _CHEAP_PARTICLE_STEPS / max(likelihood.n_steps, 1)
     if n_particles is not None:
-        return Effort(n_particles, n_particles)
+        return Effort(n_particles, n_particles, cheap=cheap)
     affordable = 2 ** int(np.log2(_LONGEST_RUN / max(likelihood.n_steps, 1)))
     is_quasi = all(choice.filter_type == "sqmc" for choice in likelihood.choices)
     most = int(np.clip(affordable, 1024, _MOST_PARTICLES))
-    return Effort(_FEWEST_PARTICLES, most, decay=_QUASI_DECAY if is_quasi else 1.0)
+    return Effort(_FEWEST_PARTICLES, most, decay=_QUASI_DECAY if is_quasi else 1.0, cheap=cheap)

@@ -6,12 +6,19 @@ import numpy as np
 
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo.fitting.baselines import Box, coordinate_limits
-from ssm_gpo.fitting.diagnosis import Doubt
+from ssm_gpo.fitting.diagnosis import NOTES, Doubt
 from ssm_gpo.fitting.estimate import FreshRuns, NormalApproximation
 from ssm_gpo.fitting.objective import DRAW_STREAM, Objective
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.setting import Region
-from ssm_gpo.traces.fit import Evaluations, FitRecord, Outcome, StoredDoubt, Unconstrained
+from ssm_gpo.traces.fit import (
+    CONVERGED,
+    Evaluations,
+    FitRecord,
+    Outcome,
+    StoredDoubt,
+    Unconstrained,
+)
 
 
 def fit_record(
@@ -82,8 +89,8 @@ def fit_record(
             nfev=len(seen.values),
             n_parameters=space.size,
             n_observations=likelihood.n_observations,
-            success=not doubts,
+            success=all(doubt.kind in NOTES for doubt in doubts),
             interrupted=result.status == "interrupted",
-            message="\n".join(doubt.message for doubt in doubts) or "Converged.",
+            message="\n".join(doubt.message for doubt in doubts) or CONVERGED,
         ),
     )

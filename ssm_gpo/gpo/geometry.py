@@ -1,26 +1,42 @@
 """Linear algebra of frames and steps. A frame's columns are the axes of an ellipsoid."""
 
+import functools
+
 import numpy as np
+from scipy import linalg
 
 from ssm_gpo.gpo.surrogate import Array
 
+# Newton's method on the secular equation has converged long before this many steps.
+_MAX_STEPS, _LENGTH_ERROR = 50, 1e-3
 
-def trust_region_step(gradient: Array, information: Array) -> Array:
-    """Maximiser of g·z - z'Hz/2 over the unit ball (Moré and Sorensen 1983, by bisection)."""
-    curvatures, axes = np.linalg.eigh(information)
-    slopes = axes.T @ gradient
-    if curvatures[0] > 0 and np.linalg.norm(slopes / curvatures) <= 1:
-        return axes @ (slopes / curvatures)
-    curvatures = curvatures - min(curvatures[0], 0.0)
-    shifts = (np.linalg.norm(slopes) + 1e-100) * np.logspace(-6, 0, 200)
-    steps = slopes / (curvatures + shifts[:, None])
-    return axes @ steps[np.argmax((steps**2).sum(axis=1) <= 1 + 1e-9)]
+
+def trust_region_step(slopes: Array, curvatures: Array) -> Array:
+    """The maximiser of g·z - Σ h z² / 2 in the unit ball, for h > 0 (Moré and Sorensen 1983).
+
+    The coordinates are on the last axis, and any other axes hold separate problems.
+    """
+    shift = np.max(np.abs(slopes) - curvatures, axis=-1, keepdims=True, initial=0.0)
+    for _ in range(_MAX_STEPS):
+        step = slopes / (curvatures + shift)
+        length = np.maximum(np.linalg.norm(step, axis=-1, keepdims=True), 1.0)
+        if not length.max() > 1 + _LENGTH_ERROR:
+            break
+        rate = np.sum(step * step / (curvatures + shift), axis=-1, keepdims=True)
+        shift = shift + (length - 1) * length**2 / np.where(length > 1, rate, 1.0)
+    return step / length
 
 
 def within_reach(frame: Array, reach: Array) -> Array:
     """The matrix that, applied on the right, shortens the axes that exceed `reach`."""
     _, lengths, axes = np.linalg.svd(frame / reach[:, None])
     return (axes.T / np.maximum(lengths, 1.0)) @ axes
+
+
+@functools.cache
+def simplex(n_dims: int) -> Array:
+    """The corners of a regular simplex about the origin, at unit distance from it."""
+    return linalg.helmert(n_dims + 1).T * np.sqrt((n_dims + 1) / n_dims)
 
 
 def random_rotation(n_dims: int, rng: np.random.Generator) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,10 +10,14 @@ from numpy.typing import NDArray
 from ssm_gpo.gpo.surrogate import Array
 
 Objective = Callable[[Array, int], Array]
-"""Noisy values at rows of points. More effort means less noise; -inf is a failure."""
+"""For each point, the terms of a noisy value or only their sum. More effort means less noise."""
 
-HUGE = 1e100
-"""Values are clipped to this size, so that their squares are finite."""
+HUGE = 1e60
+"""Terms are clipped to this size, so that their fourth powers are finite."""
+
+
+def totals(rows: Array) -> Array:
+    return rows.sum(axis=-1)
 
 
 class BudgetSpent(Exception):
@@ -29,6 +34,12 @@ class Evaluations:
     stages: NDArray[np.str_]
     rounds: NDArray[np.int64]
     estimates: Array
+
+
+class Inherited(NamedTuple):
+    points: Array
+    efforts: Array
+    values: Array
 
 
 @dataclass
@@ -56,27 +67,44 @@ class Ledger:
     ) -> None:
         self.objective, self.max_evals, self.report = objective, max_evals, report
         self.rounds: list[Round] = []
-        self.count = 0
+        # Evaluations, the effort of them all, and the terms that each has.
+        self.count, self.spent, self.n_rows = 0, 0, 1
         self.stage = "global"
         self.estimate, self.height = np.full(n_dims, np.nan), -np.inf
         self._follows_values = True
 
     def evaluate(self, points: Array, effort: int) -> Array:
-        """Values at `points`, with -inf for whatever is not finite."""
-        allowed = np.array(points[: self.max_evals - self.count], dtype=float)
-        values = np.empty(0)
+        return totals(self.rows(points, effort))
+
+    def rows(self, points: Array, effort: int) -> Array:
+        """The terms at each of `points`. Where one is not finite, all are -inf."""
+        allowed = np.array(points[: max(self.max_evals - self.count, 0)], dtype=float)
+        rows = np.empty((0, self.n_rows))
         if len(allowed):
-            values = np.asarray(self.objective(allowed, effort), dtype=float)
-            values = np.where(np.isfinite(values), np.clip(values, -HUGE, HUGE), -np.inf)
-            if self._follows_values and values.max() > self.height:
-                self.estimate, self.height = allowed[values.argmax()], float(values.max())
-            self.rounds.append(Round(allowed, values, effort, self.stage, self.estimate))
-            self.count += len(allowed)
-            if self.report is not None:
-                self.report(self.count, self.stage, self.estimate, self.height)
+            rows = np.asarray(self.objective(allowed, effort), float).reshape(len(allowed), -1)
+            is_finite = np.isfinite(rows).all(axis=1, keepdims=True)
+            rows, self.n_rows = np.where(is_finite, rows.clip(-HUGE, HUGE), -np.inf), rows.shape[1]
+            self._enter(allowed, totals(rows), effort, self.stage)
+            self.spent += len(allowed) * effort
         if len(allowed) < len(points):
             raise BudgetSpent
-        return values.copy()
+        return rows
+
+    def inherit(self, earlier: Inherited | None) -> None:
+        """Take an earlier search's evaluations as the first of this one."""
+        if earlier is not None:
+            starts = np.flatnonzero(np.diff(earlier.efforts, prepend=-1))
+            for part in np.split(np.arange(len(earlier.values)), starts[1:]):
+                effort = int(earlier.efforts[part[0]])
+                self._enter(earlier.points[part], earlier.values[part], effort, "inherited")
+
+    def _enter(self, points: Array, values: Array, effort: int, stage: str) -> None:
+        if self._follows_values and values.max() > self.height:
+            self.estimate, self.height = points[values.argmax()], float(values.max())
+        self.rounds.append(Round(points, values, effort, stage, self.estimate))
+        self.count += len(points)
+        if self.report is not None:
+            self.report(self.count, stage, self.estimate, self.height)
 
     def believe(self, estimate: Array, height: float) -> None:
         """Set the running estimate, which until now was the point with the highest value."""

@@ -8,7 +8,7 @@ from scipy.optimize import OptimizeResult
 from skopt.callbacks import VerboseCallback, check_callback
 from skopt.utils import eval_callbacks, is_2Dlistlike
 
-from ssm_gpo.gpo.optimizer import Optimizer
+from ssm_gpo.gpo.optimizer import FLOOR, Optimizer
 from ssm_gpo.gpo.surrogate import MaternSurrogate
 
 
@@ -35,6 +35,7 @@ def gp_minimize(
     xi: float = 0.01,
     kappa: float = 1.96,
     noise: str | float = "gaussian",
+    floor: float | None = FLOOR,
     n_jobs: int = 1,
     model_queue_size: int | None = None,
     space_constraint: Callable[[list[Any]], bool] | None = None,
@@ -72,6 +73,9 @@ def gp_minimize(
         Width of the confidence bound, in standard deviations.
     noise : "gaussian" or float
         Variance of the noise; by default it is estimated.
+    floor : float or None
+        A value is modelled as at most this much worse than the best, or as the median of the
+        first values if that is worse still. None models each as it is, as the paper does.
     verbose, callback, n_restarts_optimizer, n_jobs, model_queue_size, space_constraint
         As in `skopt.gp_minimize`.
 
@@ -86,6 +90,8 @@ def gp_minimize(
         n_initial_points = n_random_starts
     if not (noise == "gaussian" or (not isinstance(noise, str) and noise >= 0)):
         raise ValueError(f'noise must be "gaussian" or a variance, not {noise!r}.')
+    if floor is not None and not floor > 0:
+        raise ValueError(f"floor must be a positive number or None, not {floor!r}.")
     starts, known = _starting_points(x0, y0)
     unknown = starts[len(known) :]
     if n_initial_points <= 0 and not starts:
@@ -104,6 +110,7 @@ def gp_minimize(
         n_initial_points=n_initial_points + len(starts),
         initial_point_generator=initial_point_generator,
         random_state=_random_state(seed),
+        floor=floor,
         n_jobs=n_jobs,
         model_queue_size=model_queue_size,
         space_constraint=space_constraint,

@@ -14,6 +14,8 @@ from ssm_gpo.gpo.surrogate import Array, MaternSurrogate, Surrogate
 
 ACQUISITION_OPTIMIZERS = ("direct", "lbfgs", "sampling")
 DIRECT_EVALUATIONS = 500
+# In nats. How far below the top a value lies beyond this says nothing of where the top is.
+FLOOR = 100.0
 
 
 class Optimizer(skopt.Optimizer):
@@ -24,7 +26,8 @@ class Optimizer(skopt.Optimizer):
     failure as bad as the worst value seen, and may evaluate a point twice.
 
     The arguments are those of `skopt.Optimizer`. `acq_func_kwargs` holds "xi" (the paper's zeta)
-    and "kappa"; `acq_optimizer_kwargs` may hold "n_evaluations", DIRECT's budget.
+    and "kappa"; `acq_optimizer_kwargs` may hold "n_evaluations", DIRECT's budget. With a `floor`, a
+    value is modelled as no worse than that much above the best, or than the first values' median.
     """
 
     def __init__(
@@ -34,6 +37,7 @@ class Optimizer(skopt.Optimizer):
         *,
         acq_func: str = "EI",
         acq_optimizer: str = "direct",
+        floor: float | None = None,
         **options: Any,
     ) -> None:
         if acq_func not in RULES:
@@ -54,7 +58,7 @@ class Optimizer(skopt.Optimizer):
         self.direct_evaluations = self.acq_optimizer_kwargs.get("n_evaluations", DIRECT_EVALUATIONS)
         settings = {"xi": 0.01, "kappa": 1.96} | (self.acq_func_kwargs or {})
         self.exploration = settings["kappa" if acq_func == "LCB" else "xi"]
-        self._options = options
+        self._options, self.floor = options, floor
         self._proposal: list[Any] | None = None
 
     def copy(self, random_state: Any = None) -> "Optimizer":
@@ -64,6 +68,7 @@ class Optimizer(skopt.Optimizer):
             self.base_estimator_,
             acq_func=self.acq_func,
             acq_optimizer=self.acq_optimizer,
+            floor=self.floor,
             **self._options | {"random_state": random_state},
         )
         twin._initial_samples = self._initial_samples
@@ -85,6 +90,10 @@ class Optimizer(skopt.Optimizer):
     def _fit_model(self) -> None:
         values, model = np.array(self.yi), clone(self.base_estimator_)
         values[np.isinf(values)] = values[np.isfinite(values)].max()
+        if self.floor is not None:
+            # The first values are spread out, so their median is the function's own scale.
+            usual = np.median(values[: max(self.n_initial_points_, 2 * self.space.n_dims + 3)])
+            values = np.minimum(values, max(values.min() + self.floor, usual))
         if self.models and isinstance(model, MaternSurrogate):
             model.start = self.models[-1].log_hyperparameters_
             self.models[-1].release()

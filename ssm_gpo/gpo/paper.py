@@ -17,6 +17,7 @@ def paper_search(
     upper: Array,
     effort: int,
     zeta: float,
+    floor: float | None,
     rng: np.random.Generator,
 ) -> SearchResult:
     """Spend the ledger's evaluations on expected improvement, and return the surrogate's peak."""
@@ -26,6 +27,7 @@ def paper_search(
         n_initial_points=0,
         random_state=int(rng.integers(2**32)),
         model_queue_size=1,
+        floor=floor,
         acq_func_kwargs={"xi": zeta},
     )
     # Empirical Bayes has nothing to go on with the single first point of the paper.

@@ -10,17 +10,21 @@ from ssm_gpo.gpo.ledger import Evaluations, Ledger
 from ssm_gpo.gpo.surrogate import Array
 
 Status = Literal[
-    "converged", "unconfirmed", "unsettled", "cliff", "budget", "interrupted", "no finite value"
+    "converged", "unconfirmed", "rising", "cliff", "budget", "interrupted", "no finite value"
 ]
 
 
 @dataclass(frozen=True)
 class Rival:
-    """Another maximum about as high as the estimate, and the coordinates in which it differs."""
+    """Another maximum about as high as the estimate, and the coordinates in which it differs.
+
+    `distance` is between the two fits to the rows, in standard errors. Under a symmetry it is zero.
+    """
 
     point: Array
     height: float
     differs: NDArray[np.bool_]
+    distance: float
 
 
 @dataclass(frozen=True)
@@ -30,14 +34,16 @@ class SearchResult:
     Attributes
     ----------
     status
-        "unconfirmed" if only one of many climbs got this high, "unsettled" if the estimate was
-        still moving when the rounds ran out, "cliff" if the function is -inf right beside it,
+        "unconfirmed" if only one of many climbs got this high, "rising" if there was still
+        higher ground when the rounds ran out, "cliff" if the function is -inf right beside it,
         "budget" if `max_evals` was reached.
     point, height
         The estimate and the surrogate's value there.
     covariance
         Inverse of minus the Hessian, over the directions that have curvature; NaN if the search
         did not get that far. It means nothing for the coordinates in `undetermined`.
+    sandwich
+        The same about the rows' outer products, which holds under a wrong model too.
     error_covariance
         Monte Carlo error of `point`.
     frame
@@ -54,6 +60,8 @@ class SearchResult:
     regret, curvature_error
         The height that Monte Carlo error is expected to cost, and the relative error of each
         diagonal entry of `covariance`.
+    promise
+        How much higher the function is thought to go.
     """
 
     status: Status
@@ -61,6 +69,7 @@ class SearchResult:
     height: float
     evaluations: Evaluations
     covariance: Array
+    sandwich: Array
     error_covariance: Array
     frame: Array
     edges: NDArray[np.int64]
@@ -70,6 +79,7 @@ class SearchResult:
     effort: int
     noise: float = np.nan
     regret: float = np.nan
+    promise: float = 0.0
     rivals: list[Rival] = field(default_factory=list)
 
 
@@ -82,6 +92,7 @@ def bare_result(status: Status, ledger: Ledger, frame: Array, effort: int) -> Se
         height=ledger.height,
         evaluations=ledger.evaluations(),
         covariance=np.full((size, size), np.nan),
+        sandwich=np.full((size, size), np.nan),
         error_covariance=np.full((size, size), np.nan),
         frame=frame,
         edges=np.zeros(size, int),

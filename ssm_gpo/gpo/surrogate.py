@@ -54,12 +54,15 @@ class Surrogate:
     def noise_variance(self) -> Array | float:
         raise NotImplementedError
 
+    def training_covariance(self) -> Array:
+        covariance = self.cross_covariance(self.points_)
+        covariance[np.diag_indices_from(covariance)] += self.noise_variance()
+        return covariance
+
     def whitener(self) -> Array:
         """Inverse Cholesky factor of the covariance of the training values."""
         if self.whitener_ is None:
-            covariance = self.cross_covariance(self.points_)
-            covariance[np.diag_indices_from(covariance)] += self.noise_variance()
-            self.whitener_ = inverse_factor(covariance)
+            self.whitener_ = inverse_factor(self.training_covariance())
         return self.whitener_
 
     def release(self) -> None:

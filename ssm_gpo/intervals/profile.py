@@ -158,10 +158,10 @@ def _measured(fitted: Fitted, point: Array, seed: int) -> Point:
     """From fresh runs, with more particles until they are precise enough."""
     objective, effort = fitted.objective(seed), particle_range(fitted.likelihood, None)
     if effort.exact:
-        return Point(point, float(objective(point[None], 1)[0]), 0.0)
+        return Point(point, float(objective(point[None], 1).sum()), 0.0)
     count = effort.scaled(fitted.n_particles, 0.5)
     for _ in range(2):
-        values = objective(np.tile(point, (_REPEATS, 1)), count)
+        values = objective(np.tile(point, (_REPEATS, 1)), count).sum(axis=1)
         height = float(logsumexp(values) - np.log(_REPEATS))
         if height == -np.inf:
             return Point(point, height, np.inf)

@@ -34,17 +34,17 @@ class Fitted:
     n_particles: int
 
     def objective(self, seed: int) -> Callable[[Array, int], Array]:
-        """What the fit maximised. The seed of each run follows from its number."""
+        """The terms of what the fit maximised. The seed of each run follows from its number."""
         done = 0
 
         def evaluate(points: Array, n_particles: int) -> Array:
             nonlocal done
             seeds = [child_seed(seed, done + i) for i in range(len(points))]
             done += len(points)
-            values = self.likelihood.evaluate(points, n_particles, seeds, cores=1)
-            return values + (
-                self.likelihood.space.log_prior(points, jacobian=False) if self.use_prior else 0
-            )
+            terms = self.likelihood.terms(points, n_particles, seeds, cores=1)
+            if not self.use_prior:
+                return terms
+            return np.column_stack([terms, self.likelihood.space.log_prior(points, jacobian=False)])
 
         return evaluate
 

@@ -27,6 +27,8 @@ from ssm_gpo.traces.labels import Labels
 
 # In particle-steps: a smaller batch is over before a second thread has started.
 _WORTH_THREADS = 5e5
+# This many terms give their outer products to about 2%, and more would only cost memory.
+_MOST_TERMS = 4096
 
 
 class Likelihood:
@@ -179,22 +181,42 @@ class Likelihood:
         cores: int | None = None,
     ) -> Array:
         """The log-likelihood at unconstrained points; -inf outside the priors' support."""
+        return self.terms(points, n_particles, seeds, executor=executor, cores=cores).sum(axis=1)
+
+    def terms(
+        self,
+        points: Array,
+        n_particles: int,
+        seeds: Sequence[int],
+        *,
+        executor: Executor | None = None,
+        cores: int | None = None,
+    ) -> Array:
+        """For each point: the rows of every series, and then the terms that need no filter.
+
+        Neighbours are summed if there are very many. Such sums are still uncorrelated.
+        """
         natural = self.space.to_natural(points)
-        inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf).tolist()
-        parameters = [{name: values[i] for name, values in natural.items()} for i in inside]
-        logliks = np.full(len(points), -np.inf)
+        inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf)
+        nodes = {node: natural[name][inside] for name, node in self.compiled.parameters.items()}
         if self.is_batched:
-            nodes = {node: natural[name][inside] for name, node in self.compiled.parameters.items()}
             filters: list[Any] = [choice.filter for choice in self.choices]
-            totals = (x.row_logliks(self.data, nodes, len(inside)).sum(axis=1) for x in filters)
-            logliks[inside] = sum(
-                totals, self.compiled.exact_logliks(self.data, nodes, len(inside))
-            )
+            parts = [x.row_logliks(self.data, nodes, len(inside)) for x in filters]
         else:
+            parameters = [{name: values[i] for name, values in natural.items()} for i in inside]
             seeds = [seeds[i] for i in inside]
             runs = self.runs(parameters, n_particles, seeds, executor=executor, cores=cores)
-            logliks[inside] = list(map(self.total, parameters, runs))
-        return logliks
+            parts = [
+                np.reshape([series[k].rows for series in runs], (len(runs), len(program.timeline)))
+                for k, program in enumerate(self.compiled.programs)
+            ]
+        found = np.hstack([*parts, self.compiled.exact_terms(self.data, nodes, len(inside))])
+        length = -(-found.shape[1] // _MOST_TERMS)
+        if length > 1:
+            found = np.add.reduceat(found, np.arange(0, found.shape[1], length), axis=1)
+        terms = np.full((len(points), found.shape[1]), -np.inf)
+        terms[inside] = found
+        return terms
 
     @functools.cached_property
     def _pickled(self) -> tuple[str, bytes]:

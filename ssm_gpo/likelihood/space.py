@@ -144,6 +144,13 @@ class ParameterSpace:
             ]
         )
 
+    def has_transform(self, kind: str) -> Array:
+        """Flags over the coordinates, by PyMC's name for a transform, such as "circular"."""
+        flags = np.zeros(self.size, bool)
+        for name, part in self.slices.items():
+            flags[part] = getattr(self._transforms[name], "name", None) == kind
+        return flags
+
     def to_natural(self, points: Array) -> dict[str, Array]:
         *values, _ = self._backward(self._data, len(points), np.asarray(points, dtype=float))
         return {name: np.array(value) for name, value in zip(self.shapes, values, strict=True)}

@@ -172,6 +172,6 @@ def _own_fit(likelihood: Likelihood, seed: int, **options: Any) -> Trace:
             **options,
         )
     for doubt in read_doubts(read_groups(result)):
-        if doubt.kind == "rival_mode":
+        if doubt.kind in ("rival_mode", "lower_mode", "symmetry"):
             warn(f"The chains start at one mode and may never reach another. {doubt.message}")
     return result

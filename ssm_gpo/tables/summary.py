@@ -15,7 +15,7 @@ from ssm_gpo._errors import check_known, check_probability
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.elements import elements
-from ssm_gpo.traces.fit import PROBABILITY
+from ssm_gpo.traces.fit import CONVERGED, PROBABILITY
 from ssm_gpo.traces.labels import SAMPLE_DIMS
 
 COLUMNS = ["estimate", "std_error", "lower", "upper", "mc_error"]
@@ -34,8 +34,9 @@ class SummaryTable(pd.DataFrame):
                 f"loglik {facts['loglik']:.2f} ± {facts['loglik_se']:.2f}, "
                 f"AIC {facts['aic']:.2f}, BIC {facts['bic']:.2f}"
             )
-        if not facts.get("success", True):
-            lines += [f"Warning: {line}" for line in facts["message"].splitlines()]
+        if facts.get("message", CONVERGED) != CONVERGED:
+            kind = "Note" if facts["success"] else "Warning"
+            lines += [f"{kind}: {line}" for line in facts["message"].splitlines()]
         return lines
 
     def __repr__(self) -> str:

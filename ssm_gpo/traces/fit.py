@@ -15,6 +15,8 @@ from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
 Natural = Mapping[str, Array]
 # Not "probability", which is a likely name for a parameter.
 PROBABILITY = "cumulative_probability"
+# The message of a fit with no doubts.
+CONVERGED = "Converged."
 _EVALUATION_DIMS, _MATRIX_DIMS = ("evaluation", "rows"), ("rows", "columns")
 
 

@@ -36,7 +36,7 @@ def test_the_draws_follow_the_stated_normal(particle_fit):
 def test_the_evaluations_are_complete(particle_fit):
     seen = particle_fit["evaluations"]
     assert seen.sizes["evaluation"] == particle_fit["optimizer_result"]["nfev"]
-    assert {"global", "climb", "rivals", "refine"} <= set(seen["stage"].values)
+    assert {"global", "climb", "refine", "probe"} <= set(seen["stage"].values)
     np.testing.assert_allclose(np.log(seen["sigma"]), seen["unconstrained"][:, 2], atol=1e-12)
     assert seen["sigma_estimate"][-1] == particle_fit["mle"]["sigma"]
     assert seen["n_particles"][0] < seen["n_particles"][-1]

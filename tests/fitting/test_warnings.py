@@ -59,10 +59,46 @@ def test_a_parameter_that_nothing_uses(filter_type):
 
 
 @both_filters
-def test_rival_modes(filter_type):
+def test_a_symmetry_of_sign_is_one_answer(filter_type):
     with pm.Model():
         autoregression(pm.Normal("root", 0, 3) ** 2, 0.7, pm.HalfNormal("sigma"))
-        assert doubted("rival mode", filter_type=filter_type)[1] == {"root"}
+        with pytest.warns(ssm.SSMWarning, match="sign of 'root' is arbitrary"):
+            idata = fit(filter_type=filter_type)
+    with pm.Model():
+        autoregression(pm.Normal("mu", 0, 9), 0.7, pm.HalfNormal("sigma"))
+        plain = fit()
+    assert idata["optimizer_result"]["success"] and "Note: The label" in repr(ssm.summary(idata))
+    assert idata["doubts"]["kind"].values.tolist() == ["symmetry"]
+    slope = 2 * abs(idata["mle"]["root"].item())
+    assert slope * idata["std_error"]["root"] == pytest.approx(
+        plain["std_error"]["mu"].item(), rel=0.2
+    )
+
+
+@pytest.mark.parametrize(("offset", "kind"), [(0.0, "rival_mode"), (0.04, "lower_mode")])
+def test_modes_that_fit_other_rows_are_rivals(offset, kind):
+    """A Cauchy location between two clusters. Moving one point outwards lowers one mode."""
+    y = np.r_[np.linspace(-3.3, -2.7, 10), np.linspace(2.7, 3.3, 10)]
+    y[0] -= 25 * offset
+    with pm.Model():
+        centre = pm.Normal("centre", 0, 3)
+        ssm.StateSpace(
+            "s",
+            lambda: {"x": 0},
+            lambda x: {"x": x},
+            lambda x: pm.Cauchy("y", centre + x, 0.8),
+            data=y,
+        )
+        with pytest.warns(ssm.SSMWarning, match="nats lower"):
+            idata = fit()
+    grid = np.linspace(-4, 4, 8001)
+    best = grid[stats.cauchy.logpdf(y[:, None], grid, 0.8).sum(axis=0).argmax()]
+    assert abs(idata["mle"]["centre"]) == pytest.approx(abs(best), abs=0.002)
+    assert idata["doubts"]["kind"].values.tolist() == [kind]
+    is_kept = kind == "lower_mode"
+    assert (
+        idata["optimizer_result"]["success"] == np.isfinite(idata["std_error"]["centre"]) == is_kept
+    )
 
 
 def test_too_few_particles(model):
@@ -108,8 +144,8 @@ def test_no_finite_point_is_explained():
 
 def test_too_many_parameters_are_refused():
     with pm.Model():
-        autoregression(pm.Normal("b", shape=31).sum(), 0.7, 1.0)
-        with pytest.raises(ValueError, match="31 parameters, and fit takes at most 30"):
+        autoregression(pm.Normal("b", shape=101).sum(), 0.7, 1.0)
+        with pytest.raises(ValueError, match="101 parameters, and fit takes at most 100"):
             fit()
 
 
@@ -122,6 +158,8 @@ def test_too_many_parameters_are_refused():
         ({"draws": -1}, "draws must be"),
         ({"draws": 10**13}, "GiB"),
         ({"zeta": float("nan")}, "zeta must be"),
+        ({"covariance": "robust"}, "covariance"),
+        ({"floor": 0}, "floor must be"),
         ({"spsa_a": 0.1}, "no effect on method='gpo'"),
         ({"method": "spsa", "spsa_c": 0}, "spsa_c must be a positive"),
         ({"initvals": {"sigma": 3}, "bounds": {"sigma": (0, 2)}}, "not inside its bounds"),
@@ -152,7 +190,7 @@ def test_a_scale_at_zero_takes_the_rest_of_its_term_with_it():
     assert withheld == {"phi", "sigma"}
 
 
-@pytest.mark.parametrize("seed", [10, 11, 12])
+@pytest.mark.parametrize("seed", range(10, 15))
 def test_the_higher_of_two_shallow_hills_is_found(seed):
     """By quadrature this series peaks at (0.921, 0.171), and 1.3 nats lower at (-0.13, 0.53)."""
     y = np.loadtxt(Path(__file__).with_name("two_hills.txt"))

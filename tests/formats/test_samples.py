@@ -57,7 +57,13 @@ def test_a_stored_fit_resumes(version, tmp_path):
     resumed = ssm.fit(model=stored_model(), checkpoint=path, **FIT)
     assert resumed.attrs["random_seed"] == 1
     assert resumed["optimizer_result"]["success"]
-    np.testing.assert_allclose(resumed["evaluations"]["loglik"][:4], runs[:4, -1], rtol=1e-9)
+    # The first format has no rows to replay, so every one of its runs is inherited.
+    count = len(runs) if version == 1 else 4
+    np.testing.assert_allclose(
+        resumed["evaluations"]["loglik"][:count], runs[:count, -1], rtol=1e-9
+    )
+    again = ssm.fit(model=stored_model(), checkpoint=path, **FIT)
+    np.testing.assert_array_equal(again["evaluations"]["loglik"], resumed["evaluations"]["loglik"])
 
 
 @pytest.mark.filterwarnings("ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning")

@@ -60,7 +60,7 @@ if __name__ == "__main__":
             ssm.sample(random_seed=1, **SAMPLE).to_netcdf(SAMPLES / f"sample_v{trace}.nc")
         if (SAMPLES / f"fit_v{saved}.npz").exists():
             raise SystemExit
-        with interrupted(Likelihood, "evaluate", after=8):
+        with interrupted(Likelihood, "terms", after=8):
             ssm.fit(random_seed=1, checkpoint=SAMPLES / f"fit_v{saved}.npz", **FIT)
         with interrupted(pmmh, "advance", after=42), mock.patch.object(pmmh, "_ROUND_SECONDS", 0):
             ssm.sample(random_seed=1, checkpoint=SAMPLES / f"sample_v{saved}.npz", **SAMPLE)

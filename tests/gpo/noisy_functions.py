@@ -1,9 +1,15 @@
-"""Functions with a known maximum, behind noise like a particle filter's."""
+"""Log-likelihoods with a known maximum, row by row, behind noise like a particle filter's."""
 
 import numpy as np
 
 from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.setting import Effort, Region
+
+N_ROWS = 200
+# Orthonormal columns that sum to zero.
+WAVES = np.sqrt(2 / N_ROWS) * np.cos(
+    np.outer(np.arange(N_ROWS) + 0.5, np.arange(1, 60)) * np.pi / N_ROWS
+)
 
 
 def noisy(function, variance, seed):
@@ -12,9 +18,10 @@ def noisy(function, variance, seed):
 
     def objective(points, effort):
         with np.errstate(over="ignore", invalid="ignore"):
-            values = np.array([function(point) for point in points], dtype=float)
-            spread = np.sqrt(variance / effort * (1 + np.clip(-values, 0, 1e6) / 25))
-            return values + spread * rng.normal(size=len(values)) - spread**2 / 2
+            rows = np.array([function(point) for point in points], float).reshape(len(points), -1)
+            depths = np.clip(-rows.sum(axis=1, keepdims=True), 0, 1e6)
+            spread = np.sqrt(variance / effort * (1 + depths / 25) / rows.shape[1])
+            return rows + spread * rng.normal(size=rows.shape) - spread**2 / 2
 
     return objective
 
@@ -25,17 +32,29 @@ def search(function, size, *, variance=50.0, warped=False, seed=0, **options):
     return maximise(noisy(function, variance, seed), region, random_seed=seed, **options)
 
 
+def squares(residuals):
+    """The rows of a normal model whose log-likelihood is -|residuals(point)|² / 2."""
+
+    def function(point):
+        z = np.atleast_1d(residuals(point))
+        return WAVES[:, : len(z)] @ z - z @ z / (2 * N_ROWS)
+
+    return function
+
+
 def gaussian(mean, covariance):
-    precision = np.linalg.inv(covariance)
-    return lambda point: -0.5 * (point - mean) @ precision @ (point - mean)
+    whitener = np.linalg.inv(np.linalg.cholesky(covariance))
+    return squares(lambda point: whitener @ (point - mean))
 
 
 def regression(coefficients, log_scale, count):
     """Normal log-likelihood of an orthonormal regression, skewed by its scale. Its maximum is 0."""
+    draws = np.random.default_rng(0).normal(size=(count, len(coefficients) + 1))
+    columns = np.sqrt(count) * np.linalg.qr(draws)[0]
+    design, errors = columns[:, 1:], columns[:, 0] * np.exp(log_scale)
 
     def function(point):
-        shift = point[-1] - log_scale
-        squares = np.exp(2 * log_scale) + np.sum((point[:-1] - coefficients) ** 2)
-        return count * (0.5 - shift - squares * np.exp(-2 * point[-1]) / 2)
+        residuals = (errors - design @ (point[:-1] - coefficients)) * np.exp(-point[-1])
+        return 0.5 + log_scale - point[-1] - residuals**2 / 2
 
     return function

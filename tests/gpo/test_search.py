@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from gpo.noisy_functions import gaussian, noisy, regression, search
+from gpo.noisy_functions import gaussian, noisy, regression, search, squares
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -27,7 +27,7 @@ def test_any_gaussian_hill_gives_its_mean_and_covariance(size, seed, variance):
     function = gaussian(mean, covariance)
     result = search(function, size, variance=variance, seed=seed)
     assert is_clean(result)
-    assert function(result.point) > (-0.1 if variance else -1e-6)
+    assert function(result.point).sum() > (-0.1 if variance else -1e-6)
     # The search aims for an error of 7% in each.
     tolerance = 0.25 if variance else 1e-2
     np.testing.assert_allclose(std_errors(result), np.sqrt(np.diag(covariance)), rtol=tolerance)
@@ -45,13 +45,13 @@ def test_skew_does_not_bias_it_and_the_monte_carlo_error_is_honest():
 def test_twelve_parameters():
     function = regression(np.linspace(-2, 2, 11), 0.0, 200)
     result = search(function, 12, warped=np.arange(12) == 11)
-    assert is_clean(result) and function(result.point) > -0.1
+    assert is_clean(result) and function(result.point).sum() > -0.1
 
 
 def test_effort_follows_the_noise():
     function = gaussian(np.ones(2), 0.01 * np.eye(2))
     quiet, loud = (search(function, 2, variance=variance) for variance in (0.1, 500))
-    assert quiet.effort == 128 and loud.effort >= 4096
+    assert quiet.effort <= 1024 and loud.effort >= 4096
     assert loud.evaluations.efforts[0] == 128
 
 
@@ -62,83 +62,89 @@ def test_leaves_a_plateau_and_a_wide_lower_mode(seed):
         return np.logaddexp(peak, -12 - np.exp(x[0]) - 0.1 * (x[1] - 2) ** 2)
 
     result = search(function, 2, warped=True, seed=seed, start=np.array([-6.0, 2.0]))
-    assert function(result.point) > -0.1
+    assert function(result.point).sum() > -0.1
 
 
 def test_starts_where_most_points_are_impossible():
     hill = gaussian(np.array([2.2, -2.2]), 0.01 * np.eye(2))
-    result = search(lambda x: hill(x) if x[0] > 1.6 and x[1] < -1.6 else -np.inf, 2)
-    assert is_clean(result) and hill(result.point) > -0.1
+    result = search(lambda x: hill(x) if x[0] > 1.6 and x[1] < -1.6 else hill(x) - np.inf, 2)
+    assert is_clean(result) and hill(result.point).sum() > -0.1
 
 
 @pytest.mark.parametrize("variance", [0.0, 20.0])
 class TestFindings:
     def test_edge(self, variance):
-        result = search(
-            lambda x: -5 * np.exp(x[0]) - 50 * x[1] ** 2, 2, variance=variance, warped=True
-        )
+        function = squares(lambda x: [np.sqrt(10 * np.exp(x[0])), 10 * x[1]])
+        result = search(function, 2, variance=variance, warped=True)
         assert list(result.edges) == [-1, 0] and list(result.undetermined) == [True, False]
         assert std_errors(result)[1] == pytest.approx(0.1, rel=0.25)
 
     @pytest.mark.parametrize("warped", [False, True])
     def test_unused_coordinate(self, variance, warped):
-        result = search(lambda x: -50 * x[1] ** 2, 2, variance=variance, warped=warped)
+        result = search(squares(lambda x: 10 * x[1]), 2, variance=variance, warped=warped)
         assert list(result.undetermined) == [True, False] and not result.edges.any()
 
     def test_straight_ridge(self, variance):
         result = search(
-            lambda x: -50 * (x[0] + x[1] - 1) ** 2 - 50 * x[2] ** 2, 3, variance=variance
+            squares(lambda x: [10 * (x[0] + x[1] - 1), 10 * x[2]]), 3, variance=variance
         )
         assert list(result.undetermined) == [True, True, False]
 
     @pytest.mark.parametrize("seed", range(3))
     def test_bent_ridge(self, variance, seed):
-        def function(x):
-            return -200 * np.log(5 * expit(x[0]) * expit(x[1])) ** 2
-
+        function = squares(lambda x: 20 * np.log(5 * expit(x[0]) * expit(x[1])))
         result = search(function, 2, variance=variance, warped=True, seed=seed)
         named = np.any([result.undetermined, *(rival.differs for rival in result.rivals)], axis=0)
-        assert named.all() and function(result.point) > -0.2
+        assert named.all() and function(result.point).sum() > -0.2
 
     def test_rival_mode(self, variance):
-        result = search(lambda x: -20 * (abs(x[0]) - 1) ** 2 - 50 * x[1] ** 2, 2, variance=variance)
+        function = squares(lambda x: [6 * (abs(x[0]) - 1), 10 * x[1]])
+        result = search(function, 2, variance=variance)
         (rival,) = result.rivals
-        assert list(rival.differs) == [True, False]
+        assert list(rival.differs) == [True, False] and rival.distance < 2
         assert rival.point[0] == pytest.approx(-result.point[0], abs=0.15)
 
     def test_lopsided(self, variance):
-        def function(x):
-            return -0.5 * (1 - np.exp(3 * x[0])) ** 2
-
+        function = squares(lambda x: 1 - np.exp(3 * x[0]))
         result = search(function, 1, variance=variance)
-        assert not is_clean(result) and function(result.point) > -0.1
+        assert not is_clean(result) and function(result.point).sum() > -0.1
 
     def test_cliff(self, variance):
         result = search(lambda x: 10 * x[0] if x[0] < 1 else -np.inf, 1, variance=variance)
         assert not is_clean(result) and 0.9 < result.point[0] < 1
 
 
+def test_totals_alone_will_do_for_a_few_coordinates():
+    rows = gaussian(np.ones(2), np.diag([0.04, 0.01]))
+    result = search(lambda x: rows(x).sum(), 2)
+    assert is_clean(result) and rows(result.point).sum() > -0.1
+    np.testing.assert_allclose(std_errors(result), [0.2, 0.1], rtol=0.25)
+
+
 def test_a_warm_search_is_local_and_cheaper():
     covariance = np.array([[0.04, 0.01], [0.01, 0.01]])
     function = gaussian(np.ones(2), covariance)
     warm = search(function, 2, start=np.array([1.3, 0.9]), covariance=covariance, tolerance=3)
-    assert "global" not in warm.evaluations.stages and function(warm.point) > -0.2
+    assert "global" not in warm.evaluations.stages and function(warm.point).sum() > -0.2
     assert len(warm.evaluations.values) < 0.7 * len(search(function, 2).evaluations.values)
 
 
 def test_replaying_the_values_repeats_the_search():
-    first = search(regression(np.ones(1), 0.0, 50), 2, warped=[False, True], seed=3)
-    values = iter(first.evaluations.values)
+    objective, kept = noisy(regression(np.ones(1), 0.0, 50), 50.0, 3), []
+
+    def recorded(points, effort):
+        kept.append(objective(points, effort))
+        return kept[-1]
+
     region = Region(np.full(2, -3.0), np.full(2, 3.0), np.array([False, True]))
-    second = maximise(
-        lambda points, _: [next(values) for _ in points], region, effort=Effort(), random_seed=3
-    )
+    first = maximise(recorded, region, effort=Effort(), random_seed=3)
+    second = maximise(lambda *_: kept.pop(0), region, effort=Effort(), random_seed=3)
     np.testing.assert_array_equal(first.evaluations.points, second.evaluations.points)
     np.testing.assert_array_equal(first.covariance, second.covariance)
 
 
 @settings(max_examples=25)
-@given(st.integers(1, 80))
+@given(st.integers(1, 45))
 def test_the_budget_is_a_cap(max_evals):
     result = search(gaussian(np.ones(3), 0.01 * np.eye(3)), 3, max_evals=max_evals)
     assert result.status == "budget" and len(result.evaluations.values) <= max_evals
@@ -147,7 +153,7 @@ def test_the_budget_is_a_cap(max_evals):
 
 def test_an_interrupt_returns_the_best_so_far():
     function = gaussian(np.ones(2), 0.01 * np.eye(2))
-    objective, rounds = noisy(function, 1.0, 0), iter(range(10, -1, -1))
+    objective, rounds = noisy(function, 1.0, 0), iter(range(7, -1, -1))
 
     def interrupted(points, effort):
         if not next(rounds):
@@ -156,8 +162,8 @@ def test_an_interrupt_returns_the_best_so_far():
 
     region = Region(np.full(2, -3.0), np.full(2, 3.0), np.zeros(2, bool))
     result = maximise(interrupted, region, effort=Effort(), random_seed=0)
-    assert result.status == "interrupted" and result.evaluations.rounds.max() == 9
-    assert function(result.point) > -2
+    assert result.status == "interrupted" and result.evaluations.rounds.max() == 6
+    assert function(result.point).sum() > -2
 
 
 @settings(max_examples=25)

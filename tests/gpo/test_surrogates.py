@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 from ssm_gpo.gpo.acquisition import expected_improvement, probability_of_improvement
 from ssm_gpo.gpo.geometry import trust_region_step, within_reach
-from ssm_gpo.gpo.search.local_surrogate import LocalSurrogate
-from ssm_gpo.gpo.search.taylor import Sample, TaylorModel
+from ssm_gpo.gpo.search.local_surrogate import Sample, Sizes, TaylorSurrogate
 from ssm_gpo.gpo.surrogate import MaternSurrogate
 
 
@@ -61,15 +61,13 @@ def test_expected_improvement_without_doubt_is_the_improvement():
 @given(st.integers(1, 6), st.integers(0, 1000))
 def test_no_point_of_the_ball_beats_the_trust_region_step(size, seed):
     rng = np.random.default_rng(seed)
-    gradient, root = rng.normal(size=size), rng.normal(size=(size, size))
-    information = root + root.T + rng.normal() * 3 * np.eye(size)
-    others = rng.normal(size=(500, size))
-    others /= np.maximum(np.linalg.norm(others, axis=1, keepdims=True), 1)
-    steps = np.vstack([trust_region_step(gradient, information), others])
-    gains = steps @ gradient - np.einsum("ij,jk,ik->i", steps, information, steps) / 2
-    assert np.linalg.norm(steps[0]) <= 1 + 1e-6
-    # The multiplier is found on a grid, so the step may be 7% short of the boundary.
-    assert gains[0] >= 0.85 * gains.max()
+    slopes, curvatures = rng.normal(size=(3, size)), 10 ** rng.uniform(-4, 2, (3, size))
+    others = rng.normal(size=(500, 3, size))
+    others /= np.maximum(np.linalg.norm(others, axis=2, keepdims=True), 1)
+    steps = np.vstack([trust_region_step(slopes, curvatures)[None], others])
+    gains = np.sum((slopes - curvatures * steps / 2) * steps, axis=2)
+    assert np.linalg.norm(steps[0], axis=1).max() <= 1 + 1e-9
+    assert np.all(gains[0] >= 0.999 * gains.max(axis=0))
 
 
 @given(st.integers(1, 6), st.integers(0, 1000))
@@ -79,32 +77,36 @@ def test_a_shortened_frame_is_within_reach(size, seed):
     assert (np.linalg.norm(frame @ within_reach(frame, reach), axis=1) <= reach + 1e-9).all()
 
 
+def taylor_sample(rng, function, count, noise):
+    points = rng.normal(size=(count, 3)) / 2
+    values = function(points) + noise * rng.normal(size=count)
+    return Sample(points, values, np.full(count, noise**2), np.ones(count))
+
+
 def test_local_derivatives_are_those_of_the_posterior_mean():
-    rng = np.random.default_rng(0)
-    points, variances = rng.normal(size=(40, 3)), np.array([1, 1, 1, 0.1])
-    options = {"curvature": np.ones(3), "variances": variances, "scale_skew": 0.1}
-    model = LocalSurrogate(points, rng.normal(size=40), np.full(40, 0.1), **options)
+    sample = taylor_sample(np.random.default_rng(0), lambda x: np.sin(x.sum(axis=1)), 40, 0.1)
+    model = TaylorSurrogate(sample, np.eye(3), Sizes(0.1, 0.01, 0.001, 1.0))
 
-    def slope(point):
-        steps = 1e-4 * np.eye(3)
-        return (model.predict(point + steps) - model.predict(point - steps)) / 2e-4
+    def height(point):
+        return model.predict(point[None])[0]
 
-    np.testing.assert_allclose(model.gradient(), slope(np.zeros(3)), atol=1e-6)
-    for axis, row in zip(np.eye(3), model.information(), strict=True):
-        np.testing.assert_allclose(row, (slope(-axis) - slope(axis)) / 2, atol=1e-6)
-        cubic = (slope(axis) + slope(-axis)) / 2 - model.gradient()
-        np.testing.assert_allclose(model.cubic_slopes(axis[None])[0], cubic, atol=1e-6)
+    np.testing.assert_allclose(
+        model.gradient(), approx_fprime(np.zeros(3), height, 1e-4, centered=True), atol=1e-6
+    )
+    np.testing.assert_allclose(
+        model.information(), -approx_hess3(np.zeros(3), height, 1e-3), atol=1e-5
+    )
 
 
-def test_taylor_model_removes_a_bias_that_varies_with_position():
-    rng = np.random.default_rng(0)
-    points = rng.uniform(-1.5, 1.5, (600, 1))
-    variances = 0.8 * np.exp(0.6 * points[:, 0])
-    values = -(points[:, 0] ** 2) / 2 + np.sqrt(variances) * rng.normal(size=600) - variances / 2
-    model = TaylorModel(1, noise=0.5)
-    surrogate = model.fit(Sample(points, values, np.zeros(600)))
-    error = np.sqrt(surrogate.gradient_covariance()[0, 0])
-    assert model.noise(0.0) == pytest.approx(np.sqrt(0.8), rel=0.1)
-    # Uncorrected, the slope would be -0.24 and the height -0.4.
-    assert abs(surrogate.gradient()[0]) < 2.5 * error < 0.24
-    assert abs(surrogate.predict(np.zeros((1, 1)))[0]) < 0.17
+def test_the_data_overrule_a_wrong_prior_curvature_and_its_error_is_honest():
+    def skewed(points):
+        return -np.sum(np.exp(points / 2) - points / 2, axis=1) * 4
+
+    rng, prior, scores = np.random.default_rng(0), Sizes(0.05, 0.002, 1e-4, 1.0), []
+    for _ in range(30):
+        sample = taylor_sample(rng, skewed, 120, 0.03)
+        model = TaylorSurrogate.fitted(sample, np.diag([0.5, 1, 2]), prior, prior, 5)
+        errors = np.sqrt(model.curvature_error(np.eye(3))[0])
+        assert errors.max() < 0.15
+        scores.append((np.diag(model.information()) - 1) / errors)
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.5

@@ -30,12 +30,19 @@ class GridFunction:
                     self._known[node] = _on_grid(node, arguments, n_axes)
                 else:
                     self.nodes.append(node)
+        # Memory that is freed as soon as it can be is still in the cache when it is used again.
+        last_uses = {x: node for node in self.nodes for x in node.inputs if x not in outputs}
+        self._expired: dict[Node, list[Node]] = {node: [] for node in self.nodes}
+        for parent, node in last_uses.items():
+            self._expired[node].append(parent)
 
     def __call__(self, inputs: Mapping[Node, Array]) -> list[Array]:
         values = {**self._known, **inputs}
         with np.errstate(all="ignore"):
             for node in self.nodes:
                 values[node] = _on_grid(node, [values[x] for x in node.inputs], self._n_axes)
+                for parent in self._expired[node]:
+                    del values[parent]
         return [values[node] for node in self._outputs]
 
 
@@ -74,11 +81,12 @@ def _certain(node: Node, arguments: list[Array]) -> Array:
 
 
 def _aligned(node: Node, arguments: Sequence[Array], n_axes: int) -> list[Array]:
+    ndim = n_axes + node.ndim
     return [
         x
-        if parent.ndim == node.ndim
-        else np.expand_dims(x, tuple(range(n_axes, n_axes + node.ndim - parent.ndim)))
-        for x, parent in zip(arguments, node.inputs, strict=True)
+        if x.ndim == ndim
+        else x.reshape(x.shape[:n_axes] + (1,) * (ndim - x.ndim) + x.shape[n_axes:])
+        for x in arguments
     ]
 
 
@@ -90,6 +98,10 @@ def _on_grid(node: Node, arguments: Sequence[Array], n_axes: int) -> Array:
     if node.op == "reduce":
         return FUNCTIONS[node.attribute].reduce(arguments[0], axis=-1)
     flat = [x.reshape(*x.shape[:n_axes], -1) for x in arguments]
+    if node.op == "take" and set(flat[1].shape[: n_axes - 1]) == {1} == {flat[0].shape[n_axes - 1]}:
+        # The table changes only along the first axes, and the positions only along the last.
+        taken = flat[0][..., 0, flat[1].astype(np.intp)[(0,) * (n_axes - 1)]]
+        return taken.reshape(taken.shape[:-1] + node.shape)
     if node.op == "take":
         taken = np.take_along_axis(flat[0], flat[1].astype(np.intp), axis=-1)
         return taken.reshape(taken.shape[:-1] + node.shape)

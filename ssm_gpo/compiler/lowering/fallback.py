@@ -77,7 +77,7 @@ def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any],
 
     # The last element is 0, or NaN with the others if the inputs were rejected.
     size = sum(int(np.prod(shape)) for shape in shapes) + 1
-    many = None if generators else _vectorised(list(arguments), tensors)
+    many = None if generators else _solver(node, symbols) or _vectorised(list(arguments), tensors)
     function = _with_rejections(
         lambda rng, *values: joined_up(run(rng, *values), ()),
         many and (lambda rng, n, *values: joined_up(many(rng, *values), (n,))),
@@ -182,6 +182,21 @@ def _with_rejections(
         return np.stack([guarded(rng, *(value[i] for value in values)) for i in range(n)])
 
     return function
+
+
+def _solver(node: Any, symbols: list[Tensor]) -> Callable[..., list[Array]] | None:
+    """A stationary start solves a small system at every point, which PyTensor does one by one."""
+    core = getattr(node.op, "core_op", node.op)
+    is_general = type(core).__name__ == "Solve" and core.assume_a == "gen"
+    if not is_general or node.outputs[0].ndim != 1 or any(x.owner for x in symbols):
+        return None
+
+    def run(_: Any, *values: Array) -> list[Array]:
+        given = iter(values)
+        a, b = (x.data.astype(float) if hasattr(x, "data") else next(given) for x in symbols)
+        return [np.linalg.solve(a, b[..., None])[..., 0]]
+
+    return run
 
 
 def _vectorised(symbols: list[Tensor], tensors: list[Tensor]) -> Callable[..., list[Array]] | None:

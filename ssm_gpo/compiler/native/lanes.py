@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-# Four AVX-512 registers: enough independent work to hide the latency of a
-# polynomial. It is the same on every machine, and so is the stream of random numbers.
-WIDTH = 32
+from ssm_gpo.compiler.native.processor import vector_width
+
+WIDTH = vector_width()
 _SCALAR = {f"<{WIDTH} x {scalar}>": scalar for scalar in ("double", "i64", "float", "i32", "i1")}
 FLOATS, INTEGERS, SINGLES, SHORTS, MASK = _SCALAR
 # Inlining saves a few cycles a call, and in a large model would cost seconds of compiling.

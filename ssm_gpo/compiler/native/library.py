@@ -18,6 +18,7 @@ import platformdirs
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._files import write_atomically
+from ssm_gpo.compiler.native import processor
 
 _DIGEST_LENGTH = 32
 _MAX_FILES = 500
@@ -113,19 +114,13 @@ def _load(identity: str, build: Callable[[], bytes]) -> Library:
 
 @functools.cache
 def _host() -> tuple[str, str, str]:
-    """The processor to compile for. Numba's settings may name an older one than this."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     try:
         llvm.check_jit_execution()
-        features = llvm.get_host_cpu_features().flatten()
     except (OSError, RuntimeError) as error:
         raise NotApplicableError(f"this machine cannot run compiled code ({error})") from error
-    if numba.config.CPU_FEATURES is not None:
-        features = numba.config.CPU_FEATURES
-    elif numba.config.CPU_NAME:
-        features = ""
-    return llvm.get_process_triple(), numba.config.CPU_NAME or llvm.get_host_cpu_name(), features
+    return llvm.get_process_triple(), processor.name(), processor.features()
 
 
 def _target_machine() -> Any:

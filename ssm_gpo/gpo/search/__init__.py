@@ -1,4 +1,4 @@
-"""The default search: global, then local, then a check that nothing higher was missed.
+"""The default search, which steers by the rows of the log-likelihood.
 
-Read `maximise.py` first.
+Read `maximise.py` first, then `scores.py` for the idea.
 """

@@ -1,216 +1,258 @@
-"""Trust-region ascent from one point to within a fraction of a nat of a local maximum.
+"""Ascents by rounds. A simplex gives slope and curvature, and a few Newton steps are tried.
 
-Each round measures the function at both ends of every axis of a frame, fits a local Gaussian
-process to the recent points, and tries its maximiser and the point of greatest expected
-improvement. The frame is then reshaped to the fitted curvature.
+Every array has the climbs on its first axis, so that hundreds cost Python no more than one.
 """
 
-from collections import deque
-from collections.abc import Callable
-
 import numpy as np
+from numpy.typing import NDArray
 
-from ssm_gpo.gpo.geometry import trust_region_step, within_reach
-from ssm_gpo.gpo.search.local_surrogate import LocalSurrogate
+from ssm_gpo.gpo.geometry import random_rotation, simplex, trust_region_step
+from ssm_gpo.gpo.ledger import HUGE, totals
+from ssm_gpo.gpo.search.scores import LOUD, QUIET, bias, noise_variance
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
-NEGLIGIBLE_GAIN = 0.25
-QUIET_ENOUGH = 0.7
-"""Noise at which a climb may end: its bias, half the variance, cannot then hide a summit."""
-STEEP = 40.0
-"""An axis is too long to be modelled if the function falls by this many times the depth."""
+Flags = NDArray[np.bool_]
+
+# In standard errors. Without noise the simplex is small. With it, the slope's error from noise and
+# from uneven curvature are equal at a squared radius of sqrt(8 d) times the noise.
+_EXACT_RADIUS, _LEAST_RADIUS = 0.01, 0.2
+# The share of the mean curvature that is added along every axis. It keeps a direction that the rows
+# hardly see from running off, and lets an axis grow about threefold in a round.
+_RIDGE = 0.1
+# The outer products' trace is trusted to this share of itself, against the measured curvature.
+_TRACE_ERROR = 0.5
+# The steps that are tried: multiples of the Newton step, and of the last move. Each costs as much
+# as a corner of the simplex, so a climb tries no more of them than it has dimensions, or two.
+_TRIALS = np.array([(1.0, 0.0), (0.4, 0.0), (2.5, 0.0), (1.0, 0.6), (0.5, 1.0)])
+# In reaches: the longest Newton step; and the dimensions at which its square has doubled.
+_TRUST, _TRUST_DIMENSIONS = 1.5, 8
+# What becomes of the step's length, or the simplex's, after a round in which all failed.
+_RETREAT = 0.15
+# Rounds without a gain, after which a climb has stalled; and the most rounds that it may have.
+_PATIENCE, _MAX_ROUNDS, _MAX_ROUNDS_PER_DIMENSION = 3, 25, 3
+# Noise that is quiet, and under this share of the last promise, can be overlooked.
+_FAINT = 0.02
+# A step that the trust region cuts short is on a slope, so its tolerance is this much less.
+_ON_A_SLOPE = 8.0
+# An effort is small if it is under this share of the budget, over the squared dimension. It is
+# raised when a round promises less than so many deviations of the noise.
+_SMALL_EFFORT, _SOON = 1 / 64, 10.0
+# In reaches: limits on an axis, which keep its powers finite.
+_LENGTH_LIMITS = (1e-70, 1 / _EXACT_RADIUS)
 
 
-class Climb:
-    """The state of one ascent.
+class Climbs:
+    """They all run at one effort.
 
-    The function falls by about `depth` at the ends of `frame`, and by a half at those of
-    `unit_frame`. `radius` limits a step, in lengths of `frame`. `variance` is that of the noise.
+    Attributes
+    ----------
+    promises : the gain that each last Newton step promised.
+    illusions : the part of that which is to be expected from noise alone.
+    followers : the starts that each stands for, with those that have joined it.
     """
 
-    def __init__(self, setting: Setting, start: Summit) -> None:
-        self.setting = setting
-        self.point, self.height, self.frame = start.point, start.height, start.frame.copy()
-        self.unit_frame = start.frame
-        self.effort, self.variance = start.effort, start.noise**2
-        self.depth, self.radius, self.gain = 1.0, 3.0, np.inf
-        self.most_effort = setting.effort.most
-        self.rounds = self.calm_rounds = 0
-        size = setting.n_dims
-        self.heights: list[float] = []
-        self.path: deque[Array] = deque(maxlen=3)
-        self.recent: deque[tuple[Array, float]] = deque(maxlen=size * (size + 7) + 8)
+    def __init__(self, setting: Setting, starts: list[Summit]) -> None:
+        self._setting, self.effort, self._round = setting, max(x.effort for x in starts), 0
+        self.points = np.array([start.point for start in starts])
+        self.heights = np.array([start.height for start in starts])
+        self.noise = np.array([setting.effort.noise_at(self.effort, start) for start in starts])
+        self.promises, self.gains, self._records = np.multiply.outer(
+            [1, 1, -1], self.noise + np.inf
+        )
+        self.illusions, self._idle = np.zeros((2, len(starts)))
+        # Runs fail at the centre, or go on failing as the simplex shrinks: too few particles.
+        self._is_failing = np.zeros(len(starts), bool)
+        self._moves, self._strides = np.zeros_like(self.points), np.ones(len(starts))
+        self._rows: Array | None = None
+        self._strictness = np.ones(len(starts))
+        self.followers = np.ones(len(starts), int)
+        self._set_frames(np.array([start.frame for start in starts]))
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def keep(self, chosen: Array) -> None:
+        vars(self).update(
+            {k: x[chosen] for k, x in vars(self).items() if isinstance(x, np.ndarray)}
+        )
+
+    def summit(self, index: int) -> Summit:
+        frame = self._axes[index] * np.minimum(self._lengths[index], 1.0)
+        height, noise = float(self.heights[index]), float(self.noise[index])
+        return Summit(self.points[index].copy(), height, frame, self.effort, noise)
+
+    def are_done(self, tolerances: Array) -> Flags:
+        """Near the top, or as near as noise lets one round tell: the last stage can average."""
+        is_near = self.promises < np.maximum(tolerances / self._strictness, 2 * self.illusions)
+        is_near &= self.gains < 2 * (tolerances + self.noise)
+        most = _MAX_ROUNDS + _MAX_ROUNDS_PER_DIMENSION * self._setting.n_dims
+        is_sharp = ~self.want_effort & ~self.are_blurred
+        return ((is_near | (self._idle >= _PATIENCE)) & is_sharp) | (self._round >= most)
 
     @property
-    def noise(self) -> float:
-        return float(np.sqrt(self.variance))
+    def are_blurred(self) -> Flags:
+        """Whether noise will soon matter, while more effort would still cost next to nothing."""
+        setting = self._setting
+        small = min(_SMALL_EFFORT * setting.budget / setting.n_dims**2, setting.effort.most)
+        return (self.effort < small) & (self.noise > QUIET) & (self.promises < _SOON * self.noise)
 
-    def summit(self) -> Summit:
-        return Summit(self.point, self.height, self.unit_frame, self.effort, self.noise)
+    @property
+    def want_effort(self) -> Flags:
+        """Whether loud noise is what stops progress.
 
-    def run(self, abandon: Callable[["Climb"], bool]) -> None:
-        """Climb until nothing more is gained, or `abandon` says to stop."""
-        while self.calm_rounds < 2 and self.rounds < 40 + 4 * self.setting.n_dims:
-            self._round()
-            if abandon(self):
-                return
+        A step that is shrunk as it should be gains signal² / (signal + illusion), and the illusion
+        falls as one over the effort. So the gain for each unit of effort is greatest where the two
+        are equal.
+        """
+        is_held = (self.promises < 2 * self.illusions) | (self._idle > 1)
+        is_noisy = (is_held & (self.noise > LOUD)) | self._is_failing
+        return is_noisy & (self.effort < self._setting.effort.most)
 
-    def _evaluate(self, points: Array) -> Array:
-        values = self.setting.ledger.evaluate(points, self.effort)
-        self.recent.extend(zip(points, values, strict=True))
-        return values
-
-    def _round(self) -> None:
-        ends = self._measure_axes()
-        before = self.height
-        surrogate = self._fit(ends)
-        information = self.depth * surrogate.information()
-        expected = self._advance(surrogate, ends)
-        self.gain = max(self.height - before, 0.0)
-        self.rounds += 1
-        # Noise alone promises a gain of about this much, and delivers some of it by luck.
-        illusion = self.setting.n_dims * self.variance / (4 * self.depth)
-        promised = min(expected - illusion, 4 * self.gain + 2 * self.noise)
-        calm = max(promised, self.gain - 2 * self.noise) < NEGLIGIBLE_GAIN
-        sure = expected < NEGLIGIBLE_GAIN and self.rounds > 2 and self.gain < 0.5
-        self.calm_rounds = self.calm_rounds + 1 + sure if calm else 0
-        # On a plateau every round gains by luck what the next finds gone.
-        self.heights.append(before)
-        if self.rounds > 5 and np.mean(self.heights[-2:]) < np.mean(self.heights[-5:-2]) + 0.2:
-            self.calm_rounds += 1 + calm
-        if self.noise > max(QUIET_ENOUGH, self.gain / 6) and self._raise_effort():
-            self.calm_rounds = min(self.calm_rounds, 1)
-        self._reshape(information)
-
-    def _raise_effort(self) -> bool:
-        effort = self.setting.effort.scaled(self.effort, 4 if self.noise > 1.2 else 2)
-        effort = min(effort, self.most_effort)
-        if effort <= self.effort:
-            return False
-        self.variance *= self.effort / effort
-        if self.variance > 1:
-            self.recent.clear()  # their bias differs too much from that of the values to come
-        self.effort = effort
-        height = float(self.setting.ledger.evaluate(self.point[None], effort)[0])
-        self.height = height if np.isfinite(height) else self.height
-        return True
-
-    def _measure_axes(self) -> Array:
-        """Values at both ends of each axis, as two rows; axes that end on a cliff are cut."""
-        repeats = 0 if self.setting.effort.exact else 1 if self.noise < self.depth / 6 else 2
-        offsets = np.vstack([self.frame.T, -self.frame.T, np.zeros((repeats, len(self.frame)))])
-        values = self._evaluate(self.point + offsets)
-        ends = values[: 2 * len(self.frame)].reshape(2, -1)
-        if repeats:
-            self._update_noise(values[-repeats:])
-        if self.rounds == 0:
-            self.depth = max(self._least_depth(), (ends.max() - self.height) / 2)
-        for attempt in range(8):
-            drops = np.minimum(self.height - ends.mean(axis=0), 1e300) / self.depth
-            steep = np.flatnonzero(drops > STEEP)
-            if not len(steep):
-                break
-            # A wall says nothing of the curvature, so the cut is limited.
-            cuts = np.where(drops[steep] < 1e200, np.maximum(np.sqrt(4 / drops[steep]), 0.03), 0.3)
-            self.frame[:, steep] *= cuts
-            offsets = np.vstack([self.frame.T[steep], -self.frame.T[steep]])
-            ends[:, steep] = self._evaluate(self.point + offsets).reshape(2, -1)
-            if np.isinf(ends[:, steep]).any() and attempt:
-                break
-        return ends
-
-    def _update_noise(self, repeats: Array) -> None:
-        finite = repeats[np.isfinite(repeats)]
-        variance = float(np.var([self.height, *finite], ddof=1)) if len(finite) else 0.0
-        if len(finite) < len(repeats):
-            variance = max(variance, 9.0)
-        # After a long step the noise may be of another order, so the old figure counts for less.
-        memory = 0.0 if self.rounds == 0 else 0.6
-        if self.gain > 10 + 3 * self.noise:
-            memory, self.variance = memory / 3, min(self.variance, 30 * variance + 1)
-        self.variance = memory * self.variance + (1 - memory) * variance
-        if len(finite):
-            self.height = float(finite.mean())  # the old height was chosen for being high
-
-    def _least_depth(self) -> float:
-        return max(0.5 if self.setting.effort.exact else 1.0, 6 * self.noise)
-
-    def _fit(self, ends: Array) -> LocalSurrogate:
-        """The surrogate in frame coordinates, with values in depths above the present height."""
-        points = np.array([self.point, *(point for point, _ in self.recent)])
-        values = np.array([self.height, *(value for _, value in self.recent)])
-        local = np.linalg.solve(self.frame, (points - self.point).T).T
-        values = (values - self.height) / self.depth
-        squares = (local**2).sum(axis=1)
-        failed = np.isinf(values)
-        keep = (squares < 150) & (~failed | (squares < 1.01))
-        local, squares, values = local[keep], squares[keep], np.where(failed, -4.0, values)[keep]
-        values = np.maximum(values, -1e4)
-        # Far below the top a likelihood is both noisier and less like a parabola.
-        noise = self.variance / self.depth**2 * (1 + 0.3 * np.abs(values)) + 1e-6
-        noise += (0.03 * values) ** 2 + 1e-06 * squares**4 + 4.0 * failed[keep]
-        drops = (self.height - np.where(np.isinf(ends), self.height - 4 * self.depth, ends)).sum(0)
-        return LocalSurrogate(
-            local,
-            values,
-            noise,
-            curvature=np.clip(drops / self.depth, -2.0, 2 * STEEP),
-            # Level and slope are left to the data; the cross terms are known roughly, from the
-            # last round, to be zero in this frame.
-            variances=np.array([10.0, 100.0, 1.0, 0.015]),
-            roughness=0.003,
+    def move_leader(self, summit: Summit) -> None:
+        self.points[0], self.heights[0], self._rows, self._idle[0] = (
+            summit.point,
+            summit.height,
+            None,
+            0,
         )
 
-    def _advance(self, surrogate: LocalSurrogate, ends: Array) -> float:
-        """Move to the best point on offer; return the gain that the surrogate promised."""
-        reach = self.setting.reach(self.point, warped=2.0, free=4.0)
-        region = self.radius * within_reach(self.radius * self.frame, reach)
-        gradient, information = surrogate.gradient(), surrogate.information()
-        # The small ridge keeps the point from drifting along directions that do not matter.
-        ridge = (0.002 + 0.3 * self.noise / self.depth) * np.eye(len(gradient))
-        step = region @ trust_region_step(
-            region @ gradient, region @ (information + ridge) @ region
+    def raise_effort(self, effort: int) -> None:
+        self.noise = self.noise * (self.effort / effort) ** (self._setting.effort.decay / 2)
+        self.effort, self._rows, self._records[:], self._idle[:] = effort, None, -np.inf, 0
+
+    def advance(self, tolerances: Array) -> None:
+        """One round. A gain of less than half its tolerance does not count as progress."""
+        size, self._round = self._setting.n_dims, self._round + 1
+        corners = simplex(size) @ random_rotation(size, self._setting.rng)
+        probes = self._axes * self._probe_lengths()[:, None]
+        # The value by which a centre was chosen is too high, so it is run again if that matters.
+        is_faint = np.all(self.noise < np.minimum(_FAINT * self.promises, QUIET))
+        repeats = (
+            2 - self._setting.effort.exact
+            if self._rows is None
+            else int(self.noise.any() and not is_faint)
         )
-        expected = self.depth * (gradient @ step - step @ information @ step / 2)
-        length = float(np.linalg.norm(step))
-        box = region / self.radius * max(length / 3, 0.3) / np.sqrt(len(step))
-        steps = np.array([step, self.setting.optimizer.ask_within(surrogate, step * 0.75, box)])
-        self.path.append(self.point)
-        if len(self.path) > 2 and self.rounds > 3:
-            # In a bent valley the steps zigzag, and their sum points along it.
-            onward = np.linalg.solve(self.frame, self.point - self.path[0])
-            onward /= max(1.0, np.abs(self.frame @ onward / reach).max())
-            steps = np.vstack([steps, onward + step / 2])
-        values = self._evaluate(self.point + steps @ self.frame.T)
-        achieved = values.max() - self.height
-        if achieved < 0.1 * expected - 2 * self.noise and expected > NEGLIGIBLE_GAIN:
-            shorter = np.outer([0.45, 0.2], step)
-            steps = np.vstack([steps, shorter])
-            values = np.append(values, self._evaluate(self.point + shorter @ self.frame.T))
-            self.radius = max(length / 2, 1.5)
-        elif achieved > 0.5 * expected:
-            self.radius = min(max(self.radius, 2 * length), 12.0)
-        # An end of an axis has to be clearly higher: the surrogate has weighed its value already.
-        steps = np.vstack([steps, np.eye(len(step)), -np.eye(len(step))])
-        scores = np.append(values, ends.ravel() - 2 * self.noise)
-        scores[0] += self.noise
-        best = int(scores.argmax())
-        if scores[best] > self.height - self.noise:
-            self.point = self.point + self.frame @ steps[best]
-            self.height = float(np.append(values, ends)[best])
-        return float(expected)
+        offsets = np.vstack([corners, np.zeros((repeats, size))]) @ probes.mT
+        rows = self._evaluated(self.points[:, None] + offsets)
+        known = [] if self._rows is None else [self._rows[:, None]]
+        centres, n_centres = _filled(np.concatenate([*known, rows[:, size + 1 :]], axis=1))
+        around, n_around = _filled(rows[:, : size + 1])
+        if centres.shape[1] > 1:
+            measured = np.where(n_centres > 1, np.sqrt(noise_variance(centres)), self.noise)
+            self.noise = np.where(self.noise > 0, np.sqrt(measured * self.noise), measured)
+        sees, levels = (n_centres > 0) & (n_around > size / 2), totals(centres).mean(axis=1)
+        self._is_failing = (n_centres < centres.shape[1]) | ((n_around <= size) & (self._idle > 1))
+        self._rows = np.where(n_centres[:, None] > 0, centres[:, -1], -np.inf)
+        self.heights = np.where(sees, totals(centres[:, -1]) + bias(self.noise), self.heights)
 
-    def _reshape(self, information: Array) -> None:
-        depth = max(self._least_depth(), min(self.gain / 8, 4 * self.depth), self.depth / 100)
-        curvatures, axes = np.linalg.eigh(information)
-        curvatures = np.maximum(np.abs(curvatures), self.noise + 1e-12)
-        reach = self.setting.reach(self.point, warped=1.0, free=1.0)
+        frames, gradients = self._learned(probes, corners, around - centres.mean(axis=1)[:, None])
+        blind = _RETREAT * self._axes * self._lengths[:, None]
+        slopes, curvatures = self._set_frames(
+            np.where(sees[:, None, None], frames, blind), gradients
+        )
+        self._try_steps(slopes * sees[:, None], curvatures, levels, sees, tolerances)
+        is_higher = self.heights > self._records + tolerances / self._strictness / 2
+        self._records = np.maximum(self._records, self.heights)
+        self._idle = np.where(is_higher, 0, self._idle + 1)
 
-        def frame_for(drop: float) -> Array:
-            least = 0.1 * min(1.0, np.sqrt(drop / self.depth))
-            frame = self.frame @ axes * np.clip(np.sqrt(2 * drop / curvatures), least, 3.0)
-            return frame @ within_reach(frame, reach)
+    def _evaluated(self, points: Array) -> Array:
+        rows = self._setting.ledger.rows(points.reshape(-1, points.shape[-1]), self.effort)
+        return rows.reshape(*points.shape[:-1], rows.shape[-1])
 
-        self.unit_frame, self.frame = frame_for(0.5), frame_for(depth)
-        self.depth = depth
+    def _probe_lengths(self) -> Array:
+        size = self._setting.n_dims
+        if self._setting.effort.exact:
+            return _EXACT_RADIUS * np.minimum(self._lengths, 1.0)
+        radii = np.maximum(np.sqrt(np.sqrt(8 * size) * self.noise), _LEAST_RADIUS)
+        radii = np.where((self.noise > 0) | (self._round > 1), radii, 1.0)
+        # A corner moves each coordinate by about its distance over the root of the dimension.
+        return np.minimum(radii[:, None] * self._lengths, np.sqrt(size) / 2)
+
+    def _set_frames(self, frames: Array, gradients: Array | None = None) -> tuple[Array, Array]:
+        """Keep them as axes of one reach and their lengths; give slopes and curvatures on those."""
+        reach = self._setting.reach(self.points)[..., None]
+        directions, lengths, turns = np.linalg.svd(frames / reach)
+        lengths = np.clip(lengths, _LENGTH_LIMITS[0], 1 / _LENGTH_LIMITS[0])
+        self._axes, self._lengths = reach * directions, np.minimum(lengths, _LENGTH_LIMITS[1])
+        turned = 0.0 if gradients is None else np.einsum("kij,kj->ki", turns, gradients)
+        return turned / lengths, lengths**-2.0
+
+    def _learned(self, probes: Array, corners: Array, changes: Array) -> tuple[Array, Array]:
+        """From the rows' changes at the corners: frames that suit the curvature, and the slopes."""
+        size, noise, tiny = self._setting.n_dims, self.noise, np.finfo(float).tiny
+        differencing = corners.T * size / (size + 1)
+        scores = differencing @ changes
+        # About their mean, since far from the top the slope would pass for curvature along itself.
+        centred = scores - scores.mean(axis=2, keepdims=True)
+        products, axes = np.linalg.eigh(centred @ centred.mT)
+        products = np.maximum(products, 0.0) + _RIDGE * products.mean(axis=1, keepdims=True) + tiny
+        # Far from the top the outer products are much too large. The fall to the corners is not.
+        predicted, measured = products.mean(axis=1), 2 * np.abs(totals(changes).mean(axis=1))
+        doubt = 2 * noise * np.sqrt(1 / 2 + 1 / (size + 1))
+        trust = 1 / (1 + (doubt / (_TRACE_ERROR * predicted)) ** 2)
+        traces = trust * np.maximum(measured, doubt) + (1 - trust) * predicted
+        # Below this, noise or rounding alone would carry a step out of reach.
+        rounding = (1 + np.abs(self.heights).clip(max=HUGE)) * np.finfo(float).eps
+        least = np.maximum(noise * np.sqrt(size), rounding)
+        curvatures = np.maximum(products / predicted[:, None] * traces[:, None], least[:, None])
+        self.illusions = noise**2 * size / (size + 1) * np.sum(1 / curvatures, axis=1) / 2
+        axes = axes / np.sqrt(curvatures[:, None])
+        # A corner that falls further than the others would tilt the slope. Its rows give it away:
+        # by Bartlett's identity, the fall goes with the variance of their changes.
+        spreads = changes.var(axis=2)
+        falls = spreads / (spreads.mean(axis=1, keepdims=True) + tiny) * traces[:, None] / 2
+        slopes = totals(scores) + (falls @ differencing.T if noise.any() else 0.0)
+        return probes @ axes, np.einsum("ki,kij->kj", slopes, axes)
+
+    def _try_steps(
+        self, slopes: Array, curvatures: Array, levels: Array, sees: Flags, tolerances: Array
+    ) -> None:
+        """Each is shortened only along the axes that would leave its reach (Moré 1978)."""
+        size, index = self._setting.n_dims, np.arange(len(self))
+        trials = _TRIALS[: max(size, 2)]
+        factors = np.column_stack([np.ones(len(self)), np.outer(self._strides, trials[:, 0])])[
+            ..., None
+        ]
+        radii = np.minimum(factors, 1.0) * _TRUST * np.sqrt(1 + size / _TRUST_DIMENSIONS)
+        steps = radii * trust_region_step(
+            radii * slopes[:, None], radii**2 * curvatures[:, None] / factors
+        )
+        promises = np.sum((slopes - curvatures * steps[:, 0] / 2) * steps[:, 0], axis=1)
+        is_cut = np.linalg.norm(steps[:, 0], axis=1) > radii[:, 0, 0] / 2
+        self._strictness = np.where(is_cut & (self.noise > 0), _ON_A_SLOPE, 1.0)
+        self.promises = np.where(sees, promises, np.inf)
+        signals = 1 - self.illusions / np.maximum(
+            promises, 2 * self.illusions + np.finfo(float).tiny
+        )
+        moves = signals[:, None, None] * steps[:, 1:] @ self._axes.mT
+        moves += trials[:, 1:] * self._moves[:, None]
+
+        is_wanted = (trials[:, 1] == 0) | self._moves.any(axis=1, keepdims=True)
+        is_wanted[:, 1:] &= (promises > tolerances / self._strictness)[:, None]
+        is_wanted &= sees[:, None]
+        rows = np.full((*is_wanted.shape, self._setting.ledger.n_rows), -np.inf)
+        rows[is_wanted] = self._evaluated((self.points[:, None] + moves)[is_wanted])
+        best = totals(rows).argmax(axis=1)
+        values = totals(rows[index, best])
+        self.gains, is_taken = np.maximum(values - levels, 0.0), values > levels - self.noise
+        self._moves = moves[index, best] * is_taken[:, None]
+        self.points = self.points + self._moves
+        self._rows = np.where(is_taken[:, None], rows[index, best], self._rows)
+        luck = self.noise * (is_wanted.sum(axis=1) > 1)
+        self.heights = np.where(is_taken, values + bias(self.noise) - luck, self.heights)
+        lengthened = np.sqrt(self._strides * trials[best, 0])
+        self._strides = np.where(is_taken, lengthened, self._strides * np.where(sees, _RETREAT, 1))
+
+
+def _filled(rows: Array) -> tuple[Array, Array]:
+    """A run that failed is given the rows of the lowest other, which turns the slope away.
+
+    It returns too how many of each climb's runs did not fail.
+    """
+    values = totals(rows)
+    is_finite = values > -np.inf
+    if not is_finite.all():
+        lowest = rows[np.arange(len(rows)), np.where(is_finite, values, np.inf).argmin(axis=1)]
+        rows = np.where(is_finite[..., None], rows, np.nan_to_num(lowest[:, None], neginf=0.0))
+    return rows, is_finite.sum(axis=1)

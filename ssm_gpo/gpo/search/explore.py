@@ -1,77 +1,71 @@
-"""The global stage: a space-filling design, then expected improvement over the whole region."""
-
-from dataclasses import dataclass
+"""The global stage: points spread over the region, of which the highest are climbed from."""
 
 import numpy as np
 
 from ssm_gpo.gpo.geometry import latin_hypercube
-from ssm_gpo.gpo.search.setting import Setting, Summit
+from ssm_gpo.gpo.search.setting import TAIL, Setting, Summit, foothold
 from ssm_gpo.gpo.surrogate import Array
 
-GLOBAL_STEPS = 2
-RETRIES = ((1, 1), (1, 4), (2, 4), (1, 16), (4, 4), (1, 64), (8, 4))
-"""While nearly every value is -inf: the factors by which region and effort grow, in turn."""
+# Points that are drawn for each start that is wanted. Higher starts save rounds of climbing, but
+# too fine a choice would put them all in the widest basin.
+_DRAWS_PER_START = 3
+# A variation is of a summit of about this rank, and has this share of its coordinates drawn anew.
+_MEAN_RANK, _REDRAWN = 4, 0.25
+# While every value is -inf: the factors by which region and effort grow, in turn; and the points
+# that each try has for a coordinate.
+_RETRIES = ((1, 1), (1, 4), (2, 4), (1, 16), (4, 4), (1, 64), (8, 4))
+_RETRY_DRAWS = 12
 
 
 class NoFiniteValue(Exception):
     """The function was -inf wherever it was tried."""
 
 
-@dataclass
-class Survey:
-    """The points of the global stage that have a finite value."""
-
-    points: Array
-    values: Array
-    efforts: Array
-
-    def foothold(self, index: int, setting: Setting) -> Summit:
-        effort = int(self.efforts[index])
-        return foothold(setting, self.points[index], float(self.values[index]), effort)
-
-
-def foothold(setting: Setting, point: Array, value: float, effort: int) -> Summit:
-    """A place to climb from, knowing nothing yet of curvature or noise."""
-    lengths = np.minimum(setting.reach(point, warped=0.6, free=0.1), setting.scales / 4)
-    return Summit(point, value, np.diag(lengths), effort, 0.0)
-
-
-def explore(setting: Setting, start: Array | None) -> Survey:
-    """Survey the region. A given `start` is the first point evaluated."""
-    region, ledger, size = setting.region, setting.ledger, setting.n_dims
-    first = [region.middle] if start is None else [start, region.middle]
-    cube = latin_hypercube(4 * size + 3, size, setting.rng)
-    points = np.vstack([*first, region.lower + cube * region.width])
-    effort = setting.effort.least
-    values = ledger.evaluate(points, effort)
-    efforts = np.full(len(values), effort)
-    for attempt, (widening, factor) in enumerate(RETRIES):
-        if np.isfinite(values).sum() >= (3 if attempt < 2 else 1):
-            break
-        effort = setting.effort.scaled(setting.effort.least, factor)
-        cube = latin_hypercube(12 * size + 12, size, setting.rng)
-        extra = np.vstack([first[0], region.middle + (cube - 0.5) * widening * region.width])
-        points = np.vstack([points, extra])
-        values = np.append(values, ledger.evaluate(extra, effort))
-        efforts = np.append(efforts, np.full(len(extra), effort))
-    if not np.isfinite(values).any():
+def first_starts(setting: Setting, start: Array | None, count: int) -> list[Summit]:
+    """A given `start` is the first point evaluated, and is climbed from whatever its value."""
+    region, ledger, least = setting.region, setting.ledger, setting.effort.least
+    inherited = ledger.evaluations()
+    given = np.array([region.middle] if start is None else [start, region.middle])
+    points = np.vstack([given, _design(setting, _DRAWS_PER_START * count + setting.n_dims - 1)])
+    values = ledger.evaluate(points, least)
+    kept = _highest(setting, points[:1], values[:1], 1, least) if start is not None else []
+    skip = len(kept)
+    kept += _highest(setting, inherited.points, inherited.values, 1, least)
+    found = kept + _highest(setting, points[skip:], values[skip:], max(count - len(kept), 1), least)
+    for widening, factor in _RETRIES:
+        if found:
+            return found
+        effort, design = setting.effort.scaled(least, factor), _RETRY_DRAWS * (setting.n_dims + 1)
+        points = np.vstack(
+            [given, region.middle + widening * (_design(setting, design) - region.middle)]
+        )
+        found = _highest(setting, points, ledger.evaluate(points, effort), count, effort)
+    if not found:
         raise NoFiniteValue
+    return found
 
-    cube = (points - region.lower) / region.width
-    inside = np.flatnonzero((np.abs(cube - 0.5) <= 0.5).all(axis=1))[-(8 * size + 8) :]
-    top, optimizer = values.max(), setting.optimizer
 
-    def loss(heights: Array) -> list[float]:
-        # Over the region a likelihood spans thousands of nats; no stationary process fits that.
-        return (np.sign(top - heights) * np.log1p(np.abs(top - heights) / 10)).tolist()
+def more_starts(setting: Setting, count: int, effort: int) -> list[Summit]:
+    points = _design(setting, _DRAWS_PER_START * count)
+    return _highest(setting, points, setting.ledger.evaluate(points, effort), count, effort)
 
-    optimizer.tell(cube[inside].tolist(), loss(values[inside]))
-    for step in range(GLOBAL_STEPS):
-        proposal = optimizer.ask()
-        point = region.lower + np.array([proposal]) * region.width
-        value = ledger.evaluate(point, effort)
-        optimizer.tell([proposal], loss(value), fit=step + 1 < GLOBAL_STEPS)
-        points, values = np.vstack([points, point]), np.append(values, value)
-        efforts = np.append(efforts, effort)
-    finite = np.isfinite(values)
-    return Survey(points[finite], values[finite], efforts[finite])
+
+def variations(setting: Setting, summits: list[Summit], count: int) -> list[Summit]:
+    """Starts that keep most of a high summit, since a rival often differs in one part of a model."""
+    rng, effort = setting.rng, setting.effort.least
+    ranks = np.minimum(rng.geometric(1 / _MEAN_RANK, count), len(summits)) - 1
+    parents = np.clip([summits[i].point for i in ranks], setting.region.lower, setting.region.upper)
+    points = np.where(rng.random(parents.shape) < _REDRAWN, _design(setting, count), parents)
+    return _highest(setting, points, setting.ledger.evaluate(points, effort), count, effort)
+
+
+def _design(setting: Setting, count: int) -> Array:
+    cube = latin_hypercube(count, setting.n_dims, setting.rng)
+    return setting.region.quantiles(TAIL + (1 - 2 * TAIL) * cube)
+
+
+def _highest(
+    setting: Setting, points: Array, values: Array, count: int, effort: int
+) -> list[Summit]:
+    best = np.argsort(-values, kind="stable")[:count]
+    return [foothold(setting, points[i], values[i], effort) for i in best if values[i] > -np.inf]

@@ -1,133 +1,175 @@
-"""Gaussian processes for the neighbourhood of a point, in coordinates shaped by the curvature.
+"""Gaussian processes for the neighbourhood of a summit, in the coordinates of its frame.
 
 A kernel (z·z')^k is a random polynomial of degree k, so a sum of them is a prior over Taylor
-series. Gradient and Hessian at the origin are then linear in the data, with known covariance,
-and skew goes to the higher terms instead of biasing them.
+series. Gradient and Hessian at the origin are then linear in the data, with known covariance, and
+skew goes to the higher terms instead of biasing them.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from ssm_gpo.gpo.surrogate import Array, Surrogate, matern
 
-MATERN_LENGTH = 2.0
+# Prior variances of the height and the slope, which are vague; of the factor by which the whole
+# prior curvature may be off; and of the difference in bias between two efforts, in noise variances.
+_HEIGHT, _SLOPE, _COMMON_FACTOR, _BIAS_ERROR = 100.0, 25.0, 0.1, 0.25
+# The terms z_i |z|² and |z|⁴ arise when one coordinate is a scale for all the others. Their prior
+# variance, in that of the other terms of their degree, is this share of the squared dimension.
+_RADIAL_SHARE = 0.03
+# Hyperparameters have normal priors on their logarithms, since a few dozen points say little.
+_PRIOR_SPREADS = np.array([1.5, 2.0, 2.0, 0.5])
+# In units of a logarithm: the longest step of empirical Bayes, and one that ends it.
+_LONGEST_STEP, _SHORT_STEP = 2.0, 0.3
+# Rounding error counts as noise.
+_LEAST_NOISE = 1e-10
 
 
-def _radial(points: Array) -> Array:
-    return points * (points * points).sum(axis=1, keepdims=True)
+class Sample(NamedTuple):
+    """Finite values, their noise variances, and their efforts."""
+
+    points: Array
+    values: Array
+    noise: Array
+    efforts: Array
 
 
-class LocalSurrogate(Surrogate):
-    """Polynomial plus Matérn 3/2 kernel, about the prior mean -sum(curvature z²) / 2.
+class Sizes(NamedTuple):
+    """Prior variances of the terms of degree 2, 3 and 4 at unit distance; a factor on the noise."""
 
-    `variances[k]` is the prior variance of the terms of degree k at unit distance, and
-    `roughness` that of the Matérn part. `scale_skew` is the variance of the terms z_i |z|², which
-    arise when one coordinate is a scale that sets the curvature of all the others. `noise` has one
-    variance for each point.
-    """
+    quadratic: float
+    cubic: float
+    quartic: float
+    noise: float
 
-    def __init__(
-        self,
-        points: Array,
-        values: Array,
-        noise: Array,
-        *,
-        curvature: Array,
-        variances: Array,
-        roughness: float = 0.0,
-        scale_skew: float = 0.0,
-    ) -> None:
-        self.points_, self.noise, self.whitener_ = points, noise, None
-        self.curvature, self.variances, self.roughness = curvature, variances, roughness
-        self.scale_skew, self.radial_points_ = scale_skew, _radial(points)
-        residuals = values - self.prior_mean(points)
+
+class TaylorSurrogate(Surrogate):
+    """About the prior mean -z'Cz / 2. Terms beyond the fifth degree count as noise."""
+
+    def __init__(self, sample: Sample, curvature: Array, sizes: Sizes) -> None:
+        self.points_, self._sample = sample.points, sample
+        self._curvature, self.sizes, self.whitener_ = curvature, sizes, None
+        self._radial = _RADIAL_SHARE * len(curvature) ** 2
+        # Each degree is smaller than the last by about this, and the series must converge.
+        self._decay = min(sizes.quartic / sizes.cubic, 1 / len(curvature))
+        residuals = sample.values - self.prior_mean(sample.points)
         self.weights_ = self.whitener().T @ (self.whitener() @ residuals)
 
-    def _polynomial(self, products: Array) -> Array:
-        total = self.variances[-1] * products
-        for variance in self.variances[-2:0:-1]:
-            total += variance
-            total *= products
-        return total + self.variances[0]
+    @classmethod
+    def fitted(
+        cls, sample: Sample, curvature: Array, prior: Sizes, start: Sizes, iterations: int
+    ) -> "TaylorSurrogate":
+        """Raise the marginal likelihood by average-information steps (Gilmour and others 1995)."""
+        surrogate, precision, longest = (
+            cls(sample, curvature, start),
+            _PRIOR_SPREADS**-2,
+            _LONGEST_STEP,
+        )
+        for _ in range(iterations):
+            whitener, weights, logs = (
+                surrogate.whitener(),
+                surrogate.weights_,
+                np.log(surrogate.sizes),
+            )
+            inverse, noise = whitener.T @ whitener, surrogate.sizes.noise * sample.noise
+            parts = surrogate._terms(sample.points, sample.points)
+            moved = np.column_stack([*(part @ weights for part in parts), noise * weights])
+            traces = [*(np.vdot(inverse, part) for part in parts), np.diag(inverse) @ noise]
+            gradient = (weights @ moved - traces) / 2 - precision * (logs - np.log(prior))
+            step = np.linalg.solve(moved.T @ inverse @ moved / 2 + np.diag(precision), gradient)
+            if np.abs(step).max() < _SHORT_STEP:
+                break
+            sizes = Sizes(*np.exp(logs + np.clip(step, -longest, longest)))
+            surrogate, longest = cls(sample, curvature, sizes), longest * 3 / 4
+        return surrogate
+
+    def _terms(self, a: Array, b: Array) -> list[Array]:
+        """The covariances of degree 2, of degree 3, and of the higher ones."""
+        products, radial = a @ b.T, np.outer((a * a).sum(axis=1), (b * b).sum(axis=1))
+        squares, (quadratic, cubic, quartic, _) = products * products, self.sizes
+        higher = squares * squares * (1 + self._decay * products)
+        return [
+            quadratic * squares,
+            cubic * products * (squares + self._radial * radial),
+            quartic * (higher + self._radial * radial * radial),
+        ]
+
+    def _covariance(self, a: Array, b: Array) -> Array:
+        common = _COMMON_FACTOR * np.outer(self.prior_mean(a), self.prior_mean(b))
+        return sum(self._terms(a, b), _HEIGHT + _SLOPE * a @ b.T + common)
 
     def prior_mean(self, points: Array) -> Array:
-        return -0.5 * ((points * points) @ self.curvature)
+        return -((points @ self._curvature) * points).sum(axis=1) / 2
 
     def prior_variance(self, points: Array) -> Array:
-        squares = (points * points).sum(axis=1)
-        return self._polynomial(squares) + self.roughness + self.scale_skew * squares**3
+        return np.diag(self._covariance(points, points))
 
     def cross_covariance(self, points: Array) -> Array:
-        covariance = self._polynomial(points @ self.points_.T)
-        if self.roughness:
-            covariance += self.roughness * matern(cdist(points, self.points_) / MATERN_LENGTH)
-        if self.scale_skew:
-            covariance += self.scale_skew * _radial(points) @ self.radial_points_.T
-        return covariance
+        return self._covariance(points, self.points_)
 
     def noise_variance(self) -> Array:
-        return self.noise
+        squares = (self.points_**2).sum(axis=1)
+        remainder = self.sizes.quartic * self._decay**2 * squares**6
+        return self.sizes.noise * self._sample.noise + remainder + _LEAST_NOISE
 
-    def cubic_slopes(self, points: Array) -> Array:
-        """Gradient of the posterior mean's cubic terms, at each of `points`."""
-        products = (points @ self.points_.T) ** 2
-        slopes = 3 * self.variances[3] * (products * self.weights_) @ self.points_
-        skew = self.scale_skew * (self.weights_ @ self.radial_points_)
-        squares = (points * points).sum(axis=1, keepdims=True)
-        return slopes + squares * skew + 2 * (points @ skew)[:, None] * points
+    def training_covariance(self) -> Array:
+        """Values at a lower effort than the highest share an unknown error in their bias."""
+        _, _, noise, efforts = self._sample
+        spreads = _BIAS_ERROR * np.minimum(noise, 1.0) * (efforts < efforts.max())
+        shared = np.outer(spreads, spreads) * (efforts[:, None] == efforts)
+        return super().training_covariance() + shared
 
     def gradient(self) -> Array:
-        """Posterior mean of the polynomial part's gradient at the origin."""
-        return self.variances[1] * (self.weights_ @ self.points_)
+        """At the origin, like all that follows."""
+        return _SLOPE * (self.weights_ @ self.points_)
 
     def information(self) -> Array:
-        """Posterior mean of minus the polynomial part's Hessian at the origin."""
-        update = 2 * self.variances[2] * (self.points_.T * self.weights_) @ self.points_
-        return np.diag(self.curvature) - update
+        """The posterior mean of minus the Hessian."""
+        factor = 1 + _COMMON_FACTOR * self.weights_ @ self.prior_mean(self.points_)
+        update = 2 * self.sizes.quadratic * (self.points_.T * self.weights_) @ self.points_
+        return factor * self._curvature - update
 
     def gradient_covariance(self) -> Array:
-        explained = self.whitener() @ (self.variances[1] * self.points_)
-        return self.variances[1] * np.eye(len(self.curvature)) - explained.T @ explained
+        explained = self.whitener() @ (_SLOPE * self.points_)
+        return _SLOPE * np.eye(len(self._curvature)) - explained.T @ explained
 
     def curvature_error(self, directions: Array) -> tuple[Array, Array]:
-        """Posterior variance of the curvature along each column, and the part due to noise."""
-        explained = self.whitener() @ (2 * self.variances[2] * (self.points_ @ directions) ** 2)
-        prior = 4 * self.variances[2] * (directions**2).sum(axis=0) ** 2
-        total = np.maximum(prior - (explained**2).sum(axis=0), 0.0)
-        return total, self.noise @ (self.whitener().T @ explained) ** 2
+        """The posterior variance of the curvature along each column, and the part due to noise."""
+        own = self.prior_mean(directions.T)
+        cross = self.sizes.quadratic * (self.points_ @ directions) ** 2
+        cross += _COMMON_FACTOR * np.outer(self.prior_mean(self.points_), own)
+        prior = self.sizes.quadratic * (directions**2).sum(axis=0) ** 2 + _COMMON_FACTOR * own**2
+        explained = self.whitener() @ cross
+        from_noise = self.sizes.noise * self._sample.noise @ (self.whitener().T @ explained) ** 2
+        return 4 * np.maximum(prior - (explained**2).sum(axis=0), 0.0), 4 * from_noise
 
 
-class BentSurrogate(LocalSurrogate):
-    """Adds to a fitted surrogate the one quartic term that its cubic terms foretell.
+class OutskirtsSurrogate(Surrogate):
+    """The quadratic of a summit, and a Matérn 3/2 process for how the function departs from it."""
 
-    A ridge -(y - k x²)² / 2 has the cubic term k x² y and the quartic term -k² x⁴ / 2, which a
-    prior that treats all directions alike would take for curvature along x. In general the
-    quartic term is a multiple, between about -1/2 and 0, of the cubic's squared gradient.
-    """
-
-    MEAN, VARIANCE = -0.3, 0.25
-
-    def __init__(self, straight: LocalSurrogate, values: Array) -> None:
-        self.straight = straight
-        self.bends_ = self._bend(straight.points_)
-        super().__init__(
-            straight.points_,
-            values,
-            straight.noise,
-            curvature=straight.curvature,
-            variances=straight.variances,
-            scale_skew=straight.scale_skew,
-        )
-
-    def _bend(self, points: Array) -> Array:
-        return (self.straight.cubic_slopes(points) ** 2).sum(axis=1)
+    def __init__(self, points: Array, falls: Array, noise: float, length: float) -> None:
+        self.points_, self._noise, self._length, self.whitener_ = points, noise, length, None
+        # Only what is higher than the quadratic speaks of higher ground; a wall would drown that.
+        residuals = np.maximum(-falls - self.prior_mean(points), self.prior_mean(points))
+        self._signal = float(np.mean(residuals**2)) + _LEAST_NOISE
+        self.weights_ = self.whitener().T @ (self.whitener() @ residuals)
 
     def prior_mean(self, points: Array) -> Array:
-        return super().prior_mean(points) + self.MEAN * self._bend(points)
+        return -(points * points).sum(axis=1) / 2
+
+    def _growth(self, points: Array) -> Array:
+        """The quadratic is known to be right at the summit, and is less so with distance."""
+        return (points * points).sum(axis=1) / self._length**2
 
     def prior_variance(self, points: Array) -> Array:
-        return super().prior_variance(points) + self.VARIANCE * self._bend(points) ** 2
+        return self._signal * self._growth(points) ** 2
 
     def cross_covariance(self, points: Array) -> Array:
-        bent = self.VARIANCE * np.outer(self._bend(points), self.bends_)
-        return super().cross_covariance(points) + bent
+        correlation = matern(cdist(points, self.points_) / self._length)
+        return (
+            self._signal * np.outer(self._growth(points), self._growth(self.points_)) * correlation
+        )
+
+    def noise_variance(self) -> float:
+        return self._noise**2 + _LEAST_NOISE

@@ -1,4 +1,4 @@
-"""The default search: global, then local, then a check that nothing higher was missed."""
+"""The default search: climb from several starts, refine the highest, and put it to the test."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,20 +7,31 @@ from functools import cache
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from ssm_gpo.gpo.ledger import BudgetSpent, Ledger, Objective
+from ssm_gpo.gpo.ledger import BudgetSpent, Inherited, Ledger, Objective
 from ssm_gpo.gpo.optimizer import Optimizer
-from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.climb import Climb
-from ssm_gpo.gpo.search.contest import judge
-from ssm_gpo.gpo.search.explore import NoFiniteValue, explore
-from ssm_gpo.gpo.search.ridge import follow_ridge
-from ssm_gpo.gpo.search.rivals import BUDGET_SHARE, Basin, Landscape
-from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit
-from ssm_gpo.gpo.search.settle import Settlement
-from ssm_gpo.gpo.surrogate import Array, MaternSurrogate
+from ssm_gpo.gpo.result import SearchResult, Status, bare_result
+from ssm_gpo.gpo.search import probes, scans
+from ssm_gpo.gpo.search.explore import NoFiniteValue
+from ssm_gpo.gpo.search.newton import polish
+from ssm_gpo.gpo.search.peak import NEGLIGIBLE, Peak
+from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING, Race
+from ssm_gpo.gpo.search.refine import Refinement
+from ssm_gpo.gpo.search.rivals import rivals_of
+from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit, foothold
+from ssm_gpo.gpo.surrogate import Array
 
-MAX_DIMENSIONS = 30
-DIRECT_EVALUATIONS = 40
+MAX_DIMENSIONS = 100
+# DIRECT gets so many evaluations of the acquisition rule, and more for each coordinate.
+_DIRECT_EVALUATIONS, _DIRECT_PER_DIMENSION = 30, 6
+# The total effort that may go into precision, and more for each coordinate. In particles, that is
+# about what one search by iterated filtering costs.
+_BUDGET, _BUDGET_PER_DIMENSION = 500_000, 90_000
+# How often the search goes on from higher ground before it gives up and says so.
+_MAX_ATTEMPTS = 5
+# In nats, three standard errors out: a side that has fallen less is level, or lopsided.
+_LEVEL, _LOPSIDED = 0.2, 0.5
+# Noise that is low enough to tell those from the 4.5 of a normal shape.
+_PROBE_NOISE = 0.4
 
 
 @cache
@@ -29,9 +40,9 @@ def thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def default_max_evals(n_dims: int) -> int:
+def default_max_evals(n_dims: int, effort: Effort) -> int:
     """A cap that a search on a reasonable function stays well under."""
-    return 1000 + 500 * n_dims + 25 * n_dims**2
+    return 1000 + 500 * n_dims + 25 * n_dims**2 + (2 * int(effort.cheap) if effort.exact else 0)
 
 
 def maximise(
@@ -42,6 +53,7 @@ def maximise(
     random_seed: int | np.random.SeedSequence | np.random.Generator,
     start: Array | None = None,
     covariance: Array | None = None,
+    inherited: Inherited | None = None,
     max_evals: int | None = None,
     zeta: float = 0.01,
     tolerance: float = 1.0,
@@ -54,8 +66,8 @@ def maximise(
     Parameters
     ----------
     objective : callable
-        `objective(points, effort)` gives one value for each row of `points`. Its exponential is
-        taken to be unbiased.
+        `objective(points, effort)` gives for each point the terms of its log-likelihood, one for
+        each row of the data, or only their sum. The exponential of that is taken to be unbiased.
     region : Region
         Where to start looking.
     effort : Effort
@@ -67,6 +79,8 @@ def maximise(
     covariance : array, optional
         With `start`, makes the search warm: it climbs from there in the shape of this matrix,
         with no global stage and no look for rivals.
+    inherited : Inherited, optional
+        The evaluations of an earlier search. They count as this one's, and it starts from the best of them.
     max_evals : int, optional
         Cap on the number of points evaluated.
     zeta : float
@@ -80,103 +94,128 @@ def maximise(
     if not 1 <= size <= MAX_DIMENSIONS:
         raise ValueError(f"The search takes 1 to {MAX_DIMENSIONS} coordinates, not {size}.")
     rng = np.random.default_rng(random_seed)
-    ledger = Ledger(objective, size, max_evals or default_max_evals(size), report)
+    cap = default_max_evals(size, effort) + (len(inherited.values) if inherited else 0)
+    ledger = Ledger(objective, size, max_evals or cap, report)
+    ledger.inherit(inherited)
     optimizer = Optimizer(
         [(0.0, 1.0)] * size,
-        MaternSurrogate(max_iterations=8),
         n_initial_points=0,
-        random_state=int(rng.integers(2**32)),
-        model_queue_size=1,
+        random_state=0,
         acq_func_kwargs={"xi": zeta},
-        acq_optimizer_kwargs={"n_evaluations": DIRECT_EVALUATIONS + 4 * size},
+        acq_optimizer_kwargs={"n_evaluations": _DIRECT_EVALUATIONS + _DIRECT_PER_DIMENSION * size},
     )
-    settlement = Settlement(Setting(ledger, region, effort, optimizer, rng), tolerance)
+    budget = (_BUDGET + _BUDGET_PER_DIMENSION * size) * max(effort.least / Effort.least, 1)
+    search = _Search(Setting(ledger, region, effort, optimizer, rng, budget, tolerance))
     # Threads would change the rounding, and with it every later point.
-    with thread_pools().limit(limits=1, user_api="blas"):
+    with (
+        thread_pools().limit(limits=1, user_api="blas"),
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
         try:
-            if start is None or covariance is None:
-                result = _cold(settlement, start)
-            else:
-                result = _warm(settlement, start, covariance)
-            return _with_edges_held(settlement, result, zeta)
+            return search.run(start, covariance)
         except BudgetSpent:
-            return settlement.result("budget")
+            return search.result("budget")
         except KeyboardInterrupt:
-            return settlement.result("interrupted")
+            return search.result("interrupted")
         except NoFiniteValue:
-            return settlement.result("no finite value")
+            return search.result("no finite value")
 
 
-def _with_edges_held(settlement: Settlement, result: SearchResult, zeta: float) -> SearchResult:
-    """Judge the other coordinates again, with those on an edge fixed there.
+class _Search:
+    """The course of a search, and the last peak in case it is cut short."""
 
-    The way to an edge is level, and whatever shifts along it looks like part of a flat ridge.
-    """
-    setting, ledger, free = settlement.setting, settlement.ledger, result.edges == 0
-    if free.all() or not result.undetermined[free].any():
-        return result
+    def __init__(self, setting: Setting) -> None:
+        self._setting, self._ledger, self._race = setting, setting.ledger, Race(setting)
+        self._peak: Peak | None = None
 
-    def embedded(points: Array) -> Array:
-        full = np.tile(result.point, (len(points), 1))
-        full[:, free] = points
-        return full
+    def run(self, start: Array | None, covariance: Array | None) -> SearchResult:
+        setting, ledger, race = self._setting, self._ledger, self._race
+        if start is not None and covariance is not None:
+            ledger.stage, frame = "climb", np.asarray(np.linalg.cholesky(covariance), float)
+            race.climb([Summit(start, -np.inf, frame, setting.effort.least, 0.0)])
+        is_warm = bool(race.summits) and race.summits[0].height > -np.inf
+        is_confirmed, summit = is_warm or race.explore(start), race.summits[0]
+        has_ripples = not is_warm and (setting.effort.exact or len(race.summits) > 1)
+        for _ in range(_MAX_ATTEMPTS):
+            summit = self._off_plateaus(summit, has_ripples)
+            ledger.stage = "refine"
+            peak = (
+                polish(setting, summit)
+                if setting.effort.exact
+                else Refinement(setting, summit).run()
+            )
+            self._adopt(peak)
+            ledger.stage = "probe"
+            higher, result = self._tested(peak)
+            if higher is None:
+                is_alone = result.status == "converged" and not is_confirmed
+                return replace(result, status="unconfirmed") if is_alone else result
+            gain = higher.height - result.height
+            if ledger.spent > setting.overdraft and not setting.effort.exact:
+                if gain < OUT_OF_THE_RUNNING:
+                    break
+                setting.budget += setting.budget / 2
+            summit = self._climbed([higher])
+        return replace(result, status="rising", promise=max(gain, result.promise))
 
-    ledger.stage, region, block = "refine", setting.region, np.ix_(free, free)
-    inner = maximise(
-        lambda points, effort: ledger.evaluate(embedded(points), effort),
-        Region(region.lower[free], region.upper[free], region.warped[free]),
-        effort=setting.effort,
-        random_seed=setting.rng,
-        start=result.point[free],
-        covariance=np.linalg.inv(np.linalg.inv(result.frame @ result.frame.T)[block]),
-        zeta=zeta,
-        tolerance=settlement.tolerance,
-    )
-    if inner.status == "interrupted":
-        raise KeyboardInterrupt
-    if inner.status == "converged" and not inner.undetermined.any():
-        names = "point", "undetermined", "lopsided", "curvature_error"
-        merged = {name: getattr(result, name).copy() for name in names}
-        merged |= {name: np.zeros_like(result.frame) for name in ("covariance", "error_covariance")}
-        for name, array in merged.items():
-            array[block if array.ndim > 1 else free] = getattr(inner, name)
-        figures = {name: getattr(inner, name) for name in ("height", "effort", "noise", "regret")}
-        result = replace(result, **merged, **figures)
-    ledger.believe(result.point, result.height)
-    return replace(result, evaluations=ledger.evaluations())
+    def _climbed(self, starts: list[Summit]) -> Summit:
+        self._ledger.stage = "climb"
+        return Race(self._setting).climb(starts) or starts[0]
 
+    def _off_plateaus(self, summit: Summit, has_ripples: bool) -> Summit:
+        """Far probes are as good with few particles, so they come before the last stage."""
+        for _ in range(_MAX_ATTEMPTS):
+            self._ledger.stage = "probe"
+            if found := scans.scan(self._setting, summit):
+                summit = self._climbed([found])
+                continue
+            starts = scans.sweep(self._setting, summit) if has_ripples else []
+            other = self._climbed(starts) if starts else summit
+            if other.height <= summit.height + NEGLIGIBLE + summit.noise:
+                break
+            summit = other
+        return summit
 
-def _cold(settlement: Settlement, start: Array | None) -> SearchResult:
-    setting, ledger, landscape = (
-        settlement.setting,
-        settlement.ledger,
-        Landscape(settlement.setting),
-    )
-    ledger.stage = "global"
-    survey = explore(setting, start)
-    ledger.stage = "climb"
-    landscape.ascend(survey.foothold(int(survey.values.argmax()), setting))
-    ledger.stage = "rivals"
-    if start is not None and (survey.points[0] == start).all() and survey.values.argmax():
-        landscape.ascend(survey.foothold(0, setting))
-    landscape.check_rivals(survey)
-    was_cut_short = ledger.count > BUDGET_SHARE * ledger.max_evals
-    result = settlement.run(judge(setting, landscape.basins))
-    if result.status == "converged" and not landscape.confirmed:
-        return replace(result, status="budget" if was_cut_short else "unconfirmed")
-    return result
+    def _tested(self, peak: Peak) -> tuple[Summit | None, SearchResult]:
+        """Higher ground, if fresh values show any; and the result if they do not."""
+        setting, limits = self._setting, self._setting.effort
+        summit, sides, level = probes.edges(setting, peak)
+        peak = self._adopt(replace(peak, summit=summit, held=(sides != 0) | level))
+        effort = min(limits.for_noise(_PROBE_NOISE, summit), summit.effort)
+        rough = replace(summit, effort=effort, noise=limits.noise_at(effort, summit))
+        higher, drops = probes.outskirts(setting, peak, rough)
+        higher = higher or probes.plains(setting, peak, summit)
+        rivals = rivals_of(setting, peak, rough, self._race.summits)
+        for rival in rivals[:1]:
+            higher = higher or probes.higher(
+                setting, rough, rival.point[None], np.array([rival.height])
+            )
+        status: Status = "cliff" if peak.at_cliff else "rising" if peak.is_rising else "converged"
+        undetermined = peak.undetermined | (drops < _LEVEL)
+        result = replace(self.result(status), edges=sides, undetermined=undetermined, rivals=rivals)
+        return higher, replace(result, lopsided=(drops < _LOPSIDED) & ~undetermined)
 
+    def _adopt(self, peak: Peak) -> Peak:
+        self._peak = peak
+        self._ledger.believe(peak.summit.point, peak.summit.height)
+        return peak
 
-def _warm(settlement: Settlement, start: Array, covariance: Array) -> SearchResult:
-    setting, ledger = settlement.setting, settlement.ledger
-    ledger.stage, effort = "climb", setting.effort.least
-    while np.isinf(height := float(ledger.evaluate(start[None], effort)[0])):
-        if setting.effort.exact or effort >= setting.effort.scaled(setting.effort.least, 16):
-            return _cold(settlement, None)
-        effort = setting.effort.scaled(effort, 4)
-    frame = np.asarray(np.linalg.cholesky(2 * covariance), dtype=float)
-    climb = Climb(setting, Summit(start, height, frame, effort, 0.0))
-    climb.run(lambda climb: climb.calm_rounds > 0 and climb.noise < 1)
-    ridge = follow_ridge(setting, climb.summit())
-    summit = ridge.top(climb.summit()) if ridge else climb.summit()
-    return settlement.run(judge(setting, [Basin(summit, ridge=ridge)]))
+    def result(self, status: Status) -> SearchResult:
+        setting, peak = self._setting, self._peak
+        frame = foothold(setting, setting.region.middle, -np.inf, setting.effort.least).frame
+        result = bare_result(status, self._ledger, frame, setting.effort.least)
+        if peak is None:
+            return result
+        return replace(
+            result,
+            covariance=peak.natural(),
+            sandwich=peak.natural(peak.products),
+            error_covariance=peak.natural(peak.slope_covariance),
+            frame=peak.summit.frame,
+            undetermined=peak.undetermined,
+            curvature_error=peak.curvature_error,
+            effort=peak.summit.effort,
+            noise=peak.summit.noise,
+            regret=peak.regret,
+            promise=peak.promise,
+        )

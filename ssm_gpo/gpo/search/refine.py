@@ -1,232 +1,253 @@
-"""The last stage: locate the maximum and measure its curvature to a stated precision.
+"""The last stage for a noisy function: locate the maximum and measure its curvature.
 
-Rounds of symmetric designs around the estimate feed a Taylor-series surrogate. After each, the
-surrogate's own posterior says how far estimate and curvature may be off, and the effort and the
-spread of the next design are chosen to close the gap.
+Opposite pairs of points around the estimate feed a Taylor-series surrogate, whose prior curvature
+is the rows' outer products. Its posterior says how far estimate and curvature may be off, and the
+next round is sized to close the gap.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ssm_gpo.gpo.geometry import random_rotation, trust_region_step, within_reach
-from ssm_gpo.gpo.search.local_surrogate import LocalSurrogate
-from ssm_gpo.gpo.search.peak import LOOSE, Peak, assess
+from ssm_gpo.gpo.geometry import random_rotation, trust_region_step
+from ssm_gpo.gpo.search.local_surrogate import Sizes, TaylorSurrogate
+from ssm_gpo.gpo.search.peak import (
+    LOOSE,
+    TOLERATED_CURVATURE_ERROR,
+    TOLERATED_REGRET,
+    Peak,
+    bounded,
+)
+from ssm_gpo.gpo.search.scores import LOUD, QUIET, bias, telling_rows
 from ssm_gpo.gpo.search.setting import Setting, Summit
-from ssm_gpo.gpo.search.taylor import Sample, TaylorModel
+from ssm_gpo.gpo.search.window import MOST_POINTS, Window
 from ssm_gpo.gpo.surrogate import Array
 
-QUIETEST = 0.07
-"""Noise below which more effort is not worth its cost."""
-EXACT_TOLERANCE = 0.05
-"""Without noise, precision is cheap."""
-CLIFF = 0.15
-"""Share of a design that has to fail for the estimate to be at a cliff."""
-MAX_ROUNDS = 12
+# What is aimed for while the budget lasts: nats lost to Monte Carlo error for each coordinate, and
+# the relative error of a variance, which is twice that of a standard error.
+_REGRET, _CURVATURE_ERROR = 0.004, 0.14
+# The noise of the first round in three dimensions. More dimensions have more points to average.
+_FIRST_NOISE = 0.12
+# Less noise saves rounds, so it is brought down to this while a run costs this share of `cheap`.
+_FAINT_NOISE, _FREE_SHARE = 0.02, 2.0**-12
+# How far a design moves each coordinate, in standard errors: this times the fourth root of the noise,
+# within limits. Nearer, the fall is lost in noise; further, the function is not a polynomial.
+_SPREAD, _SPREAD_LIMITS = 1.25, (0.25, 1.1)
+# Every third pair is on an inner shell, which tells curvature from the terms above it.
+_SHELLS = (1.0, 1.0, 0.55)
+# The fewest pairs in a round, and the pairs for each repeat of the centre.
+_LEAST_PAIRS, _PAIRS_PER_CENTRE = 3, 6
+# Evaluations for each pair, with its share of centres and trials.
+_ROUND_EVALUATIONS = 4
+# Prior deviations, in three dimensions or fewer: of an entry of the outer products' error, times
+# the root of the number of rows; and of the cubic and the quartic terms at unit distance.
+_PRODUCTS_ERROR, _CUBIC, _QUARTIC = 1.5, 0.04, 0.008
+# Empirical Bayes takes so many steps a round, and one if the window has more points than this.
+_ITERATIONS, _MANY_POINTS = 5, 600
+# The most by which effort grows in a round, and by which an axis's curvature is taken to change.
+_MOST_GROWTH, _MOST_RESHAPING = 4.0, 9.0
+# What becomes of the spread when the function's shape, or a wall, is in the way.
+_NARROWING = 0.7
+# In deviations of the noise: a promise that can be followed with much less effort.
+_STEEP = 6.0
+# Noise's share in the errors below which it is the shape.
+_SHAPE_LIMITED = 0.2
+# Steps in a row that end where the function is -inf, which make a cliff.
+_BLOCKED = 2
+# In radii of the design, or in logarithms of an axis's length: a move, and one that has settled.
+_MOVE, _SETTLED = 1.5, 0.5
+# The budget lasts at least this many rounds, and one more for each `_FEW` dimensions.
+_ROUNDS, _FEW = 2, 3
+_MAX_ROUNDS, _MAX_ROUNDS_PER_DIMENSION = 12, 1
 
 
 class Refinement:
-    """The state of the last stage.
+    def __init__(self, setting: Setting, start: Summit) -> None:
+        self._setting, self._window, size = setting, Window(setting), setting.n_dims
+        self._summit = replace(start, frame=bounded(setting, start.frame, start.point))
+        self._sizes: Sizes | None = None
+        self._narrowing, self._blocked = 1.0, 0
+        # While the estimate moves, a round has one pair for each coordinate. Then it has enough
+        # that two rounds determine every entry of the Hessian.
+        self._few_pairs = max(size, min(size * (size + 1), 2 * _LEAST_PAIRS), _LEAST_PAIRS)
+        self._many_pairs = max(self._few_pairs, min(size * (size + 1), MOST_POINTS // 2) // 3)
 
-    `tolerance` multiplies the errors aimed for. `on_ridge` marks coordinates already known to be
-    undetermined, on whose precision no effort is spent.
-    """
-
-    def __init__(
-        self,
-        setting: Setting,
-        start: Summit,
-        tolerance: float = 1.0,
-        on_ridge: NDArray[np.bool_] | None = None,
-    ) -> None:
-        self.setting, self.tolerance = setting, tolerance
-        self.on_ridge = np.zeros(setting.n_dims, bool) if on_ridge is None else on_ridge
-        self.point, self.height = start.point, start.height
-        self.measured_point, self.measured_height = start.point, -np.inf
-        self.frame = start.frame @ within_reach(start.frame, self._reach())
-        exact = setting.effort.exact
-        # The design grows with the square of the dimension, so each value may be noisier.
-        self.bulk = max(1.0, setting.n_dims / 7)
-        self.effort, noise = setting.quieten(start, 0.2 * np.sqrt(self.bulk) * tolerance)
-        self.reference_effort, noise = self.effort, 0.0 if exact else max(noise, 1e-3)
-        self.tolerance *= EXACT_TOLERANCE if exact else 1.0
-        self.model = TaylorModel(setting.n_dims, noise, setting.effort.decay)
-        self.spread = 0.1 if exact else float(np.clip(2.5 * np.sqrt(noise), 0.45, 0.9))
-        if self.on_ridge.any():
-            self.spread = min(self.spread, 0.75)
-        self.points = self.walls = np.empty((0, setting.n_dims))
-        self.values, self.efforts = np.empty(0), np.empty(0)
-
-    @property
-    def noise(self) -> float:
-        return self.model.noise(np.log(self.effort / self.reference_effort))
-
-    def summit(self) -> Summit:
-        return Summit(self.point, self.height, self.frame, self.effort, self.noise)
-
-    def _reach(self) -> Array:
-        return self.setting.reach(self.point, warped=1.0, free=30.0)
-
-    def run(self, on_round: Callable[[Peak], bool], max_rounds: int = MAX_ROUNDS) -> Peak:
-        """Refine until precise enough, out of means, or `on_round` returns true."""
-        stalled, first_height = 0, None
-        for _ in range(max_rounds):
-            failures = self._sample()
-            first_height = self.height if first_height is None else first_height
-            moved = self._recentre(failures)
-            settled, at_cliff = moved <= (2 if self.on_ridge.any() else 1), failures > CLIFF
-            peak = assess(
-                self.surrogate, self.summit(), self.on_ridge, settled=settled, at_cliff=at_cliff
-            )
-            shortfall = peak.shortfall / self.tolerance**2
-            if on_round(peak) or (peak.settled and shortfall <= 1):
-                break
-            # This much height was still to be had: that is work for a climb, which is cheaper.
-            strayed = (
-                self.measured_height > first_height + 2 + self.setting.n_dims / 4 + 2 * self.noise
-            )
-            stalled += not self._plan(peak, shortfall, failures)
-            if stalled >= (2 if self.on_ridge.any() else 4 / self.bulk) or (
-                strayed and not peak.settled
+    def run(self) -> Peak:
+        setting, size, limits = self._setting, self._setting.n_dims, self._setting.effort
+        share = setting.budget / (_ROUNDS + size / _FEW)
+        pairs, effort, left = self._few_pairs, self._first_effort(share), np.inf
+        for _ in range(_MAX_ROUNDS + _MAX_ROUNDS_PER_DIMENSION * size):
+            effort = max(effort, limits.for_noise(LOUD, self._summit))
+            effort = min(effort, limits.scaled(1, max(left, share) / self._few_pairs / 2))
+            cost = self._sample(pairs, effort)
+            peak, moved, noise_share = self._recentre()
+            setting.ledger.believe(peak.summit.point, peak.summit.height)
+            aimed, tolerated = self._shortfalls(peak)
+            is_settled = moved < _SETTLED and not peak.is_rising
+            left = setting.budget - setting.ledger.spent
+            if not is_settled or tolerated > 1:
+                left = setting.overdraft - setting.ledger.spent
+            if (
+                (is_settled and aimed <= 1)
+                or left < self._few_pairs * effort
+                or self._blocked > _BLOCKED
             ):
                 break
-        return peak
-
-    def _sample(self) -> float:
-        """Evaluate opposite pairs on two shells, and the centre; return the share that failed."""
-        size, rng = self.setting.n_dims, self.setting.rng
-        exact = self.setting.effort.exact
-        n_rotations = int(np.ceil((size + 1) / 2 * (1.1 if exact else 1.3) + (0 if exact else 1)))
-        directions = np.vstack([random_rotation(size, rng) for _ in range(n_rotations)])
-        radii = np.resize([1.0, 0.5], len(directions)) * self.spread * np.sqrt(size)
-        offsets = directions * radii[:, None]
-        centre = np.zeros((1 if exact else 2 + 2 * (size // 2), size))
-        points = self.point + np.vstack([centre, offsets, -offsets]) @ self.frame.T
-        values = self.setting.ledger.evaluate(points, self.effort)
-        finite = np.isfinite(values)
-        # A fixed window keeps the cost of a round from growing with the number of rounds.
-        window = max(2 * len(points), 240)
-        self.points = np.vstack([self.points, points[finite]])[-window:]
-        self.values = np.append(self.values, values[finite])[-window:]
-        self.efforts = np.append(self.efforts, np.full(finite.sum(), self.effort))[-window:]
-        at_centre = values[: len(centre)][finite[: len(centre)]]
-        if len(at_centre):
-            self.height = float(at_centre.mean())
-            scatter = max(float(at_centre.std()), self.noise)
-            if self.height < self.measured_height - 0.5 - 3 * min(scatter, 3 * self.noise):
-                self._retreat()
-        self.measured_point, self.measured_height = self.point, self.height
-        walls = points[finite & (values < self.height - self._deepest())]
-        self.walls = np.vstack([self.walls, walls])[-4 * size :]
-        return 1 - float(finite.mean())
-
-    def _retreat(self) -> None:
-        """The last move lost height: the surrogate was trusted too far."""
-        self.point, self.height = self.measured_point, self.measured_height
-        self.spread *= 0.6
-
-    def _verify(self) -> None:
-        """Try a move that the surrogate cannot vouch for, and shorten it until it loses nothing."""
-        least = self.measured_height - 0.1 - 4 * self.noise
-        move = self.point - self.measured_point
-        for share in (1.0, 0.6, 0.3, 0.1):
-            point = self.measured_point + share * move
-            value = float(self.setting.ledger.evaluate(point[None], self.effort)[0])
-            if value > least:
-                self.point, self.height = point, self.height if share == 1 else value
-                return
-        self.point, self.height = self.measured_point, self.measured_height
-
-    def _deepest(self) -> float:
-        """A point further down than this tells of a wall, and nothing of the curvature."""
-        return 10 + 5 * self.setting.n_dims * self.spread**2 + 5 * self.noise
-
-    def _local_sample(self) -> Sample:
-        local = np.linalg.solve(self.frame, (self.points - self.point).T).T
-        size, drops = self.setting.n_dims, self.height - self.values
-        near = (local**2).sum(axis=1) < size * (3 * self.spread + 0.5) ** 2
-        near &= drops < self._deepest()
-        if not near.any():
-            return Sample(np.zeros((1, size)), np.zeros(1), np.zeros(1))
-        return Sample(local[near], -drops[near], np.log(self.efforts[near] / self.reference_effort))
-
-    def _recentre(self, failures: float) -> float:
-        """Move to the surrogate's maximum and reshape the frame; return how much changed."""
-        size = self.setting.n_dims
-        self.surrogate = self.model.fit(self._local_sample())
-        allowance = radius = (0.3 + self.spread) * np.sqrt(size)
-        for _ in range(3):
-            length = self._move(allowance)
-            allowance -= length
-            if length < 0.03 * self.spread or allowance < 0.05 * radius:
+            if (
+                is_settled
+                and noise_share < _SHAPE_LIMITED
+                and peak.regret < TOLERATED_REGRET * size
+            ):
+                self._narrowing = max(self._narrowing * _NARROWING, _NARROWING**2)
+            # More points serve better than more effort, until they determine the whole Hessian.
+            growth = np.clip(aimed - 1, 1, _MOST_GROWTH if moved < _SETTLED else np.sqrt(2))
+            cost *= growth if moved < 1 else self._few_pairs / pairs
+            if moved > 1 or peak.promise > _STEEP * (peak.summit.noise + peak.regret):
+                cost = min(cost, 2 * self._few_pairs * limits.for_noise(QUIET, self._summit))
+            cost = min(cost, left, share)
+            pairs = int(np.clip(cost / effort / 2, self._few_pairs, self._many_pairs))
+            effort = limits.scaled(1, cost / pairs / 2)
+            pairs = int(np.clip(cost / effort / 2, self._few_pairs, 2 * self._many_pairs))
+            # The probes need about as many evaluations as two rounds.
+            if (
+                setting.ledger.count + _ROUND_EVALUATIONS * (pairs + 2 * size)
+                > setting.ledger.max_evals
+                and is_settled
+            ):
                 break
-        stretch = self._reshape()
-        self._move(0.15 * radius)
-        if failures or len(self.walls) or radius - allowance > self.spread * np.sqrt(size) / 2:
-            self._verify()
-        return max((radius - allowance) / (0.6 * radius), stretch / 2)
+        return replace(peak, at_cliff=self._blocked >= _BLOCKED)
 
-    def _move(self, radius: float) -> float:
-        step = self._step(self.surrogate, radius)
-        self.height += float(self.surrogate.predict(step[None])[0])
-        self.point = self.point + self.frame @ step
-        self.surrogate = self.model.condition(self._local_sample())
-        return float(np.linalg.norm(step))
+    def _first_effort(self, share: float) -> int:
+        """If a round's `share` of the budget will not do, little is spent until the top is near."""
+        setting, limits, summit = self._setting, self._setting.effort, self._summit
+        noise = _FIRST_NOISE * np.sqrt(max(setting.n_dims / _FEW, 1))
+        wanted, faint = (
+            limits.for_noise(x * setting.tolerance, summit) for x in (noise, _FAINT_NOISE)
+        )
+        affordable = limits.scaled(1, share / self._many_pairs / 2)
+        effort = wanted if wanted <= affordable else limits.scaled(affordable, 1 / _MOST_GROWTH)
+        return max(effort, min(faint, limits.scaled(1, _FREE_SHARE * limits.cheap), affordable))
 
-    def _step(self, surrogate: LocalSurrogate, radius: float) -> Array:
+    def _shortfalls(self, peak: Peak) -> tuple[float, float]:
+        """The largest error variance over what is aimed for, and over what is tolerated."""
+        regret = peak.regret / self._setting.n_dims
+        error = float(peak.curvature_error[~peak.undetermined].max(initial=0.0))
+        aimed = max(regret / _REGRET, (error / _CURVATURE_ERROR) ** 2)
+        tolerated = max(regret / TOLERATED_REGRET, (error / TOLERATED_CURVATURE_ERROR) ** 2)
+        return aimed / self._setting.tolerance**2, tolerated / self._setting.tolerance**2
+
+    def _sample(self, pairs: int, effort: int) -> float:
+        """One round. It returns the cost."""
+        setting, size, summit = self._setting, self._setting.n_dims, self._summit
+        limits = setting.effort
+        noise = limits.noise_at(effort, summit)
+        spread = np.clip(_SPREAD * noise ** (1 / 4), *_SPREAD_LIMITS) * self._narrowing
+        self._radius = spread * np.sqrt(size)
+        turns = [random_rotation(size, setting.rng) for _ in range(round(pairs / size))]
+        radii = self._radius * np.resize(np.roll(_SHELLS, setting.ledger.count), len(turns) * size)
+        offsets = (np.vstack(turns) * radii[:, None]) @ summit.frame.T
+        noise, failures = self._window.add(
+            summit.point, offsets, 2 + pairs // _PAIRS_PER_CENTRE, effort
+        )
+        self._summit = replace(summit, effort=effort, noise=noise)
+        self._narrowing *= _NARROWING if failures > 1 / _PAIRS_PER_CENTRE else 1.0
+        return 2 * len(offsets) * effort
+
+    def _surrogate(self, iterations: int) -> tuple[TaylorSurrogate, Array, Array]:
+        """About the present summit; with the rows' slopes and their outer products."""
+        sample, scores, products = self._window.seen_from(self._summit, self._radius)
+        bulk = max(self._setting.n_dims / _FEW, 1.0)
+        error = _PRODUCTS_ERROR**2 / min(telling_rows(scores) * 2, len(scores)) / 2
+        prior = Sizes(error, _CUBIC**2 / bulk, _QUARTIC**2 / bulk**2, 1.0)
+        iterations = min(iterations, 1) if len(sample.values) > _MANY_POINTS else iterations
+        surrogate = TaylorSurrogate.fitted(
+            sample, products, prior, self._sizes or prior, iterations
+        )
+        self._sizes = surrogate.sizes
+        return surrogate, scores, products
+
+    def _recentre(self) -> tuple[Peak, float, float]:
+        """Move to the surrogate's maximum, and reshape the frame.
+
+        It returns the peak, the move in radii of the design, and noise's share in the errors.
+        """
+        setting, old = self._setting, self._summit
+        surrogate, _, _ = self._surrogate(_ITERATIONS)
+        step, height = self._verified(surrogate, _step(surrogate, self._radius))
         curvatures, axes = np.linalg.eigh(surrogate.information())
-        slopes = axes.T @ surrogate.gradient()
-        errors = np.sqrt(np.abs(np.diag(axes.T @ surrogate.gradient_covariance() @ axes)))
-        # Along a direction with no curvature, only a slope that is surely there is followed.
-        idle = (curvatures < LOOSE) & (np.abs(slopes) < np.maximum(2 * errors, 0.004))
-        slopes[idle] = 0.0
-        curvatures = np.maximum(curvatures, np.clip(2 * errors, 0.01, 0.3))
-        step = radius * axes @ trust_region_step(radius * slopes, radius**2 * np.diag(curvatures))
-        trials = np.outer([1.0, 0.6, 0.3, 0.0], step)
-        means, errors = surrogate.predict(trials, return_std=True)
-        # Only the doubt that comes from leaving the data counts against a step.
-        return trials[(means - 2 * np.maximum(errors - 2 * errors[-1], 0.0)).argmax()]
+        errors = np.sqrt(surrogate.curvature_error(axes)[0])
+        steepness = np.maximum(curvatures, np.minimum(errors, 1.0))
+        steepness = np.clip(steepness, 1 / _MOST_RESHAPING, _MOST_RESHAPING)
+        point = old.point + old.frame @ step
+        frame = bounded(setting, old.frame @ axes / np.sqrt(steepness), point)
+        self._summit = replace(old, point=point, frame=frame, height=height)
+        reshaping = np.abs(
+            np.log(np.linalg.svd(np.linalg.solve(old.frame, frame), compute_uv=False))
+        )
 
-    def _reshape(self) -> float:
-        """Rescale the frame to the curvature; return the largest factor of growth or shrinkage."""
-        curvatures, axes = np.linalg.eigh(self.surrogate.information())
-        # Along a bent ridge there is no curvature, yet a straight axis soon runs off it.
-        length = 1.3 * self.spread
-        ends = self.surrogate.predict(length * np.vstack([axes.T, -axes.T, 0 * axes[:1]]))
-        secants = (2 * ends[-1] - ends[:-1].reshape(2, -1).sum(axis=0)) / length**2
-        errors = np.sqrt(self.surrogate.curvature_error(axes)[0])
-        steepness = np.max([curvatures, secants, np.minimum(errors, 1.0)], axis=0)
-        change = axes / np.sqrt(np.clip(steepness, 1 / 16, 25))
-        change = change @ within_reach(self.frame @ change, self._reach())
-        clearance = 1.5 * self.spread * np.sqrt(len(change))
-        for wall in self.walls:
-            offset = np.linalg.solve(self.frame @ change, wall - self.point)
-            distance = float(np.linalg.norm(offset))
-            if 0 < distance < clearance:
-                cut = 1 - max(distance / clearance, 0.3)
-                change = change - cut * np.outer(change @ offset, offset) / distance**2
-        self.frame = self.frame @ change
-        self.model.change_frame(change)
-        self.surrogate = self.model.fit(self._local_sample(), iterations=3)
-        return float(np.exp(np.abs(np.log(np.linalg.svd(change, compute_uv=False))).max()))
+        surrogate, scores, products = self._surrogate(2)
+        rest = _step(surrogate, self._radius)
+        # Nothing checks this last step, so it is taken only where the surrogate is surely right.
+        last = rest * (
+            np.linalg.norm(rest) < _SETTLED * self._radius and not self._window.has_failures
+        )
+        height, promised = surrogate.predict(np.array([last, rest]))
+        self._summit = replace(
+            self._summit, point=point + frame @ last, height=height + self._window.level
+        )
+        information, size = surrogate.information(), len(point)
+        peak = Peak(
+            self._summit,
+            information,
+            scores,
+            products,
+            surrogate.gradient_covariance(),
+            np.zeros(size),
+            max(promised - height, 0.0),
+        )
+        peak, noise_share = _with_errors(peak, surrogate, setting)
+        moved = max(np.linalg.norm(step) / self._radius, reshaping.max()) / _MOVE
+        return peak, float(moved), noise_share
 
-    def _plan(self, peak: Peak, shortfall: float, failures: float) -> bool:
-        """Choose the next round's spread and effort; false if nothing can be improved."""
-        if peak.at_cliff or (peak.noise_share < 0.5 and peak.settled):
-            self.spread *= 0.7
-        if self.setting.effort.exact:
-            return True
-        if not peak.settled and self.noise < 0.3 * self.bulk * self.spread**2 and not failures:
-            return True
-        # Below some noise, what is in the way is the function's shape, and effort is wasted.
-        quietest = QUIETEST * self.bulk * self.tolerance * (2 if peak.undetermined.all() else 1)
-        useful = (self.noise / quietest) ** 2
-        wanted = np.clip(min(max(shortfall - 1, 1.5), useful), 1, 6 if peak.settled else 2)
-        wanted = max(wanted ** (1 / self.setting.effort.decay), min(wanted, 1.5))
-        effort = self.setting.effort.scaled(self.effort, max(wanted, 2 if failures else 1))
-        stuck = effort == self.effort == self.setting.effort.most
-        if stuck and peak.noise_share > 0.8 and not failures:
-            self.spread = min(1.25 * self.spread, 2.0)
-        self.effort = effort
-        return not stuck and useful > 2
+    def _verified(self, surrogate: TaylorSurrogate, step: Array) -> tuple[Array, float]:
+        """A long step must hold its own against other lengths, and that of expected improvement."""
+        setting, summit, level = self._setting, self._summit, self._window.level
+        here = float(surrogate.predict(0 * step[None])[0]) + level
+        if np.linalg.norm(step) < self._radius / 2 and not self._window.has_failures:
+            return step, here
+        box = np.eye(len(step)) * self._radius / np.sqrt(len(step))
+        trials = np.array(
+            [step, step / 3, 2 * step, setting.optimizer.ask_within(surrogate, step, box / 2)]
+        )
+        values = self._window.try_out(summit.point + trials @ summit.frame.T)
+        self._blocked = self._blocked + 1 if values[0] == -np.inf else 0
+        values += bias(summit.noise)
+        # The surrogate knows more than one run does, so its own step goes unless it clearly loses.
+        margins = np.array([2 * summit.noise, summit.noise, 0.0, 0.0])
+        best = int((values + margins).argmax())
+        return (trials[best], here) if values[best] + margins[best] > here else (0 * step, here)
+
+
+def _step(surrogate: TaylorSurrogate, radius: float) -> Array:
+    curvatures, axes = np.linalg.eigh(surrogate.information())
+    slopes = axes.T @ surrogate.gradient()
+    errors = np.sqrt(np.abs(np.diag(axes.T @ surrogate.gradient_covariance() @ axes)))
+    # Along a direction with no curvature, only a slope that is surely there is followed.
+    slopes[(curvatures < LOOSE) & (np.abs(slopes) < 2 * errors)] = 0.0
+    curvatures = np.maximum(curvatures, np.clip(2 * errors, LOOSE / 10, 3 * LOOSE))
+    step = radius * axes @ trust_region_step(radius * slopes, radius**2 * curvatures)
+    trials = np.outer([1.0, 0.6, 0.3, 0.0], step)
+    return trials[surrogate.predict(trials).argmax()]
+
+
+def _with_errors(peak: Peak, surrogate: TaylorSurrogate, setting: Setting) -> tuple[Peak, float]:
+    """A coordinate's variance is e'H⁻¹e, so its error is that of the curvature along H⁻¹e."""
+    frame, size = peak.summit.frame, setting.n_dims
+    spreads = np.sqrt(np.where(peak.undetermined, np.inf, np.diag(peak.natural())))
+    total, from_noise = surrogate.curvature_error(peak.inverse()[0] @ frame.T / spreads)
+    # The errors off the diagonal all widen it, by their squares.
+    crossed = (size - 1) * np.median(total) / 2
+    # Along a log or a logit, the curvature itself changes by about its size in a unit.
+    misplaced = np.diag(peak.natural(peak.slope_covariance)) * setting.region.warped
+    errors, worst = np.sqrt(total + crossed**2 + misplaced), int(total.argmax())
+    return replace(peak, curvature_error=errors), from_noise[worst] / (total[worst] or 1.0)

@@ -1,13 +1,24 @@
 """What every stage of a search shares: the region, the limits of effort, and the tools."""
 
+import functools
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import logit
 
+from ssm_gpo.gpo.geometry import within_reach
 from ssm_gpo.gpo.ledger import Ledger
 from ssm_gpo.gpo.optimizer import Optimizer
 from ssm_gpo.gpo.surrogate import Array
+
+# The share of the priors that lies beyond each side of a region.
+TAIL = 0.04
+# A function keeps its shape over about one unit of a log or a logit. For another coordinate all
+# that is known is the region, and it is trusted over this share of that.
+_FREE_REACH = 0.25
+# In budgets.
+_OVERDRAFT = 1.75
 
 
 @dataclass(frozen=True)
@@ -35,34 +46,50 @@ class Region:
     def width(self) -> Array:
         return self.upper - self.lower
 
+    def quantiles(self, shares: Array) -> Array:
+        """Of a logistic law. Under a logit, that is even on a uniform prior's natural scale."""
+        return self.middle + self.width / 2 * logit(shares) / logit(1 - TAIL)
+
 
 @dataclass(frozen=True)
 class Effort:
     """The range of effort to choose from.
 
     `exact` says that the function has no noise. Otherwise its variance is expected to fall as
-    effort to the power `decay`.
+    effort to the power `decay`. `cheap` is the total effort, over all runs, that takes seconds.
     """
 
     least: int = 128
     most: int = 65_536
     exact: bool = False
     decay: float = 1.0
+    cheap: float = 2.0**24
 
     def scaled(self, effort: int, factor: float) -> int:
         """`effort` times `factor`, rounded to a power of two and kept in range."""
         return int(np.clip(2 ** np.round(np.log2(effort * factor)), self.least, self.most))
 
+    def noise_at(self, effort: int, summit: "Summit") -> float:
+        return float(summit.noise * (summit.effort / effort) ** (self.decay / 2))
+
+    def for_noise(self, noise: float, summit: "Summit") -> int:
+        ratio = max(summit.noise / noise, 1 / self.most)
+        return self.scaled(summit.effort, ratio ** (2 / self.decay))
+
 
 @dataclass
 class Setting:
+    """`budget` is the total effort that may go into precision. `tolerance` multiplies the aims."""
+
     ledger: Ledger
     region: Region
     effort: Effort
     optimizer: Optimizer
     rng: np.random.Generator
+    budget: float
+    tolerance: float
+    # The distance over which each coordinate is thought to matter. A scan may raise it.
     scales: Array = field(init=False)
-    """Distance over which each free coordinate is thought to matter; probes may raise it."""
 
     def __post_init__(self) -> None:
         self.scales = self.region.width.copy()
@@ -71,36 +98,27 @@ class Setting:
     def n_dims(self) -> int:
         return len(self.region.lower)
 
-    def reach(self, point: Array, *, warped: float, free: float) -> Array:
-        """A limit on lengths along each coordinate: absolute if warped, else in scales."""
+    @property
+    def overdraft(self) -> float:
+        """What may be spent in all to spare a fit a warning: more, if that takes only seconds."""
+        return float(np.clip(self.effort.cheap, self.budget, _OVERDRAFT * self.budget))
+
+    def reach(self, point: Array) -> Array:
+        """For each coordinate, how far what is seen at `point` may be taken to hold."""
         scales = np.maximum(self.scales, np.abs(point - self.region.middle))
-        return np.where(self.region.warped, warped, free * scales)
+        return np.where(self.region.warped, 1.0, _FREE_REACH * scales)
 
-    def quieten(self, summit: "Summit", noise: float) -> tuple[int, float]:
-        """An effort that brings the noise at `summit` towards `noise`, and the noise expected."""
-
-        def effort_for(variance: float) -> int:
-            factor = np.clip(variance / noise**2, 0.25, 8) ** (1 / self.effort.decay)
-            return self.effort.scaled(summit.effort, factor)
-
-        variance = summit.noise**2
-        if self.effort.exact:
-            return summit.effort, 0.0
-        # A climb's figure for the noise is rough, and too dear to act on where effort is high.
-        if effort_for(variance) >= 16 * self.effort.least:
-            values = self.ledger.evaluate(np.tile(summit.point, (6, 1)), summit.effort)
-            if np.isfinite(values).all():
-                variance = 0.25 * variance + 0.75 * float(values.var(ddof=1))
-        effort = effort_for(variance)
-        return effort, float(np.sqrt(variance * (summit.effort / effort) ** self.effort.decay))
+    def capped(self, frame: Array, point: Array, reaches: Array | float = 1.0) -> Array:
+        return frame @ within_reach(frame, reaches * self.reach(point))
 
 
 @dataclass(frozen=True)
 class Summit:
     """A point that the search has reached, and what it knows there.
 
-    The columns of `frame` are steps over which the function falls by about a half, or as long as
-    allowed if it does not. `noise` is the standard deviation of a value at `effort`.
+    The columns of `frame` are one standard error long, or as long as allowed where there is little
+    curvature. `noise` is the standard deviation of a value at `effort`. `height` is free of the
+    bias that noise gives.
     """
 
     point: Array
@@ -109,11 +127,20 @@ class Summit:
     effort: int
     noise: float
 
-    def inflation(self) -> Array:
-        """Each coordinate's marginal variance over its conditional one: large on a ridge."""
-        inverse = np.linalg.inv(self.frame)
-        return (self.frame**2).sum(axis=1) * (inverse**2).sum(axis=0)
+    def fall(self, points: Array) -> Array:
+        """From here to each point, if the function were the quadratic that the frame says."""
+        return np.square((points - self.point) @ self._inverse.T).sum(axis=-1) / 2
 
-    def distance(self, point: Array) -> float:
-        """Distance to `point` in frame lengths."""
-        return float(np.linalg.norm(np.linalg.solve(self.frame, point - self.point)))
+    @functools.cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv(self.frame)
+
+    @property
+    def conditional_errors(self) -> Array:
+        """Each coordinate's standard error with all the others held."""
+        return 1 / np.linalg.norm(self._inverse, axis=0)
+
+
+def foothold(setting: Setting, point: Array, value: float, effort: int) -> Summit:
+    """A place to climb from, with nothing known yet of curvature or noise."""
+    return Summit(point, value, np.diag(setting.reach(point)) / 2, effort, 0.0)

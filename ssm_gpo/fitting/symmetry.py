@@ -1,0 +1,47 @@
+"""Tell a rival mode from the estimate under other labels or signs, or on another turn."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from ssm_gpo.fitting.objective import natural_near
+from ssm_gpo.gpo.result import Rival, SearchResult
+from ssm_gpo.gpo.search.rivals import DISTINCT
+from ssm_gpo.likelihood.space import ParameterSpace
+
+# In standard errors: as near as two climbs end on one summit of an exact likelihood.
+_SAME_FIT = 0.3
+# An image's distance by the rows is under this share of its distance by the coordinates.
+_LIKENESS = 0.25
+
+
+def sort_rivals(space: ParameterSpace, result: SearchResult) -> tuple[list[Rival], list[Rival]]:
+    """The images of the estimate under a symmetry, and the true rivals.
+
+    An image fits every row alike. With noise, so do two points of a ridge that was taken for a
+    peak; so then its values must also be the estimate's, in some order and with some signs.
+    """
+    point, is_angle = result.point, space.has_transform("circular")
+    here, *around = natural_near(space, point + np.vstack([0 * point, result.frame.T]), point)
+    errors = np.linalg.norm(around - here, axis=0)
+    errors[space.elements_behind(result.undetermined)] = np.inf
+    turn_errors = DISTINCT * np.linalg.norm(result.frame, axis=1)
+    images, rivals = list[Rival](), list[Rival]()
+    for rival in result.rivals:
+        turns = np.abs((rival.point - point + np.pi) % (2 * np.pi) - np.pi)
+        own = replace(rival, differs=rival.differs & (~is_angle | (turns > turn_errors)))
+        (there,) = natural_near(space, rival.point[None], point)
+        misfits = np.abs(np.abs(here)[:, None] - np.abs(there)) > DISTINCT * errors[:, None]
+        is_shuffled = not misfits[linear_sum_assignment(misfits)].any()
+        apart = np.linalg.norm(np.linalg.solve(result.frame, rival.point - point))
+        limit = (
+            min(DISTINCT, _LIKENESS * float(apart))
+            if is_shuffled
+            else 0.0
+            if result.noise
+            else _SAME_FIT
+        )
+        if own.differs.any():
+            (images if rival.distance < limit else rivals).append(own)
+    return images, rivals

@@ -1,0 +1,98 @@
+"""Lines right across the region, which lead off a plateau or a ripple that a climb cannot leave."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ssm_gpo.gpo.search.probes import PLAIN, along, higher
+from ssm_gpo.gpo.search.setting import Setting, Summit, foothold
+from ssm_gpo.gpo.surrogate import Array
+
+# In reaches: the standard error from which a coordinate is slack, or loose enough to be suspected.
+SLACK, LOOSELY_HELD = 0.6, 0.25
+# A scan's spacing in reaches, and its most points.
+_SPACING, _MOST_POINTS = 1.5, 12
+# If all is level, the scale that matters may be these many units of a logarithm further out. A
+# coordinate with no natural unit is tried at strides that grow by this factor, so many times.
+_FAR_OUT, _STRIDE, _STRIDES = np.arange(4.0, 25.0, 2.5), 8.0, 13
+# In nats: a change that shows that a coordinate matters.
+_MATTERS = 0.5
+# In conditional standard errors: where a ripple is looked for, and the spacing of its sweep. On a
+# ripple the fall there is under this share of the quadratic's.
+_RIPPLE_DISTANCE, _RIPPLE_SPACING, _RIPPLE_SHARE, _SWEEP_POINTS = 10.0, 1.5, 0.3, 400
+
+
+def scan(setting: Setting, summit: Summit, looseness: float = SLACK) -> Summit | None:
+    """A higher foothold, if there is one along a coordinate that the data hold loosely.
+
+    A log or a logit stretches the neighbourhood of a bound into an endless plain, and a floor under
+    a row's density makes another. A local method sees no slope on either.
+    """
+    region, here, reach = setting.region, summit.point, setting.reach(summit.point)
+    is_out = region.warped & (np.abs(here - region.middle) > region.width / 2)
+    marginal = np.linalg.norm(summit.frame, axis=1)
+    errors = np.where(is_out | (looseness < SLACK), marginal, summit.conditional_errors)
+    scales, lines = setting.scales.copy(), dict[int, Array]()
+    for index in np.flatnonzero(errors > looseness * reach).tolist():
+        spacing = _SPACING * reach[index]
+        low = min(here[index], region.lower[index] - spacing)
+        high = max(here[index], region.upper[index] + spacing)
+        grid = np.linspace(low, high, min(int((high - low) / spacing) + 1, _MOST_POINTS))
+        lines[index] = along(here, index, grid[np.abs(grid - here[index]) > spacing / 2])
+    if not lines:
+        return None
+    points = np.vstack(list(lines.values()))
+    found = [(points, setting.ledger.evaluate(points, summit.effort))]
+    ends = np.cumsum([len(line) for line in lines.values()])[:-1]
+    for index, values in zip(lines, np.split(found[0][1], ends), strict=True):
+        if _is_level(summit, values):
+            found.append(_further(setting, summit, index))
+    best = higher(setting, summit, *map(np.concatenate, zip(*found, strict=True)))
+    if (setting.scales > _STRIDE * scales).any():
+        start = best or summit
+        return foothold(setting, start.point, start.height, start.effort)
+    return best
+
+
+def _is_level(summit: Summit, values: Array) -> bool:
+    return bool(np.all(np.abs(values - summit.height) < _MATTERS + PLAIN * summit.noise))
+
+
+def _further(setting: Setting, summit: Summit, index: int) -> tuple[Array, Array]:
+    """Far outside the region. The stride at which the function changes is kept as the scale."""
+    region, here, ledger = setting.region, summit.point, setting.ledger
+    if region.warped[index]:
+        low, high = min(here[index], region.lower[index]), max(here[index], region.upper[index])
+        points = along(here, index, np.concatenate([low - _FAR_OUT, high + _FAR_OUT]))
+        return points, ledger.evaluate(points, summit.effort)
+    for length in setting.scales[index] * _STRIDE ** np.arange(_STRIDES):
+        points = along(here, index, here[index] + np.array([-length, length]))
+        values = ledger.evaluate(points, summit.effort)
+        if not _is_level(summit, values):
+            setting.scales[index] = length
+            break
+    return points, values
+
+
+def sweep(setting: Setting, summit: Summit) -> list[Summit]:
+    """Finely along each coordinate on which the summit is only a ripple, as a frequency's are.
+
+    The lowest point is a start too, since the right frequency at the wrong phase fits worst of all.
+    """
+    region, errors = setting.region, summit.conditional_errors
+    narrow = np.flatnonzero(2 * _RIPPLE_DISTANCE * errors < region.width)
+    offsets = np.diag(_RIPPLE_DISTANCE * errors)[narrow]
+    values = setting.ledger.evaluate(summit.point + np.vstack([offsets, -offsets]), summit.effort)
+    falls = summit.height - values.reshape(2, -1).min(axis=0)
+    starts = []
+    for index in narrow[falls < _RIPPLE_SHARE * _RIPPLE_DISTANCE**2 / 2]:
+        count = min(int(region.width[index] / (_RIPPLE_SPACING * errors[index])), _SWEEP_POINTS)
+        shares = (np.arange(count) + setting.rng.random()) / count
+        points = along(summit.point, index, region.quantiles(shares[:, None])[:, index])
+        values = setting.ledger.evaluate(points, summit.effort)
+        values[summit.fall(points) < _RIPPLE_DISTANCE] = np.median(values)
+        ranked = [i for i in np.argsort(values) if values[i] > -np.inf]
+        starts += [
+            replace(summit, point=points[i], height=values[i]) for i in ranked[:1] + ranked[-1:]
+        ]
+    return starts
