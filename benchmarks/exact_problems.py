@@ -82,13 +82,14 @@ def autoregressive(mu, rho, sigma):
     )
 
 
+def volatility_loglik(data, mu, rho, sigma):
+    y = data["y"].to_numpy()[:, None]
+    return stationary_state(rho, sigma, lambda x: stats.norm.logpdf(y, 0, np.exp((mu + x) / 2)))
+
+
 def volatility():
     def functions(mu, rho, sigma):
         return *autoregressive(mu, rho, sigma), lambda x: pm.Normal("y", 0, pm.math.exp(x / 2))
-
-    def exact(data, mu, rho, sigma):
-        y = data["y"].to_numpy()[:, None]
-        return stationary_state(rho, sigma, lambda x: stats.norm.logpdf(y, 0, np.exp((mu + x) / 2)))
 
     y = pd.read_csv(ROOT / "examples/data/sp500.csv")["returns"]
     parameters = {
@@ -96,7 +97,7 @@ def volatility():
         "rho": (-0.995, 0.995, 0.94, "atanh"),
         "sigma": (0.01, 2, 0.37, "log"),
     }
-    return Problem(pd.DataFrame({"y": y}), parameters, functions, exact)
+    return Problem(pd.DataFrame({"y": y}), parameters, functions, volatility_loglik)
 
 
 def regimes():

@@ -11,7 +11,7 @@ from ssm_gpo.fitting.baselines import coordinate_limits
 from ssm_gpo.fitting.objective import flat_natural
 from ssm_gpo.fitting.symmetry import sort_rivals
 from ssm_gpo.gpo.result import Rival, SearchResult
-from ssm_gpo.gpo.search.peak import NEGLIGIBLE, TOLERATED_CURVATURE_ERROR, TOLERATED_REGRET
+from ssm_gpo.gpo.search.peak import NEGLIGIBLE, TOLERATED_REGRET, tolerated_curvature_error
 from ssm_gpo.likelihood.space import ParameterSpace
 
 # Standard deviation of the log-likelihood above which its bias cannot be corrected reliably.
@@ -84,9 +84,9 @@ class Diagnosis:
         if result.status == "unconfirmed":
             message = (
                 "Only one of several climbs got this high, so the likelihood may have several "
-                f"maxima, and higher ground may exist. The estimate of {self.names(self.everything)} "
-                "may be only a local maximum. Fit again with other seeds, or narrow the region "
-                "with bounds."
+                "maxima, and higher ground may exist. The estimate of "
+                f"{self.names(self.everything)} may be only a local maximum. Fit again with other "
+                "seeds, or narrow the region with bounds."
             )
             doubts.append(Doubt("several_maxima", message, self.everything, withholds_error=False))
         return doubts + self._symmetry(images)
@@ -140,7 +140,11 @@ class Diagnosis:
             is_reversed = np.isinf(lower[index]) and np.isfinite(upper[index])
             is_lower = (self.result.edges[index] < 0) != is_reversed
             side, bound = ("lower", lower[index]) if is_lower else ("upper", upper[index])
-            where = "a bound of its support" if np.isnan(bound) else f"its {side} bound, {bound:g}"
+            where = (
+                "a bound of its support"
+                if np.isnan(bound)
+                else f"its {side} bound, {bound + 0.0:g}"
+            )
             message = (
                 f"The estimate of {self.names(only)} is on {where}, so it has no standard error, "
                 "and those of the others take it as fixed there. Widen the bound if it is "
@@ -196,7 +200,7 @@ class Diagnosis:
         return Doubt("higher_ground", message, self.everything, withholds_error=is_far)
 
     def _rough(self, errors: Array) -> list[Doubt]:
-        is_rough = errors > TOLERATED_CURVATURE_ERROR
+        is_rough = errors > tolerated_curvature_error(len(errors))
         message = (
             f"The standard error of {self.names(is_rough)} is rough: the filter's noise leaves it "
             f"uncertain by up to {errors.max():.0%}, at two deviations. Use ssm.profile for an "

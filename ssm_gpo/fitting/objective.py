@@ -25,7 +25,7 @@ _LONGEST_RUN = 2**28
 # The variance of a filter on quasi-random points falls about as this power of the count.
 _QUASI_DECAY = 1.4
 _RUNS_PER_CORE_BETWEEN_SAVES = 32
-# In floats, 64 MiB. Only an exact filter makes enough runs to pass it, and those are soon made again.
+# In floats, 64 MiB. Only an exact filter makes enough runs to pass it, and those are soon redone.
 _MOST_STORED_TERMS = 2**23
 # What takes some seconds: particle-steps; and steps of an exact filter, with a least for each run.
 _CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**25, 200

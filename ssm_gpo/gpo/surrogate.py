@@ -11,7 +11,8 @@ from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 from sklearn.base import BaseEstimator, RegressorMixin
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
+Flags = NDArray[np.bool_]
 
 # Limits of the hyperparameters, for inputs in the unit cube and standardised values.
 LENGTH_LIMITS = (0.01, 100.0)

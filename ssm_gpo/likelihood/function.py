@@ -204,7 +204,7 @@ class Likelihood:
             parts = [x.row_logliks(self.data, nodes, len(inside)) for x in filters]
         else:
             parameters = [{name: values[i] for name, values in natural.items()} for i in inside]
-            seeds = [seeds[i] for i in inside]
+            seeds = [seeds[i] for i in inside.tolist()]
             runs = self.runs(parameters, n_particles, seeds, executor=executor, cores=cores)
             parts = [
                 np.reshape([series[k].rows for series in runs], (len(runs), len(program.timeline)))

@@ -1,4 +1,4 @@
-"""Likelihoods with several maxima, circles, constraints or a wrong model, against other programs."""
+"""Several maxima, circles, constraints and a wrong model, against other programs."""
 
 import warnings
 

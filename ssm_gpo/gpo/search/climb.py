@@ -4,15 +4,12 @@ Every array has the climbs on its first axis, so that hundreds cost Python no mo
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ssm_gpo.gpo.geometry import random_rotation, simplex, trust_region_step
 from ssm_gpo.gpo.ledger import HUGE, totals
 from ssm_gpo.gpo.search.scores import LOUD, QUIET, bias, noise_variance
 from ssm_gpo.gpo.search.setting import Setting, Summit
-from ssm_gpo.gpo.surrogate import Array
-
-Flags = NDArray[np.bool_]
+from ssm_gpo.gpo.surrogate import Array, Flags
 
 # In standard errors. Without noise the simplex is small. With it, the slope's error from noise and
 # from uneven curvature are equal at a squared radius of sqrt(8 d) times the noise.
@@ -38,6 +35,9 @@ _ON_A_SLOPE = 8.0
 # An effort is small if it is under this share of the budget, over the squared dimension. It is
 # raised when a round promises less than so many deviations of the noise.
 _SMALL_EFFORT, _SOON = 1 / 64, 10.0
+# The budget must buy this many runs for each dimension. A climb forgets its earlier rounds, so
+# dearer runs are left to the last stage, which averages them.
+RUNS_AT_MOST_EFFORT = 64
 # In reaches: limits on an axis, which keep its powers finite.
 _LENGTH_LIMITS = (1e-70, 1 / _EXACT_RADIUS)
 
@@ -106,7 +106,8 @@ class Climbs:
         are equal.
         """
         is_held = (self.promises < 2 * self.illusions) | (self._idle > 1)
-        is_noisy = (is_held & (self.noise > LOUD)) | self._is_failing
+        is_affordable = self.effort < self._setting.affordable(RUNS_AT_MOST_EFFORT)
+        is_noisy = (is_held & (self.noise > LOUD) & is_affordable) | self._is_failing
         return is_noisy & (self.effort < self._setting.effort.most)
 
     def move_leader(self, summit: Summit) -> None:
@@ -238,6 +239,7 @@ class Climbs:
         self.gains, is_taken = np.maximum(values - levels, 0.0), values > levels - self.noise
         self._moves = moves[index, best] * is_taken[:, None]
         self.points = self.points + self._moves
+        assert self._rows is not None
         self._rows = np.where(is_taken[:, None], rows[index, best], self._rows)
         luck = self.noise * (is_wanted.sum(axis=1) > 1)
         self.heights = np.where(is_taken, values + bias(self.noise) - luck, self.heights)

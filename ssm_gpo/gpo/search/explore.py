@@ -31,15 +31,21 @@ def first_starts(setting: Setting, start: Array | None, count: int) -> list[Summ
     kept = _highest(setting, points[:1], values[:1], 1, least) if start is not None else []
     skip = len(kept)
     kept += _highest(setting, inherited.points, inherited.values, 1, least)
-    found = kept + _highest(setting, points[skip:], values[skip:], max(count - len(kept), 1), least)
+    points, values, wanted = points[skip:], values[skip:], max(count - len(kept), 1)
+    found, effort = kept + _highest(setting, points, values, wanted, least), least
+    # A lone finite value among many is not to be trusted, so that gets the first retry too.
+    is_barren = not kept and np.isfinite(values).mean() < 1 / _DRAWS_PER_START
     for widening, factor in _RETRIES:
-        if found:
-            return found
+        if found and not is_barren:
+            break
         effort, design = setting.effort.scaled(least, factor), _RETRY_DRAWS * (setting.n_dims + 1)
-        points = np.vstack(
-            [given, region.middle + widening * (_design(setting, design) - region.middle)]
+        fresh = region.middle + widening * (_design(setting, design) - region.middle)
+        fresh = np.vstack([given, fresh])
+        points, values = (
+            np.vstack([points, fresh]),
+            np.append(values, ledger.evaluate(fresh, effort)),
         )
-        found = _highest(setting, points, ledger.evaluate(points, effort), count, effort)
+        found, is_barren = _highest(setting, points, values, count, effort), False
     if not found:
         raise NoFiniteValue
     return found
@@ -51,7 +57,7 @@ def more_starts(setting: Setting, count: int, effort: int) -> list[Summit]:
 
 
 def variations(setting: Setting, summits: list[Summit], count: int) -> list[Summit]:
-    """Starts that keep most of a high summit, since a rival often differs in one part of a model."""
+    """Starts that keep most of a high summit, since a rival often differs in only one part."""
     rng, effort = setting.rng, setting.effort.least
     ranks = np.minimum(rng.geometric(1 / _MEAN_RANK, count), len(summits)) - 1
     parents = np.clip([summits[i].point for i in ranks], setting.region.lower, setting.region.upper)

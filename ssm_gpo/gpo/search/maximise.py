@@ -23,9 +23,6 @@ from ssm_gpo.gpo.surrogate import Array
 MAX_DIMENSIONS = 100
 # DIRECT gets so many evaluations of the acquisition rule, and more for each coordinate.
 _DIRECT_EVALUATIONS, _DIRECT_PER_DIMENSION = 30, 6
-# The total effort that may go into precision, and more for each coordinate. In particles, that is
-# about what one search by iterated filtering costs.
-_BUDGET, _BUDGET_PER_DIMENSION = 500_000, 90_000
 # How often the search goes on from higher ground before it gives up and says so.
 _MAX_ATTEMPTS = 5
 # In nats, three standard errors out: a side that has fallen less is level, or lopsided.
@@ -80,7 +77,7 @@ def maximise(
         With `start`, makes the search warm: it climbs from there in the shape of this matrix,
         with no global stage and no look for rivals.
     inherited : Inherited, optional
-        The evaluations of an earlier search. They count as this one's, and it starts from the best of them.
+        An earlier search's evaluations. They count as this one's, which starts from their best.
     max_evals : int, optional
         Cap on the number of points evaluated.
     zeta : float
@@ -104,8 +101,7 @@ def maximise(
         acq_func_kwargs={"xi": zeta},
         acq_optimizer_kwargs={"n_evaluations": _DIRECT_EVALUATIONS + _DIRECT_PER_DIMENSION * size},
     )
-    budget = (_BUDGET + _BUDGET_PER_DIMENSION * size) * max(effort.least / Effort.least, 1)
-    search = _Search(Setting(ledger, region, effort, optimizer, rng, budget, tolerance))
+    search = _Search(Setting(ledger, region, effort, optimizer, rng, tolerance))
     # Threads would change the rounding, and with it every later point.
     with (
         thread_pools().limit(limits=1, user_api="blas"),
@@ -135,9 +131,8 @@ class _Search:
             race.climb([Summit(start, -np.inf, frame, setting.effort.least, 0.0)])
         is_warm = bool(race.summits) and race.summits[0].height > -np.inf
         is_confirmed, summit = is_warm or race.explore(start), race.summits[0]
-        has_ripples = not is_warm and (setting.effort.exact or len(race.summits) > 1)
-        for _ in range(_MAX_ATTEMPTS):
-            summit = self._off_plateaus(summit, has_ripples)
+        for attempt in range(_MAX_ATTEMPTS):
+            summit = self._off_plateaus(summit, is_cold=not is_warm and not attempt)
             ledger.stage = "refine"
             peak = (
                 polish(setting, summit)
@@ -158,19 +153,24 @@ class _Search:
             summit = self._climbed([higher])
         return replace(result, status="rising", promise=max(gain, result.promise))
 
-    def _climbed(self, starts: list[Summit]) -> Summit:
+    def _climbed(self, starts: list[Summit], *to_beat: Summit) -> Summit:
         self._ledger.stage = "climb"
-        return Race(self._setting).climb(starts) or starts[0]
+        return Race(self._setting, to_beat).climb(starts) or starts[0]
 
-    def _off_plateaus(self, summit: Summit, has_ripples: bool) -> Summit:
+    def _off_plateaus(self, summit: Summit, *, is_cold: bool) -> Summit:
         """Far probes are as good with few particles, so they come before the last stage."""
+        has_ripples = is_cold and (self._setting.effort.exact or len(self._race.summits) > 1)
         for _ in range(_MAX_ATTEMPTS):
             self._ledger.stage = "probe"
             if found := scans.scan(self._setting, summit):
                 summit = self._climbed([found])
                 continue
-            starts = scans.sweep(self._setting, summit) if has_ripples else []
-            other = self._climbed(starts) if starts else summit
+            other = summit
+            for starts in (
+                scans.recalled(self._setting, summit) if is_cold else [],
+                scans.sweep(self._setting, summit) if has_ripples else [],
+            ):
+                other = self._climbed(starts, other)
             if other.height <= summit.height + NEGLIGIBLE + summit.noise:
                 break
             summit = other
@@ -181,8 +181,7 @@ class _Search:
         setting, limits = self._setting, self._setting.effort
         summit, sides, level = probes.edges(setting, peak)
         peak = self._adopt(replace(peak, summit=summit, held=(sides != 0) | level))
-        effort = min(limits.for_noise(_PROBE_NOISE, summit), summit.effort)
-        rough = replace(summit, effort=effort, noise=limits.noise_at(effort, summit))
+        rough = limits.lowered(summit, limits.for_noise(_PROBE_NOISE, summit))
         higher, drops = probes.outskirts(setting, peak, rough)
         higher = higher or probes.plains(setting, peak, summit)
         rivals = rivals_of(setting, peak, rough, self._race.summits)

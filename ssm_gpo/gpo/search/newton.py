@@ -25,35 +25,24 @@ def polish(setting: Setting, start: Summit) -> Peak:
     point, frame = start.point, bounded(setting, start.frame, start.point)
     first, second = np.tril_indices(size, -1)
     directions = np.vstack([np.eye(size), np.eye(size)[first] + np.eye(size)[second]])
-    design, zeros = (
-        _STEP * np.vstack([np.zeros(size), directions, -directions]),
-        np.zeros((size, size)),
-    )
-    peak = Peak(start, zeros, zeros, zeros, zeros, np.zeros(size), np.inf, at_cliff=True)
+    design = _STEP * np.vstack([np.zeros(size), directions, -directions])
+    zeros = np.zeros((size, size))
     for _ in range(_MAX_ROUNDS):
         rows = ledger.rows(point + design @ frame.T, effort)
+        summit = Summit(point, float(rows[0].sum()), frame, effort, 0.0)
         if np.isinf(totals(rows)).any():
-            return Peak(
-                Summit(point, rows[0].sum(), frame, effort, 0.0),
-                zeros,
-                zeros,
-                zeros,
-                zeros,
-                np.zeros(size),
-                at_cliff=True,
-            )
+            return Peak(summit, zeros, zeros, zeros, zeros, at_cliff=True)
         scores, falls = _differences(rows, size)
         information = np.diag(falls[:size])
         information[first, second] = (falls[size:] - falls[first] - falls[second]) / 2
         curvatures, axes = np.linalg.eigh(information)
         information = (axes * curvatures) @ axes.T
-        slopes, height = scores.sum(axis=0) @ axes, float(rows[0].sum())
+        slopes, height = scores.sum(axis=0) @ axes, summit.height
         step = _RADIUS * trust_region_step(
             _RADIUS * slopes, _RADIUS**2 * np.maximum(curvatures, _PRECISE)
         )
         promise = float(slopes @ step - curvatures @ step**2 / 2)
-        summit = Summit(point, height, frame, effort, 0.0)
-        peak = Peak(summit, information, scores, scores.T @ scores, zeros, np.zeros(size), promise)
+        peak = Peak(summit, information, scores, scores.T @ scores, zeros, promise)
         reshaped = bounded(
             setting, frame @ axes / np.sqrt(np.maximum(np.abs(curvatures), 1 / _WELL_SHAPED)), point
         )

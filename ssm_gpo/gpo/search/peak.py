@@ -1,5 +1,7 @@
 """A summit with its curvature, and what that says of the standard errors."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,9 +18,14 @@ _FREE_REACHES = 100.0
 LOOSE = 0.12
 # A coordinate is undetermined if the loose directions would add this many times its variance.
 _SWAMPED = 2.0
-# What a fit passes without a word: nats lost for each coordinate, and at least; and the relative
-# error of a variance, which is twice that of a standard error.
-TOLERATED_REGRET, NEGLIGIBLE, TOLERATED_CURVATURE_ERROR = 0.015, 0.15, 0.2
+# What a fit passes without a word: nats lost for each coordinate, and at least; and the share by
+# which a variance may be off. A standard error is then off by half that.
+TOLERATED_REGRET, NEGLIGIBLE, _TOLERATED_MISS = 0.015, 0.15, 0.4
+
+
+def tolerated_curvature_error(n_dims: int) -> float:
+    """A deviation at which the worst of so many variances is seldom off by too much."""
+    return _TOLERATED_MISS / max(2.0, float(np.sqrt(2 + 2 * np.log(n_dims))))
 
 
 def bounded(setting: Setting, frame: Array, point: Array) -> Array:
@@ -35,11 +42,12 @@ class Peak:
         Minus the Hessian, and each row's slope.
     products
         The sum of the rows' outer products, without what noise adds to it.
-    slope_covariance, curvature_error
-        The Monte Carlo error of the gradient; and for each coordinate that of its variance, as a
-        share of it.
+    slope_covariance
+        The Monte Carlo error of the gradient.
     promise
         The gain that the last surrogate still expected from a step.
+    measure_error
+        Gives `curvature_error`, which depends on what is held. None if there is no noise.
     at_cliff
         Whether the way up ends where the function is -inf.
     """
@@ -49,8 +57,8 @@ class Peak:
     scores: Array
     products: Array
     slope_covariance: Array
-    curvature_error: Array
     promise: float = 0.0
+    measure_error: Callable[["Peak"], Array] | None = None
     at_cliff: bool = False
     # Coordinates that are taken as fixed, such as those on an edge.
     held: NDArray[np.bool_] = field(default_factory=lambda: np.zeros(0, bool))
@@ -70,6 +78,19 @@ class Peak:
         matrix = frame @ (inverse if middle is None else inverse @ middle @ inverse) @ frame.T
         np.fill_diagonal(matrix, np.abs(np.diag(matrix)))  # Rounding, for a held coordinate.
         return matrix
+
+    def directions(self) -> Array:
+        """A coordinate's variance is e'H⁻¹e, so its error is that of the curvature along H⁻¹e.
+
+        These are those columns, one standard error long.
+        """
+        spreads = np.sqrt(np.where(self.undetermined, np.inf, np.diag(self.natural())))
+        return self.inverse()[0] @ self.summit.frame.T / spreads
+
+    @functools.cached_property
+    def curvature_error(self) -> Array:
+        """For each coordinate, the Monte Carlo error of its variance, as a share of it."""
+        return self.measure_error(self) if self.measure_error else np.zeros(len(self.information))
 
     @property
     def undetermined(self) -> NDArray[np.bool_]:

@@ -31,6 +31,8 @@ _BEYOND = 6.0
 _NEAR_EDGE = 0.5
 # In nats: an edge that is lower by more is not as high, however noisy the runs.
 _TIE = 0.5
+# The relative error at which a curvature may as well be none.
+_VAGUE = 1.0
 # In nats: what rounding may cost an exact value.
 _ROUNDING = 1e-9
 
@@ -107,7 +109,7 @@ def outskirts(setting: Setting, peak: Peak, summit: Summit) -> tuple[Summit | No
 
 
 def plains(setting: Setting, peak: Peak, summit: Summit) -> Summit | None:
-    """Far along each direction that has no curvature, since it may have a slope too faint to see."""
+    """Far along each direction that has no curvature, since its slope may be too faint to see."""
     directions = (summit.frame @ peak.inverse()[1]).T
     directions /= np.abs(directions / setting.reach(summit.point)).max(axis=1, keepdims=True)
     points = summit.point + np.multiply.outer(_FAR, directions).reshape(-1, setting.n_dims)
@@ -124,8 +126,11 @@ def edges(setting: Setting, peak: Peak) -> tuple[Summit, NDArray[np.int64], NDAr
     sides, level = np.zeros(setting.n_dims, int), np.zeros(setting.n_dims, bool)
     covariance, point = peak.natural(), summit.point.copy()
     suspects = region.warped & (peak.undetermined | (np.diag(covariance) > _NEAR_EDGE**2))
-    least = summit.height - _WORTH_A_CLIMB - min(_OUT * summit.noise / np.sqrt(_REPEATS), _TIE)
+    # Where the last stage has measured a top short of the edge, it knows more than a few runs do.
+    is_vague = peak.undetermined | (peak.curvature_error > _VAGUE)
+    doubt = min(_OUT * summit.noise / np.sqrt(_REPEATS), _TIE)
     for index in np.flatnonzero(suspects).tolist():
+        least = summit.height - _WORTH_A_CLIMB - doubt * is_vague[index]
         lowest, highest = region.lower[index], region.upper[index]
         ends = [min(point[index], lowest) - _BEYOND, max(point[index], highest) + _BEYOND]
         points = along(summit.point, index, np.array(ends))

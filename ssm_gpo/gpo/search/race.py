@@ -1,16 +1,17 @@
 """Climbs side by side, and how many it takes to trust that the highest summit is known."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_gpo.gpo.search.climb import Climbs
+from ssm_gpo.gpo.search.climb import RUNS_AT_MOST_EFFORT, Climbs
 from ssm_gpo.gpo.search.explore import first_starts, more_starts, variations
 from ssm_gpo.gpo.search.scans import LOOSELY_HELD, scan
 from ssm_gpo.gpo.search.scores import LOUD
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.search.survey import survey
-from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.surrogate import Array, Flags
 
 # In nats: a climb ends when it promises less than this. With noise the last stage is cheaper than
 # further rounds from about half a standard error off in each coordinate.
@@ -32,6 +33,8 @@ _FEWEST_ARRIVALS, _MOST_ARRIVALS = 6, 8
 _RUGGED = 0.2
 # The share of the budget that may go into rivals, and that of `max_evals` that may not.
 _RIVALS_SHARE = 1 / 3
+# A climb at a slight effort costs little and may save the fit, so it goes on until this share.
+_LAST_SHARE = 0.75
 # Floats in the rows of one round, which bounds the number of climbs that run at once.
 _ROUND_FLOATS = 2**20
 
@@ -44,8 +47,8 @@ class _Hill:
 
 
 class Race:
-    def __init__(self, setting: Setting) -> None:
-        self._setting, self._hills, self._n_climbs = setting, list[_Hill](), 0
+    def __init__(self, setting: Setting, known: Sequence[Summit] = ()) -> None:
+        self._setting, self._hills, self._n_climbs = setting, [_Hill(x, 0) for x in known], 0
         size, self._is_exact = setting.n_dims, setting.effort.exact
         rough = max(_TOLERANCE, _TOLERANCE_PER_DIMENSION * size)
         self._tolerance = _EXACT_TOLERANCE if self._is_exact else rough
@@ -72,12 +75,12 @@ class Race:
         starts = first_starts(setting, start, self._wanted())
         ledger.stage, self._n_climbs = "climb", len(starts)
         self.climb(starts)
-        while (count := self._wanted()) > 0 and not self._is_spent:
+        while (count := self._wanted()) > 0 and not self._is_spent():
             ledger.stage, self._n_climbs = "rivals", self._n_climbs + count
             self.climb(more_starts(setting, count, starts[0].effort))
-            if self._is_exact and self.arrivals < _RUGGED * self._n_climbs and not self._is_spent:
+            if self._is_exact and self.arrivals < _RUGGED * self._n_climbs and not self._is_spent():
                 self.climb(variations(setting, self.summits, count), are_fresh=False)
-        if not self._is_exact and not self._is_spent:
+        if not self._is_exact and not self._is_spent(_RIVALS_SHARE):
             ledger.stage = "survey"
             top = self.summits[0]
             # What the survey finds has been held against the whole region.
@@ -110,19 +113,20 @@ class Race:
         elif climbs.want_effort[0] and (found := scan(setting, leader, LOOSELY_HELD)):
             climbs.move_leader(found)
         elif climbs.want_effort[0]:
-            climbs.raise_effort(
-                setting.effort.scaled(climbs.effort, 4 if leader.noise > 2 * LOUD else 2)
-            )
+            is_far = 4 * climbs.effort <= setting.affordable(RUNS_AT_MOST_EFFORT)
+            factor = 4 if leader.noise > 2 * LOUD and is_far else 2
+            climbs.raise_effort(setting.effort.scaled(climbs.effort, factor))
 
-    def _retire(self, climbs: Climbs, are_done: Array, are_fresh: bool) -> None:
-        """Put the highest first. One on a higher one's hill ends, and one that cannot win is left."""
+    def _retire(self, climbs: Climbs, are_done: Flags, are_fresh: bool) -> None:
+        """Put the highest first. One on a higher one's hill ends, as does a hopeless one."""
         order = np.argsort(-climbs.heights, kind="stable")
         climbs.keep(order)
         heights, want_effort, is_over = climbs.heights, climbs.want_effort, are_done[order]
         top = max([heights[0], *(hill.summit.height for hill in self._hills[:1])])
         is_dear = want_effort | (want_effort[0] & (climbs.noise > LOUD))
         is_over |= is_dear & (heights + climbs.noise < top - OUT_OF_THE_RUNNING)
-        is_over |= self._is_spent & (heights < top)
+        is_slight = not self._is_exact and climbs.effort <= self._setting.slight_effort
+        is_over |= self._is_spent(_LAST_SHARE if is_slight else _RIVALS_SHARE) & (heights < top)
         is_running = np.ones(len(climbs), bool)
 
         def join(summit: Summit) -> int:
@@ -136,7 +140,7 @@ class Race:
             hill.arrivals += (
                 join(hill.summit) if hill.summit.height + climbs.noise[-1] > heights[-1] else 0
             )
-        for index in np.flatnonzero(is_over):
+        for index in np.flatnonzero(is_over).tolist():
             if is_running[index]:
                 self._hills.append(_Hill(climbs.summit(index), join(climbs.summit(index))))
         if is_running[0] and climbs.promises[0] < _NEARLY_THERE * self._flank:
@@ -144,10 +148,9 @@ class Race:
         self._hills.sort(key=lambda hill: -hill.summit.height)
         climbs.keep(is_running)
 
-    @property
-    def _is_spent(self) -> bool:
+    def _is_spent(self, share: float = _LAST_SHARE) -> bool:
         setting, ledger = self._setting, self._setting.ledger
-        limit = setting.effort.cheap if self._is_exact else _RIVALS_SHARE * setting.budget
+        limit = setting.effort.cheap if self._is_exact else share * setting.budget
         return ledger.spent > limit or ledger.count > (1 - _RIVALS_SHARE) * ledger.max_evals
 
     def _wanted(self) -> int:

@@ -6,6 +6,7 @@ next round is sized to close the gap.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,15 +14,15 @@ from ssm_gpo.gpo.geometry import random_rotation, trust_region_step
 from ssm_gpo.gpo.search.local_surrogate import Sizes, TaylorSurrogate
 from ssm_gpo.gpo.search.peak import (
     LOOSE,
-    TOLERATED_CURVATURE_ERROR,
     TOLERATED_REGRET,
     Peak,
     bounded,
+    tolerated_curvature_error,
 )
-from ssm_gpo.gpo.search.scores import LOUD, QUIET, bias, telling_rows
+from ssm_gpo.gpo.search.scores import LOUD, QUIET, bias, has_enough_rows, telling_rows
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.search.window import MOST_POINTS, Window
-from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.surrogate import Array, Flags
 
 # What is aimed for while the budget lasts: nats lost to Monte Carlo error for each coordinate, and
 # the relative error of a variance, which is twice that of a standard error.
@@ -30,8 +31,8 @@ _REGRET, _CURVATURE_ERROR = 0.004, 0.14
 _FIRST_NOISE = 0.12
 # Less noise saves rounds, so it is brought down to this while a run costs this share of `cheap`.
 _FAINT_NOISE, _FREE_SHARE = 0.02, 2.0**-12
-# How far a design moves each coordinate, in standard errors: this times the fourth root of the noise,
-# within limits. Nearer, the fall is lost in noise; further, the function is not a polynomial.
+# How far a design moves each coordinate, in standard errors: this times the fourth root of the
+# noise, within limits. Nearer, the fall is lost in noise; further, the function is no polynomial.
 _SPREAD, _SPREAD_LIMITS = 1.25, (0.25, 1.1)
 # Every third pair is on an inner shell, which tells curvature from the terms above it.
 _SHELLS = (1.0, 1.0, 0.55)
@@ -56,8 +57,19 @@ _SHAPE_LIMITED = 0.2
 _BLOCKED = 2
 # In radii of the design, or in logarithms of an axis's length: a move, and one that has settled.
 _MOVE, _SETTLED = 1.5, 0.5
-# The budget lasts at least this many rounds, and one more for each `_FEW` dimensions.
-_ROUNDS, _FEW = 2, 3
+# The sum of a design's variances along logs and logits, up to which they are as good as straight.
+_STRAIGHT = 0.15
+# In standard errors for each nat of noise: the radius at which noise is 2% of the outer products.
+_CLOSE = 5.0
+# The share of the outer products' change that the rest of the curvature is taken to be off by.
+_UNMENDED = 0.5
+# Effort is raised to quiet a loud filter only while the budget buys this many runs for each entry
+# of the curvature. Beyond that, more rounds get further than quieter ones.
+_LOUD_RUNS = 4
+# The window forgets as it fills. So it ends after so many rounds that leave this share of the way.
+_PATIENCE, _NEARER = 3, 0.8
+# The budget lasts at least this many rounds, and one more for each `_FEW` dimensions, to a limit.
+_ROUNDS, _FEW, _ENOUGH_ROUNDS = 2, 3, 9
 _MAX_ROUNDS, _MAX_ROUNDS_PER_DIMENSION = 12, 1
 
 
@@ -74,23 +86,28 @@ class Refinement:
 
     def run(self) -> Peak:
         setting, size, limits = self._setting, self._setting.n_dims, self._setting.effort
-        share = setting.budget / (_ROUNDS + size / _FEW)
+        share = setting.budget / min(_ROUNDS + size / _FEW, _ENOUGH_ROUNDS)
         pairs, effort, left = self._few_pairs, self._first_effort(share), np.inf
+        nearest, idle = np.inf, 0
         for _ in range(_MAX_ROUNDS + _MAX_ROUNDS_PER_DIMENSION * size):
-            effort = max(effort, limits.for_noise(LOUD, self._summit))
+            audible = limits.for_noise(LOUD, self._summit)
+            effort = max(effort, min(audible, setting.affordable(_LOUD_RUNS * size)))
             effort = min(effort, limits.scaled(1, max(left, share) / self._few_pairs / 2))
             cost = self._sample(pairs, effort)
             peak, moved, noise_share = self._recentre()
             setting.ledger.believe(peak.summit.point, peak.summit.height)
             aimed, tolerated = self._shortfalls(peak)
             is_settled = moved < _SETTLED and not peak.is_rising
+            is_nearer = not is_settled or aimed < _NEARER * nearest
+            nearest, idle = (aimed, 0) if is_nearer else (nearest, idle + 1)
             left = setting.budget - setting.ledger.spent
             if not is_settled or tolerated > 1:
                 left = setting.overdraft - setting.ledger.spent
             if (
-                (is_settled and aimed <= 1)
+                (is_settled and max(aimed, tolerated) <= 1)
                 or left < self._few_pairs * effort
                 or self._blocked > _BLOCKED
+                or idle == _PATIENCE
             ):
                 break
             if (
@@ -115,7 +132,36 @@ class Refinement:
                 and is_settled
             ):
                 break
-        return replace(peak, at_cliff=self._blocked >= _BLOCKED)
+        return replace(self._closely(peak), at_cliff=self._blocked >= _BLOCKED)
+
+    def _closely(self, peak: Peak) -> Peak:
+        """The rows' outer products were averaged over the design, and the curvature with them.
+
+        Where that spans much of a log or a logit, the average is too low. The products suffer
+        little from noise, so they are taken again close to the top. The rest of the curvature
+        cannot be, and is taken to be off by a share of their change.
+        """
+        setting, summit, size = self._setting, peak.summit, self._setting.n_dims
+        spans = np.diag(peak.natural())[setting.region.warped & ~peak.undetermined]
+        is_wide = spans.sum() * self._radius**2 / size > _STRAIGHT
+        is_quiet = 0 < _CLOSE * summit.noise < self._radius
+        if not (is_wide and is_quiet and has_enough_rows(*peak.scores.shape)):
+            return peak
+        close, radius = Window(setting), min(_CLOSE * summit.noise, self._radius / 2)
+        offsets = radius * _rotations(size, self._few_pairs, setting.rng) @ summit.frame.T
+        close.add(summit.point, offsets, 2 + size // _PAIRS_PER_CENTRE, summit.effort)
+        if close.has_failures:
+            return peak
+        _, scores, products = close.seen_from(summit, radius)
+        change, measure = products - peak.products, peak.measure_error
+        assert measure is not None
+
+        def measure_error(mended: Peak) -> Array:
+            unmended = _UNMENDED * np.linalg.norm(change @ mended.directions(), axis=0)
+            return np.hypot(measure(mended), unmended)
+
+        peak = replace(peak, information=peak.information + change, measure_error=measure_error)
+        return replace(peak, scores=scores, products=products)
 
     def _first_effort(self, share: float) -> int:
         """If a round's `share` of the budget will not do, little is spent until the top is near."""
@@ -133,7 +179,8 @@ class Refinement:
         regret = peak.regret / self._setting.n_dims
         error = float(peak.curvature_error[~peak.undetermined].max(initial=0.0))
         aimed = max(regret / _REGRET, (error / _CURVATURE_ERROR) ** 2)
-        tolerated = max(regret / TOLERATED_REGRET, (error / TOLERATED_CURVATURE_ERROR) ** 2)
+        limit = tolerated_curvature_error(self._setting.n_dims)
+        tolerated = max(regret / TOLERATED_REGRET, (error / limit) ** 2)
         return aimed / self._setting.tolerance**2, tolerated / self._setting.tolerance**2
 
     def _sample(self, pairs: int, effort: int) -> float:
@@ -143,9 +190,9 @@ class Refinement:
         noise = limits.noise_at(effort, summit)
         spread = np.clip(_SPREAD * noise ** (1 / 4), *_SPREAD_LIMITS) * self._narrowing
         self._radius = spread * np.sqrt(size)
-        turns = [random_rotation(size, setting.rng) for _ in range(round(pairs / size))]
-        radii = self._radius * np.resize(np.roll(_SHELLS, setting.ledger.count), len(turns) * size)
-        offsets = (np.vstack(turns) * radii[:, None]) @ summit.frame.T
+        turns = _rotations(size, pairs, setting.rng)
+        radii = self._radius * np.resize(np.roll(_SHELLS, setting.ledger.count), len(turns))
+        offsets = (turns * radii[:, None]) @ summit.frame.T
         noise, failures = self._window.add(
             summit.point, offsets, 2 + pairs // _PAIRS_PER_CENTRE, effort
         )
@@ -195,17 +242,17 @@ class Refinement:
         self._summit = replace(
             self._summit, point=point + frame @ last, height=height + self._window.level
         )
-        information, size = surrogate.information(), len(point)
         peak = Peak(
             self._summit,
-            information,
+            surrogate.information(),
             scores,
             products,
             surrogate.gradient_covariance(),
-            np.zeros(size),
             max(promised - height, 0.0),
+            partial(_curvature_error, surrogate, setting.region.warped),
         )
-        peak, noise_share = _with_errors(peak, surrogate, setting)
+        total, from_noise = surrogate.curvature_error(peak.directions())
+        noise_share = from_noise[total.argmax()] / (total.max() or 1.0)
         moved = max(np.linalg.norm(step) / self._radius, reshaping.max()) / _MOVE
         return peak, float(moved), noise_share
 
@@ -228,6 +275,11 @@ class Refinement:
         return (trials[best], here) if values[best] + margins[best] > here else (0 * step, here)
 
 
+def _rotations(size: int, count: int, rng: np.random.Generator) -> Array:
+    """About `count` directions, in orthogonal sets."""
+    return np.vstack([random_rotation(size, rng) for _ in range(round(count / size))])
+
+
 def _step(surrogate: TaylorSurrogate, radius: float) -> Array:
     curvatures, axes = np.linalg.eigh(surrogate.information())
     slopes = axes.T @ surrogate.gradient()
@@ -240,14 +292,10 @@ def _step(surrogate: TaylorSurrogate, radius: float) -> Array:
     return trials[surrogate.predict(trials).argmax()]
 
 
-def _with_errors(peak: Peak, surrogate: TaylorSurrogate, setting: Setting) -> tuple[Peak, float]:
-    """A coordinate's variance is e'H⁻¹e, so its error is that of the curvature along H⁻¹e."""
-    frame, size = peak.summit.frame, setting.n_dims
-    spreads = np.sqrt(np.where(peak.undetermined, np.inf, np.diag(peak.natural())))
-    total, from_noise = surrogate.curvature_error(peak.inverse()[0] @ frame.T / spreads)
+def _curvature_error(surrogate: TaylorSurrogate, warped: Flags, peak: Peak) -> Array:
+    total, _ = surrogate.curvature_error(peak.directions())
     # The errors off the diagonal all widen it, by their squares.
-    crossed = (size - 1) * np.median(total) / 2
+    crossed = (len(total) - 1) * np.median(total) / 2
     # Along a log or a logit, the curvature itself changes by about its size in a unit.
-    misplaced = np.diag(peak.natural(peak.slope_covariance)) * setting.region.warped
-    errors, worst = np.sqrt(total + crossed**2 + misplaced), int(total.argmax())
-    return replace(peak, curvature_error=errors), from_noise[worst] / (total[worst] or 1.0)
+    misplaced = np.diag(peak.natural(peak.slope_covariance)) * warped
+    return np.sqrt(total + crossed**2 + misplaced)

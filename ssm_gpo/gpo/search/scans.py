@@ -15,11 +15,17 @@ _SPACING, _MOST_POINTS = 1.5, 12
 # If all is level, the scale that matters may be these many units of a logarithm further out. A
 # coordinate with no natural unit is tried at strides that grow by this factor, so many times.
 _FAR_OUT, _STRIDE, _STRIDES = np.arange(4.0, 25.0, 2.5), 8.0, 13
+# So many of the best points of a rough scan are run again in earnest.
+_SHORTLIST = 3
+# In widths of the region: how far from its middle a coordinate may have run off.
+_RUN_OFF = 0.25
 # In nats: a change that shows that a coordinate matters.
 _MATTERS = 0.5
 # In conditional standard errors: where a ripple is looked for, and the spacing of its sweep. On a
 # ripple the fall there is under this share of the quadratic's.
 _RIPPLE_DISTANCE, _RIPPLE_SPACING, _RIPPLE_SHARE, _SWEEP_POINTS = 10.0, 1.5, 0.3, 400
+# Errors that are too small mimic that. But out to here, a ripple's fall grows less than linearly.
+_RIPPLE_CONFIRMED = 40.0
 
 
 def scan(setting: Setting, summit: Summit, looseness: float = SLACK) -> Summit | None:
@@ -41,17 +47,40 @@ def scan(setting: Setting, summit: Summit, looseness: float = SLACK) -> Summit |
         lines[index] = along(here, index, grid[np.abs(grid - here[index]) > spacing / 2])
     if not lines:
         return None
-    points = np.vstack(list(lines.values()))
-    found = [(points, setting.ledger.evaluate(points, summit.effort))]
+    points, rough = np.vstack(list(lines.values())), _roughly(setting, summit)
+    found = [(points, setting.ledger.evaluate(points, rough.effort))]
     ends = np.cumsum([len(line) for line in lines.values()])[:-1]
     for index, values in zip(lines, np.split(found[0][1], ends), strict=True):
-        if _is_level(summit, values):
-            found.append(_further(setting, summit, index))
-    best = higher(setting, summit, *map(np.concatenate, zip(*found, strict=True)))
+        if _is_level(rough, values):
+            found.append(_further(setting, rough, index))
+    points, values = map(np.concatenate, zip(*found, strict=True))
+    if rough.effort < summit.effort:
+        points = points[np.argsort(-values)[:_SHORTLIST]]
+        values = setting.ledger.evaluate(points, summit.effort)
+    best = higher(setting, summit, points, values)
     if (setting.scales > _STRIDE * scales).any():
         start = best or summit
         return foothold(setting, start.point, start.height, start.effort)
     return best
+
+
+def recalled(setting: Setting, summit: Summit) -> list[Summit]:
+    """A start with the slack logs and logits put back in the middle, if one of them has run off.
+
+    The way back from a plain often bends, so no scan finds it. Without noise, other starts do.
+    """
+    region, errors = setting.region, np.linalg.norm(summit.frame, axis=1)
+    is_slack = region.warped & (errors > LOOSELY_HELD)
+    is_far = np.abs(summit.point - region.middle) > _RUN_OFF * region.width
+    if setting.effort.exact or not (is_slack & is_far & (errors > SLACK)).any():
+        return []
+    point = np.where(is_slack & is_far, region.middle, summit.point)
+    return [foothold(setting, point, -np.inf, setting.effort.least)]
+
+
+def _roughly(setting: Setting, summit: Summit) -> Summit:
+    """Most far points are far lower, which a cheap run shows as well as a dear one."""
+    return setting.effort.lowered(summit, setting.slight_effort)
 
 
 def _is_level(summit: Summit, values: Array) -> bool:
@@ -79,13 +108,19 @@ def sweep(setting: Setting, summit: Summit) -> list[Summit]:
 
     The lowest point is a start too, since the right frequency at the wrong phase fits worst of all.
     """
-    region, errors = setting.region, summit.conditional_errors
-    narrow = np.flatnonzero(2 * _RIPPLE_DISTANCE * errors < region.width)
-    offsets = np.diag(_RIPPLE_DISTANCE * errors)[narrow]
-    values = setting.ledger.evaluate(summit.point + np.vstack([offsets, -offsets]), summit.effort)
-    falls = summit.height - values.reshape(2, -1).min(axis=0)
-    starts = []
-    for index in narrow[falls < _RIPPLE_SHARE * _RIPPLE_DISTANCE**2 / 2]:
+    region, errors, summit = setting.region, summit.conditional_errors, _roughly(setting, summit)
+
+    def falls(indices: Array, distance: float) -> Array:
+        offsets = np.diag(distance * errors)[indices]
+        points = summit.point + np.vstack([offsets, -offsets])
+        return summit.height - setting.ledger.evaluate(points, summit.effort).reshape(2, -1).min(0)
+
+    rippled, starts = np.flatnonzero(2 * _RIPPLE_DISTANCE * errors < region.width), []
+    for distance in (_RIPPLE_DISTANCE, _RIPPLE_CONFIRMED):
+        rippled = rippled[
+            falls(rippled, distance) < _RIPPLE_SHARE * _RIPPLE_DISTANCE * distance / 2
+        ]
+    for index in rippled.tolist():
         count = min(int(region.width[index] / (_RIPPLE_SPACING * errors[index])), _SWEEP_POINTS)
         shares = (np.arange(count) + setting.rng.random()) / count
         points = along(summit.point, index, region.quantiles(shares[:, None])[:, index])

@@ -1,7 +1,7 @@
 """What every stage of a search shares: the region, the limits of effort, and the tools."""
 
 import functools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +17,13 @@ TAIL = 0.04
 # A function keeps its shape over about one unit of a log or a logit. For another coordinate all
 # that is known is the region, and it is trusted over this share of that.
 _FREE_REACH = 0.25
+# The total effort that may go into precision, by powers of the dimension: slope and curvature have
+# d and d² entries. In particles, that is about what one search by iterated filtering costs.
+_BUDGET = np.polynomial.Polynomial([500_000, 70_000, 1700])
+# From this dimension the budget grows faster still, while all of it takes only seconds.
+_MANY_DIMENSIONS = 4
+# An effort is slight if the budget buys so many runs of it for each dimension.
+_SLIGHT_RUNS = 256
 # In budgets.
 _OVERDRAFT = 1.75
 
@@ -72,6 +79,11 @@ class Effort:
     def noise_at(self, effort: int, summit: "Summit") -> float:
         return float(summit.noise * (summit.effort / effort) ** (self.decay / 2))
 
+    def lowered(self, summit: "Summit", effort: int) -> "Summit":
+        """The same summit, for runs of at most this effort."""
+        effort = min(effort, summit.effort)
+        return replace(summit, effort=effort, noise=self.noise_at(effort, summit))
+
     def for_noise(self, noise: float, summit: "Summit") -> int:
         ratio = max(summit.noise / noise, 1 / self.most)
         return self.scaled(summit.effort, ratio ** (2 / self.decay))
@@ -86,13 +98,17 @@ class Setting:
     effort: Effort
     optimizer: Optimizer
     rng: np.random.Generator
-    budget: float
     tolerance: float
+    budget: float = field(init=False)
     # The distance over which each coordinate is thought to matter. A scan may raise it.
     scales: Array = field(init=False)
 
     def __post_init__(self) -> None:
-        self.scales = self.region.width.copy()
+        self.scales, size = self.region.width.copy(), self.n_dims
+        least = float(_BUDGET(size)) * max(self.effort.least / Effort.least, 1)
+        self.budget = max(
+            least, min(self.effort.cheap / _OVERDRAFT, least * size / _MANY_DIMENSIONS)
+        )
 
     @property
     def n_dims(self) -> int:
@@ -102,6 +118,14 @@ class Setting:
     def overdraft(self) -> float:
         """What may be spent in all to spare a fit a warning: more, if that takes only seconds."""
         return float(np.clip(self.effort.cheap, self.budget, _OVERDRAFT * self.budget))
+
+    def affordable(self, runs_per_dimension: float) -> int:
+        """The effort at which the budget buys so many runs."""
+        return self.effort.scaled(1, self.budget / runs_per_dimension / self.n_dims)
+
+    @property
+    def slight_effort(self) -> int:
+        return self.affordable(_SLIGHT_RUNS)
 
     def reach(self, point: Array) -> Array:
         """For each coordinate, how far what is seen at `point` may be taken to hold."""

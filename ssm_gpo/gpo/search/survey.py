@@ -13,7 +13,7 @@ from ssm_gpo.gpo.surrogate import Array
 
 # In nats below the top: ground that is high. It is the floor under the values too.
 _HIGH = 8.0
-# In widths of the region: a standard error with which a summit's own hill is that high in most of it.
+# In widths of the region: a standard error at which a summit's hill is that high in most of it.
 _WIDE = 0.1
 # A summit does not account for a point where its quadratic is lower by this factor, and these nats.
 _UNEXPLAINED_FACTOR, _UNEXPLAINED = 2.0, 3.0
