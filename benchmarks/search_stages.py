@@ -29,7 +29,8 @@ MISS = 0.25
 
 def unrefined(self):
     identity = np.eye(len(self._summit.point))
-    return Peak(self._summit, identity, identity, identity, 0 * identity)
+    scores = np.zeros((self._setting.ledger.n_rows, len(identity)))
+    return Peak(self._summit, identity, scores, identity, 0 * identity)
 
 
 def no_outskirts(setting, peak, summit):

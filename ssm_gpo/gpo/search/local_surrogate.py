@@ -134,6 +134,11 @@ class TaylorSurrogate(Surrogate):
         explained = self.whitener() @ (_SLOPE * self.points_)
         return _SLOPE * np.eye(len(self._curvature)) - explained.T @ explained
 
+    def gradient_noise(self) -> Array:
+        """The part of the gradient's covariance that is due to noise, and not to unknown shape."""
+        weights = self.whitener().T @ (self.whitener() @ (_SLOPE * self.points_))
+        return (weights.T * self.sizes.noise * self._sample.noise) @ weights
+
     def curvature_error(self, directions: Array) -> tuple[Array, Array]:
         """The posterior variance of the curvature along each column, and the part due to noise."""
         own = self.prior_mean(directions.T)

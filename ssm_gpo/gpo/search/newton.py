@@ -1,5 +1,7 @@
 """The last stage for a function with no noise: Newton's method on second differences."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ssm_gpo.gpo.geometry import trust_region_step
@@ -51,7 +53,9 @@ def polish(setting: Setting, start: Summit) -> Peak:
             curvatures.min() > LOOSE or stretches.max() < 2
         )
         if promise < _PRECISE and is_shaped:
-            break
+            # So short a step needs no check, where every direction has a curvature.
+            last = frame @ axes @ step * (curvatures.min() > LOOSE)
+            return replace(peak, summit=replace(summit, point=point + last))
         trials = point + np.outer(_LENGTHS, frame @ axes @ step)
         values = ledger.evaluate(trials, effort)
         if values.max() > height:

@@ -14,6 +14,7 @@ from ssm_gpo.gpo.geometry import random_rotation, trust_region_step
 from ssm_gpo.gpo.search.local_surrogate import Sizes, TaylorSurrogate
 from ssm_gpo.gpo.search.peak import (
     LOOSE,
+    NEGLIGIBLE,
     TOLERATED_REGRET,
     Peak,
     bounded,
@@ -52,7 +53,7 @@ _NARROWING = 0.7
 # In deviations of the noise: a promise that can be followed with much less effort.
 _STEEP = 6.0
 # Noise's share in the errors below which it is the shape.
-_SHAPE_LIMITED = 0.2
+_SHAPE_LIMITED = 0.25
 # Steps in a row that end where the function is -inf, which make a cliff.
 _BLOCKED = 2
 # In radii of the design, or in logarithms of an axis's length: a move, and one that has settled.
@@ -110,11 +111,7 @@ class Refinement:
                 or idle == _PATIENCE
             ):
                 break
-            if (
-                is_settled
-                and noise_share < _SHAPE_LIMITED
-                and peak.regret < TOLERATED_REGRET * size
-            ):
+            if noise_share < _SHAPE_LIMITED and (is_settled or moved < 1 < peak.regret):
                 self._narrowing = max(self._narrowing * _NARROWING, _NARROWING**2)
             # More points serve better than more effort, until they determine the whole Hessian.
             growth = np.clip(aimed - 1, 1, _MOST_GROWTH if moved < _SETTLED else np.sqrt(2))
@@ -253,6 +250,10 @@ class Refinement:
         )
         total, from_noise = surrogate.curvature_error(peak.directions())
         noise_share = from_noise[total.argmax()] / (total.max() or 1.0)
+        if peak.regret > max(NEGLIGIBLE, TOLERATED_REGRET * len(point)):
+            noise_share = (
+                replace(peak, slope_covariance=surrogate.gradient_noise()).regret / peak.regret
+            )
         moved = max(np.linalg.norm(step) / self._radius, reshaping.max()) / _MOVE
         return peak, float(moved), noise_share
 

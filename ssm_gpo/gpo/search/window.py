@@ -29,14 +29,14 @@ _FADING = 0.5
 
 
 class _Round(NamedTuple):
-    """Of the runs that did not fail: their rows, less the mean rows of the centre's `repeats`."""
+    """Of the runs that did not fail: their rows. `middle` is the mean of the centre's `repeats`."""
 
     centre: Array
     effort: int
     repeats: int
-    level: float
+    middle: Array
     offsets: Array
-    changes: Array
+    rows: Array
     # For each pair of which neither end failed: its offset, and its rows' odd part.
     pairs: Array
     odd: Array
@@ -49,7 +49,6 @@ class Window:
         self._setting, self._rounds, self.level = setting, list[_Round](), 0.0
         # The variance of a total, and the sum of the rows' variances, at an effort of one.
         self._variances, self.has_failures = np.zeros(2), False
-        self._middle = np.zeros(setting.ledger.n_rows)
 
     def add(self, centre: Array, pairs: Array, repeats: int, effort: int) -> tuple[float, float]:
         """Evaluate a round. It returns the noise, and the share of its runs that failed."""
@@ -64,12 +63,12 @@ class Window:
             self._variances += share * (measured * effort**setting.effort.decay - self._variances)
         self.has_failures, failures = not is_finite.all(), 1 - is_finite.mean()
         is_finite &= len(centres) > 0
-        self._middle = centres.mean(axis=0) if len(centres) else np.zeros(rows.shape[1])
-        self.level = float(self._middle.sum()) if len(centres) else self.level
+        middle = centres.mean(axis=0) if len(centres) else np.zeros(rows.shape[1])
+        self.level = float(middle.sum()) if len(centres) else self.level
         is_whole = is_finite[repeats:].reshape(2, -1).all(axis=0)
         above, below = (x[is_whole] for x in np.split(rows[repeats:], 2))
-        seen = offsets[is_finite], rows[is_finite] - self._middle
-        own = centre, effort, max(len(centres), 1), self.level
+        seen = offsets[is_finite], rows[is_finite]
+        own = centre, effort, max(len(centres), 1), middle
         self._rounds.append(_Round(*own, *seen, pairs[is_whole], (above - below) / 2))
         room = np.clip(2 * size * (size + 1), _LEAST_ROOM, MOST_POINTS)
         while sum(len(x.offsets) for x in self._rounds) > room and len(self._rounds) > 1:
@@ -83,7 +82,7 @@ class Window:
         is_used = (totals(rows) > -np.inf) & (len(last.offsets) > 0)
         self._rounds[-1] = last._replace(
             offsets=np.vstack([last.offsets, points[is_used] - last.centre]),
-            changes=np.vstack([last.changes, rows[is_used] - self._middle]),
+            rows=np.vstack([last.rows, rows[is_used]]),
         )
         return totals(rows)
 
@@ -94,13 +93,15 @@ class Window:
         """In the summit's frame: the sample, each row's slopes, and their outer products."""
         inverse, size = np.linalg.inv(summit.frame).T, len(summit.point)
         scores, products = self._scores(summit, inverse, radius)
-        parts = []
-        for own in (x for x in self._rounds if len(x.offsets)):
+        parts, rounds = [], [x for x in self._rounds if len(x.offsets)]
+        for own in rounds:
             variance, offsets = self._variance(own.effort)[0], own.offsets @ inverse
-            values = totals(own.changes) + own.level - self.level + bias(np.sqrt(variance))
+            values = totals(own.rows) - self.level + bias(np.sqrt(variance))
             noise = np.full(len(values), variance)
             if has_enough_rows(*scores.shape):
-                corrections, inflation = self._departures(own, offsets, scores, products)
+                corrections, inflation = self._departures(
+                    own, rounds[-1], inverse, scores, products
+                )
                 values += corrections
                 noise = noise * inflation + np.square(_CORRECTION_ERROR * corrections)
             points = offsets + (own.centre - summit.point) @ inverse
@@ -112,21 +113,28 @@ class Window:
         return Sample(*(x[is_used] for x in sample)) if is_used.any() else nothing, scores, products
 
     def _departures(
-        self, own: _Round, offsets: Array, scores: Array, products: Array
+        self, own: _Round, last: _Round, inverse: Array, scores: Array, products: Array
     ) -> tuple[Array, Array]:
         """What to add to each value to make the function quadratic; and a factor on its noise.
 
         A likelihood ratio has mean one, so a log-likelihood falls by the sum over its rows' changes
         of exp(x) - 1 - x. What that adds to the same for a straight line is skew, a wall, a ridge
         that bends, or the bias of noise. Only a low outlier is discounted: a high one is real.
+        All changes are from the `last` centre, so that all rounds tell of the same quadratic.
         """
+        offsets, changes = (
+            (own.offsets + (own.centre - last.centre)) @ inverse,
+            own.rows - last.middle,
+        )
         linear = offsets @ scores.T
-        found, straight = (x.clip(-_SMALL_CHANGE, _SMALL_CHANGE) for x in (own.changes, linear))
+        found, straight = (x.clip(-_SMALL_CHANGE, _SMALL_CHANGE) for x in (changes, linear))
         excess = totals(np.exp(found) - found - np.exp(straight) + straight)
         in_slopes = totals(linear * linear) - totals((offsets @ products) * offsets)
         signs = np.where(offsets.any(axis=1), 1, -1)
-        in_runs = self._variance(own.effort)[1] * (1 + signs / own.repeats)
-        spreads = totals(np.square(np.minimum(own.changes - linear, 0.0)))
+        in_runs = (
+            self._variance(own.effort)[1] + signs * self._variance(last.effort)[1] / last.repeats
+        )
+        spreads = totals(np.square(np.minimum(changes - linear, 0.0)))
         usual = _USUAL_SPREAD * np.quantile(spreads, 2 / 3) or 1.0
         return excess + (in_slopes - in_runs) / 2, np.maximum(spreads / usual, 1)
 
@@ -134,7 +142,7 @@ class Window:
         """By least squares over the pairs. A round counts for less the further away it was."""
         size = len(inverse)
         normal, noise = LOOSE**2 * radius**2 * np.eye(size) / size, np.zeros((size, size))
-        moments = np.zeros((size, len(self._middle)))
+        moments = np.zeros((size, self._setting.ledger.n_rows))
         squares = 2 * summit.fall(np.array([own.centre for own in self._rounds]))
         weights = 1 / (1 + (squares - squares.min()) / (_FADING * radius) ** 2) ** 2
         for own, nearness in zip(self._rounds, weights, strict=True):
