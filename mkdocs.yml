@@ -18,6 +18,7 @@ nav:
   - models.md
   - data.md
   - filters.md
+  - panels.md
   - fitting.md
   - mcmc.md
   - states.md

@@ -12,7 +12,7 @@ ROOT = HERE.parents[1]
 REQUIREMENTS = {"particles": "particles==0.4", "pypomp": "pypomp==1.2.0"}
 
 
-def ask(peer, **job):
+def ask(peer, script=None, **job):
     """The peer's answer to a job. Both are JSON."""
     home = Path(os.environ.get("PEER_ENVIRONMENTS", ROOT / ".venv-peers")) / peer
     python = home / "bin" / "python"
@@ -20,7 +20,7 @@ def ask(peer, **job):
         subprocess.run([sys.executable, "-m", "venv", "--clear", home], check=True)
         subprocess.run([python, "-m", "pip", "install", "-q", REQUIREMENTS[peer]], check=True)
         (home / "installed").touch()
-    command = [python, HERE / f"run_{peer}.py"]
+    command = [python, HERE / (f"run_{peer}_{script}.py" if script else f"run_{peer}.py")]
     done = subprocess.run(
         command, input=json.dumps(job), stdout=subprocess.PIPE, text=True, check=True
     )

@@ -27,6 +27,7 @@ def data_digest(likelihood: Likelihood) -> str:
     for program in likelihood.compiled.programs:
         timeline = program.timeline
         arrays += [timeline.times, timeline.counts, timeline.lengths]
+        arrays += [program.panel.positions] if program.panel else []
     # NaN has many bit patterns.
     return _digest(np.nan_to_num(np.asarray(a, "<f8"), nan=np.inf).tobytes() for a in arrays)
 
@@ -70,7 +71,8 @@ def probe_values(likelihood: Likelihood, repeat: int = 0) -> list[float]:
                 continue
             bootstrap = build(program, likelihood.data, "bootstrap", native=False)
             stream = generator(i + repeat * _PROBE_POINTS)
-            steps = bootstrap.steps(values, _PROBE_PARTICLES, stream, Resampling())
+            _, first = next(program.pieces(values))
+            steps = bootstrap.steps(first, _PROBE_PARTICLES, stream, Resampling())
             with np.errstate(all="ignore"):
                 logliks = [step.loglik for step in itertools.islice(steps, _PROBE_ROWS)]
             found.append(sum(value for value in logliks if np.isfinite(value)))

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
@@ -68,7 +68,8 @@ class CompiledModel:
         terms += [lowering.log_density(potential) for potential in self._potentials]
         guard = where(all_of(lowering.conditions(used)), 0.0, -np.inf)
         self._exact = NumpyFunction(simplify([guard + total(terms)]), n_spread=0)
-        self._exact_terms = GridFunction(simplify([as_float(flatten([guard, *terms]))]), 1, {})
+        (self.exact_graph,) = simplify([as_float(flatten([guard, *terms]))])
+        self._exact_terms = GridFunction([self.exact_graph], 1, {})
 
     def _draw_probes(self) -> Iterator[Point]:
         """At a draw from the priors, and at ordinary values in case that is an extreme one."""
@@ -112,6 +113,8 @@ class CompiledModel:
         for series, program in zip(self.series, self.programs, strict=True):
             columns = series.observed | series.covariates
             values |= {program.columns[name]: column for name, column in columns.items()}
+            if program.panel and program.unit:
+                values[program.unit] = np.asarray(float(program.panel.positions[0]))
         return values
 
     def values(self, data: Values, parameters: Mapping[str, Array]) -> dict[Node, Array]:
@@ -147,6 +150,19 @@ class CompiledModel:
         function = NumpyFunction(nodes, list(inputs.values()))
         results = function(data, n, *(draws[name] for name in inputs), generator=generator)
         return {v.name: np.array(x) for v, x in zip(self.observed, results, strict=True)}
+
+    def redrawn(
+        self,
+        names: Collection[str],
+        data: Values,
+        point: Mapping[str, Array],
+        generator: np.random.Generator,
+    ) -> dict[str, Array]:
+        """A point, with a leading axis, with these drawn from their priors given the rest."""
+        lowering = self.lowering({k: x for k, x in self.parameters.items() if k not in names})
+        function = NumpyFunction([lowering.value(self.variables[name]) for name in names])
+        values = self.values(data, {name: x[0] for name, x in point.items()})
+        return {**point, **dict(zip(names, function(values, 1, generator=generator), strict=True))}
 
     def batched_parameters(self) -> dict[str, Node]:
         """Stand-ins for the parameters that take a different value in each particle."""

@@ -1,6 +1,6 @@
 """A compiled series: its samplers and densities, as graphs over one particle."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -8,11 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, substitute
+from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, placeholder, substitute
+from ssm_gpo.spec.panel import Panel
 from ssm_gpo.spec.timeline import Timeline
 
 # The value of every input that is not a state: parameters, `pm.Data` and columns.
 Values = Mapping[Node, Array]
+# Among values whose columns have been cut to the rows of one unit of a panel: its position.
+CUT_TO = placeholder((), Level.PARAMETER)
 
 
 @dataclass(frozen=True)
@@ -91,6 +94,9 @@ class Program:
     derive_transition_density: Callable[["Program"], Node | None]
     # `initial` and `transition` again, with forks for the draws that have finitely many values.
     derive_branches: Callable[[], tuple[Sampler, Sampler]]
+    # Of a panel, `timeline` has the rows of all units, and a filter is run on one `of_unit`.
+    panel: Panel | None = None
+    unit: Node | None = None
     # In a program that is derived from the user's: states by which a quasi filter does not sort.
     passengers: tuple[str, ...] = ()
     # Empty if another series of the model has the same functions, and is checked in its place.
@@ -102,6 +108,44 @@ class Program:
     def transition_density(self) -> Node | None:
         """Of `next_states` given `states`, for one (sub-)step. None if there is no density."""
         return self.derive_transition_density(self)
+
+    def timeline_of(self, values: Values) -> Timeline:
+        if self.panel is None or CUT_TO not in values:
+            return self.timeline
+        return self.panel.timelines[int(values[CUT_TO])]
+
+    def rows_of(self, values: Values) -> slice:
+        if self.panel is None or CUT_TO not in values:
+            return slice(None)
+        return self.panel.rows[int(values[CUT_TO])]
+
+    def of_unit(self, values: Values, position: int) -> dict[Node, Array]:
+        assert self.panel is not None and self.unit is not None
+        rows, number = self.panel.rows[position], np.asarray(float(position))
+        columns = {node: values[node][rows] for node in self.columns.values()}
+        return {**values, **columns, self.unit: number, CUT_TO: number}
+
+    def pieces(self, values: Values) -> Iterator[tuple["Program", Values]]:
+        """Each unit as a series by itself, to be simulated or described, with its values."""
+        if self.panel is None:
+            yield self, values
+            return
+        for position, timeline in self.panel.timelines.items():
+            own = replace(self, name=self.panel.name(self.name, position), timeline=timeline)
+            yield replace(own, panel=None), self.of_unit(values, position)
+
+    def graphs(self) -> list[Node]:
+        """All that the likelihood depends on."""
+        samplers = self.initial, self.transition
+        return [
+            self.observation_density,
+            *(x for s in samplers for x in (s.valid, *s.values.values())),
+        ]
+
+    @cached_property
+    def longest(self) -> Timeline:
+        own = self.panel.timelines.values() if self.panel else [self.timeline]
+        return max(own, key=lambda timeline: timeline.n_steps)
 
     @property
     def arguments(self) -> list[Node]:

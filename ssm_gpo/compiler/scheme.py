@@ -22,7 +22,7 @@ from ssm_gpo.compiler.ir.graph import (
 )
 from ssm_gpo.compiler.ir.primitives import spread
 from ssm_gpo.compiler.ir.simplify import carries_nan, simplify, split_by_level
-from ssm_gpo.compiler.program import Probe, Program, Sampler
+from ssm_gpo.compiler.program import Probe, Program, Sampler, Values
 from ssm_gpo.compiler.structure.gaussian import fully_adapted
 from ssm_gpo.compiler.structure.marginal import Marginal
 
@@ -64,6 +64,9 @@ class Scheme:
     lookahead: Stage | None
     endings: dict[int, Stage]
     kinds: Array
+
+    def kinds_of(self, values: Values) -> Array:
+        return self.kinds[self.program.rows_of(values)]
 
     def stages(self) -> list[Stage | None]:
         endings = (self.endings.get(kind) for kind in (STEP, BLIND_STEP, NO_STEP))

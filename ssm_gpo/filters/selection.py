@@ -24,6 +24,7 @@ from ssm_gpo.filters.forward.filter import ForwardFilter
 from ssm_gpo.filters.kalman.filter import KalmanFilter
 from ssm_gpo.filters.laplace.advice import Advice
 from ssm_gpo.filters.laplace.filter import LaplaceFilter
+from ssm_gpo.filters.noiseless import NoiselessPanel
 from ssm_gpo.filters.particle.filter import ParticleFilter
 from ssm_gpo.filters.particle.native.filter import NativeFilter
 from ssm_gpo.filters.rao_blackwell import RaoBlackwellFilter
@@ -59,6 +60,8 @@ class Choice:
     is_exact: bool
     # What kept a job that was long enough for the kernel off it.
     obstacle: str | None = None
+    # What gives the rows for many points in one call, if anything does.
+    batch: Any = None
 
 
 def choose(
@@ -71,19 +74,24 @@ def choose(
     is_exact = filter_type in EXACT_TYPES or (filter_type == "bootstrap" and program.is_noiseless)
     per_step = _STEP_OVERHEAD + (0 if is_exact else n_particles)
     is_large = n_runs * per_step * float(program.timeline.counts.sum()) >= _WORTH_COMPILING
-    obstacle = None
+    obstacle, batch = None, None
+    if program.panel and is_exact and filter_type not in EXACT_TYPES:
+        batch, is_large = _once(program, "noiseless", lambda: NoiselessPanel(program)), False
+
+    def choice(engine: Filter, backend: str) -> Choice:
+        own = engine if filter_type in EXACT_TYPES else batch
+        return Choice(engine, filter_type, backend, reason, is_exact, obstacle, own)
+
     if backend == "numba" or (backend == "auto" and is_large):
         try:
-            native = build(program, data, filter_type, native=True)
-            return Choice(native, filter_type, "numba", reason, is_exact)
+            return choice(build(program, data, filter_type, native=True), "numba")
         except NotApplicableError as error:
             if backend == "numba":
                 raise NotApplicableError(
                     f"backend='numba' cannot run {program.name!r}: {error}. Use backend='numpy'."
                 ) from None
             obstacle, reason = str(error), f"{reason}; in NumPy because {error}"
-    in_numpy = build(program, data, filter_type, native=False)
-    return Choice(in_numpy, filter_type, "numpy", reason, is_exact, obstacle)
+    return choice(build(program, data, filter_type, native=False), "numpy")
 
 
 def settings_of(choices: Sequence[Choice]) -> dict[str, str]:

@@ -31,16 +31,12 @@ class Simulator:
         self._program, self._n, self._generator = program, n, generator
         self._timeline = program.timeline if timeline is None else timeline
         self._parameters = list(parameters.values())
-        batched = {node: placeholder(node.shape, Level.PARTICLE) for node in parameters}
-
-        def bound(sampler: Sampler, names: Mapping[str, object]) -> Bound:
-            sampler = sampler.substituted(batched)
-            outputs = simplify([where(sampler.valid, sampler.values[k], np.nan) for k in names])
-            return NumpyFunction(outputs, [*program.arguments, *batched.values()]).bind(data)
-
-        self._initial = bound(program.initial, program.states)
-        self._transition = bound(program.transition, program.states)
-        self._observation = bound(program.observation_by_element, program.observation.values)
+        key = "simulator", *parameters
+        if key not in program.built:
+            program.built[key] = _functions(program, list(parameters))
+        self._initial, self._transition, self._observation = (
+            function.bind(data) for function in program.built[key]
+        )
 
     def initial(self) -> list[Array]:
         if self._program.flat_draws:
@@ -84,3 +80,36 @@ class Simulator:
     def _call(self, function: Bound, row: int, t: float, states: list[Array]) -> list[Array]:
         dt = self._timeline.lengths[row]
         return function(self._generator, self._n, row, t, dt, *states, *self._parameters)
+
+
+def simulate_paths(
+    program: Program,
+    data: Values,
+    parameters: Mapping[Node, Array],
+    n: int,
+    generator: np.random.Generator,
+) -> dict[str, Array]:
+    """From the start, over all rows, and in a panel for one unit after another."""
+    parts = []
+    with np.errstate(all="ignore"):
+        for piece, own in program.pieces(data):
+            simulator = Simulator(piece, own, parameters, n, generator)
+            parts.append(simulator.paths(simulator.initial()))
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+
+
+def _functions(program: Program, parameters: list[Node]) -> list[NumpyFunction]:
+    batched = {node: placeholder(node.shape, Level.PARTICLE) for node in parameters}
+
+    def function(sampler: Sampler, names: Mapping[str, object]) -> NumpyFunction:
+        sampler = sampler.substituted(batched)
+        outputs = simplify([where(sampler.valid, sampler.values[k], np.nan) for k in names])
+        return NumpyFunction(outputs, [*program.arguments, *batched.values()])
+
+    return [
+        function(program.initial, program.states),
+        function(program.transition, program.states),
+        function(program.observation_by_element, program.observation.values),
+    ]

@@ -133,7 +133,7 @@ def check_baseline(
     """
     size = len(result.point)
     return maximise(
-        objective,
+        objective.target.with_priors(objective),
         region,
         effort=effort,
         random_seed=rng,

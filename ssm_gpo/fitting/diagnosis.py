@@ -1,6 +1,6 @@
 """The reasons not to trust a fit, in words that name the parameters and the remedy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -8,11 +8,14 @@ import numpy as np
 from ssm_gpo._errors import quoted
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import coordinate_limits
+from ssm_gpo.fitting.hierarchy import hierarchies
 from ssm_gpo.fitting.objective import flat_natural
 from ssm_gpo.fitting.symmetry import sort_rivals
+from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.result import Rival, SearchResult
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE, TOLERATED_REGRET, tolerated_curvature_error
 from ssm_gpo.likelihood.space import ParameterSpace
+from ssm_gpo.likelihood.units import main_panel
 
 # Standard deviation of the log-likelihood above which its bias cannot be corrected reliably.
 _TOO_NOISY = 1.5
@@ -26,6 +29,8 @@ _NO_SHARE = 1e-3
 _SHORTFALL = 1.0
 # In nats: a rival that is lower by less, the fall over one standard error, is a tie.
 _TIE = 0.5
+# A message names so many elements. The group `doubts` has them all.
+_MOST_NAMED = 24
 # The kinds of doubt that leave a fit a success, since its estimate and its errors are right.
 NOTES = ("symmetry", "lower_mode")
 
@@ -41,9 +46,9 @@ class Doubt:
 
 
 class Diagnosis:
-    def __init__(self, space: ParameterSpace, result: SearchResult) -> None:
-        self.space, self.result = space, result
-        self.everything = np.ones(space.size, bool)
+    def __init__(self, target: Target, result: SearchResult) -> None:
+        self.target, self.space, self.result = target, target.likelihood.space, result
+        self.everything = target.is_estimated
 
     def names(self, coordinates: Array) -> str:
         """The elements that these coordinates stand for, or the parameter if they are tied."""
@@ -53,7 +58,8 @@ class Diagnosis:
                 names += compress(self.space.elements_of(name), coordinates[part])
             elif coordinates[part].any():
                 names.append(name)
-        return quoted(names)
+        more = f" and {len(names) - _MOST_NAMED:,} more" if len(names) > _MOST_NAMED else ""
+        return quoted(names[:_MOST_NAMED]) + more
 
     def of_search(self, height: float, noise: float, at_limit: bool) -> list[Doubt]:
         """Fresh runs gave `height` and `noise`; `at_limit` says no more particles were allowed."""
@@ -104,7 +110,7 @@ class Diagnosis:
                 "nats. Raise max_evals, or use the default method='gpo'."
             )
             return [Doubt("stopped_short", message, self.everything)]
-        checked = Diagnosis(self.space, check)
+        checked = Diagnosis(self.target, check)
         doubts = [*checked._edges(), *checked._flat()]
         measured = (check.curvature_error <= _USELESS_ERROR) | check.undetermined
         if not measured.all():
@@ -132,19 +138,58 @@ class Diagnosis:
         )
         return Doubt("collapsed", message, self.everything)
 
+    def coarse(self, error: float) -> Doubt:
+        message = (
+            f"The random effects {quoted(self.target.effects)} are far from normal given the data: "
+            f"the two finest quadratures differ by {error:.2g} nats, so the estimate of "
+            f"{self.names(self.everything)} may be off. Use ssm.sample."
+        )
+        return Doubt("quadrature", message, self.everything, withholds_error=False)
+
+    def with_hierarchies(self, doubts: list[Doubt]) -> list[Doubt]:
+        """A hyperparameter is flat for that reason alone, and priors would not mend it."""
+        found, explained = [], np.zeros(self.space.size, bool)
+        for effect, parents in hierarchies(self.target.likelihood.compiled):
+            if effect not in self.target.effects:
+                own = np.zeros(self.space.size, bool)
+                for name in parents:
+                    own[self.space.slices[name]] = True
+                by = (
+                    ""
+                    if main_panel(self.target.likelihood)
+                    else ", with the series as one table and by="
+                )
+                message = (
+                    f"{effect!r} has a hierarchical prior. Maximising over its elements does not "
+                    f"estimate {quoted(parents)}, with use_prior=True or without. Integrate them "
+                    f"out with marginalize=[{effect!r}]{by}, or use ssm.sample."
+                )
+                found.append(Doubt("hierarchical", message, own))
+                explained |= own
+                explained[self.space.slices[effect]] = True
+        for doubt in doubts:
+            if doubt.kind in ("flat", "on_bound") and explained[doubt.coordinates].all() and found:
+                found[0] = replace(found[0], coordinates=found[0].coordinates | doubt.coordinates)
+            else:
+                found.append(doubt)
+        return found
+
     def _edges(self) -> list[Doubt]:
         doubts, (lower, upper) = [], coordinate_limits(self.space)
-        for index in np.flatnonzero(self.result.edges):
-            only = np.arange(self.space.size) == index
-            # With an upper bound alone, the transform runs the other way.
-            is_reversed = np.isinf(lower[index]) and np.isfinite(upper[index])
-            is_lower = (self.result.edges[index] < 0) != is_reversed
-            side, bound = ("lower", lower[index]) if is_lower else ("upper", upper[index])
-            where = (
-                "a bound of its support"
-                if np.isnan(bound)
-                else f"its {side} bound, {bound + 0.0:g}"
-            )
+        places: dict[tuple[str, str], Array] = {}
+        for name, part in self.space.slices.items():
+            for index in part.start + np.flatnonzero(self.result.edges[part]):
+                # With an upper bound alone, the transform runs the other way.
+                is_reversed = np.isinf(lower[index]) and np.isfinite(upper[index])
+                is_lower = (self.result.edges[index] < 0) != is_reversed
+                side, bound = ("lower", lower[index]) if is_lower else ("upper", upper[index])
+                where = (
+                    "a bound of its support"
+                    if np.isnan(bound)
+                    else f"its {side} bound, {bound + 0.0:g}"
+                )
+                places.setdefault((name, where), np.zeros(self.space.size, bool))[index] = True
+        for (_, where), only in places.items():
             message = (
                 f"The estimate of {self.names(only)} is on {where}, so it has no standard error, "
                 "and those of the others take it as fixed there. Widen the bound if it is "

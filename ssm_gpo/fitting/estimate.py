@@ -4,6 +4,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 from scipy.special import logsumexp, ndtr
 
 from ssm_gpo._seeds import child_seed
@@ -46,20 +47,27 @@ def fresh_runs(
     seeds = [child_seed(seed, FRESH_STREAM, i) for i in range(count)]
     runs = likelihood.runs([natural] * count, n_particles, seeds, executor=executor, cores=cores)
     values = np.array([likelihood.total(natural, series) for series in runs])
-    if likelihood.is_exact:
-        return FreshRuns(float(values[0]), 0.0, 0.0)
-    if np.isinf(values).all():
-        return FreshRuns(-np.inf, np.inf, np.inf)
+    loglik, error, noise = pooled_runs(values)
+    if likelihood.is_exact or loglik == -np.inf:
+        return FreshRuns(loglik, error, noise)
     collapse = None
     for program, repeats in zip(likelihood.compiled.programs, zip(*runs, strict=True), strict=True):
         rows = [run.worst_row for run in repeats if has_collapsed(run.min_ess, n_particles)]
         if 2 * len(rows) > count:
             collapse = describe_row(program, likelihood.data, max(rows, key=rows.count))
-    loglik = float(logsumexp(values) - np.log(count))
-    error = float(np.exp(values - loglik).std(ddof=1) / np.sqrt(count))
-    noise = float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
     fell_back = any(run.fell_back for run in runs[0])
     return FreshRuns(loglik, error, noise, collapse if noise > _HARMLESS_NOISE else None, fell_back)
+
+
+def pooled_runs(values: Array) -> tuple[float, float, float]:
+    """The log of their mean likelihood, its error, and the noise of one. A single one is exact."""
+    if len(values) == 1:
+        return float(values[0]), 0.0, 0.0
+    if np.isinf(values).all():
+        return -np.inf, np.inf, np.inf
+    loglik = float(logsumexp(values) - np.log(len(values)))
+    error = float(np.exp(values - loglik).std(ddof=1) / np.sqrt(len(values)))
+    return loglik, error, float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
 
 
 class NormalApproximation:
@@ -77,7 +85,7 @@ class NormalApproximation:
         above, below = (
             natural_near(space, self.point + np.diag(sign * steps), self.point) for sign in (1, -1)
         )
-        self._jacobian = (above - below).T / (2 * steps)
+        self._jacobian = sparse.csr_array((above - below).T / (2 * steps))
         # At a bound the slope rounds to zero, so dependence is tested at an ordinary point.
         ordinary = np.full(space.size, 0.4)
         pair = flat_natural(
@@ -106,13 +114,17 @@ class NormalApproximation:
         For an element with a transform of its own they are exact, with no error from drawing.
         """
         spreads = self._spread(self._covariance)
-        lines = self._jacobian @ self._covariance / np.where(spreads > 0, spreads, 1.0)[:, None]
-        values = np.column_stack(
-            [
-                flat_natural(self.space, self.point + np.outer(_SCORES, line))[:, index]
-                for index, line in enumerate(lines)
+        # One line serves all elements that have a transform of their own.
+        is_alone = np.zeros(self.space.size, bool)
+        for name in self.space.limits:
+            is_alone[self.space.slices[name]] = True
+        deviations = np.sqrt(np.diag(self._covariance)) * is_alone
+        values = flat_natural(self.space, self.point + np.outer(_SCORES, deviations))
+        for index in np.flatnonzero(self.space.elements_behind(~is_alone)):
+            line = self._jacobian[[index]] @ self._covariance / (spreads[index] or 1.0)
+            values[:, index] = flat_natural(self.space, self.point + _SCORES[:, None] * line)[
+                :, index
             ]
-        )
         # An angle's interval goes on past the end of the circle.
         is_angle = self.space.elements_behind(self.space.has_transform("circular"))
         straight = values[len(_SCORES) // 2] + np.outer(_SCORES, spreads)
@@ -120,8 +132,13 @@ class NormalApproximation:
 
     def draws(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         scales = np.sqrt(np.where(self.withheld, 1.0, np.diag(self._covariance)))
-        variances, axes = np.linalg.eigh(self._covariance / np.outer(scales, scales))
-        factor = scales[:, None] * axes * np.sqrt(np.maximum(variances, 0.0))
+        correlation = self._covariance / np.outer(scales, scales)
+        try:
+            root = np.linalg.cholesky(correlation + np.diag(self.withheld)) * ~self.withheld
+        except np.linalg.LinAlgError:
+            variances, axes = np.linalg.eigh(correlation)
+            root = axes * np.sqrt(np.maximum(variances, 0.0))
+        factor = scales[:, None] * root
         points, outside = np.tile(self.point, (count, 1)), np.ones(count, bool)
         # A transform need not cover the whole of a prior's constraints.
         for _ in range(_REDRAWS):
@@ -133,7 +150,7 @@ class NormalApproximation:
         return self._split(flat_natural(self.space, points))
 
     def _spread(self, covariance: Array) -> Array:
-        variances = np.einsum("ij,jk,ik->i", self._jacobian, covariance, self._jacobian)
+        variances = self._jacobian.multiply(self._jacobian @ covariance).sum(axis=1)
         return np.sqrt(np.maximum(variances, 0.0))
 
     def _split(self, flat: Array) -> dict[str, Array]:

@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,8 +18,8 @@ from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates, lacks_setting
 from ssm_gpo.fitting.job import COVARIANCES, METHODS, FitJob, Options
 from ssm_gpo.fitting.objective import Objective, including, prior_region
+from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.optimizer import FLOOR
-from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.likelihood.parameter_checks import Bounds
@@ -42,6 +42,7 @@ def fit(
     initvals: Mapping[str, Any] | Trace | None = None,
     bounds: Bounds | None = None,
     use_prior: bool = False,
+    marginalize: str | Sequence[Any] = (),
     covariance: str = "observed",
     draws: int = 1000,
     filter_type: str = "auto",
@@ -82,6 +83,9 @@ def fit(
         `(lower, upper)` by parameter, to narrow its prior's support. None leaves a side as it is.
     use_prior : bool
         Maximise the posterior density instead, which gives its Laplace approximation.
+    marginalize : list of str
+        Random effects: parameters with elements for each unit of a panel. They are integrated out
+        under their priors, and their conditional means are in the group `random_effects`.
     covariance : {"observed", "sandwich"}
         From the observed information, or robust to a wrong distribution (White 1982).
     draws : int
@@ -149,11 +153,13 @@ def fit(
     )
     likelihood = in_stored_coordinates(likelihood, checkpoint)
     space = likelihood.space
-    if space.size > MAX_DIMENSIONS:
-        raise ValueError(
-            f"The model has {space.size} parameters, and fit takes at most {MAX_DIMENSIONS}. Fix "
-            "some, make random effects into states, or use ssm.sample(method='nuts')."
-        )
+    effects = _names(marginalize)
+    if effects and method != "gpo":
+        raise ValueError(f"marginalize needs the default method, not method={method!r}.")
+    # The sandwich needs every row's slope in every coordinate.
+    may_split = method == "gpo" and covariance == "observed"
+    target = Target(likelihood, use_prior=bool(use_prior), marginalize=effects, may_split=may_split)
+    target.check()
     check_memory(4 * draws * space.size, f"{draws:,} draws", "Lower draws.")
     region, start = prior_region(space), None
     initvals = _starting_values(initvals, space, region.middle)
@@ -166,6 +172,7 @@ def fit(
         "initvals": initvals,
         "bounds": {name: space.limits[name] for name in bounds},
         **likelihood.settings(),
+        **({"marginalize": target.effects} if effects else {}),
     }
     # The choice of covariance has no part in the search, and a job from before floors keeps none.
     del settings["covariance"]
@@ -174,9 +181,7 @@ def fit(
         options = replace(options, floor=None)
     saved = Checkpoint(checkpoint, "fit", likelihood, settings, random_seed)
     likelihood.warn_if_slow()
-    objective = Objective(
-        likelihood, saved, use_prior=bool(use_prior), executor=executor, cores=cores
-    )
+    objective = Objective(target, saved, executor=executor, cores=cores)
     record, doubts = FitJob(objective, region, start, options).run(draws, progressbar)
 
     settings |= {
@@ -213,6 +218,11 @@ def _by_name(option: str, values: Mapping[Any, Any] | None) -> dict[str, Any]:
     if not isinstance(values, Mapping | None):
         raise TypeError(f"{option} must be a dict by parameter name, not {type(values).__name__}.")
     return {getattr(key, "name", key): value for key, value in (values or {}).items()}
+
+
+def _names(variables: Any) -> list[str]:
+    is_one = isinstance(variables, str) or hasattr(variables, "owner")
+    return [getattr(x, "name", x) for x in ([variables] if is_one else variables or ())]
 
 
 def _count(option: str, value: int | None) -> int | None:

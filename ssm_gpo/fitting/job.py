@@ -1,27 +1,34 @@
 """The course of one fit: search, check, fresh runs, diagnosis."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ssm_gpo._errors import warn
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
-from ssm_gpo.fitting.baselines import Box, check_baseline, run_baseline
+from ssm_gpo.fitting.baselines import Box, Report, check_baseline, run_baseline
 from ssm_gpo.fitting.diagnosis import Diagnosis, Doubt, describe_point
-from ssm_gpo.fitting.estimate import FreshRuns, fresh_runs
+from ssm_gpo.fitting.effects import check_quadrature, with_effects
+from ssm_gpo.fitting.estimate import FRESH_RUNS, FreshRuns, fresh_runs, pooled_runs
 from ssm_gpo.fitting.objective import SEARCH_STREAM, Objective, particle_range
 from ssm_gpo.fitting.report import fit_record
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.maximise import maximise
+from ssm_gpo.gpo.search.maximise import quiet_numerics
 from ssm_gpo.gpo.search.setting import Region
+from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.failure import FELL_BACK, explain_failure
 from ssm_gpo.runtime.progress import ProgressBar
-from ssm_gpo.traces.fit import FitRecord
+from ssm_gpo.traces.fit import FitRecord, RandomEffects
 
 METHODS = ("gpo", "gpo-paper", "spsa")
 COVARIANCES = ("observed", "sandwich")
 _BASELINE_EVALS, _BASELINE_PARTICLES = {"gpo-paper": 100, "spsa": 400}, 1000
+_UNFINISHED = ("budget", "interrupted", "no finite value")
+# In nats: an error of the quadrature that needs no finer rule, and one that needs a warning.
+_FINE_ENOUGH, _TOO_COARSE = 0.005, 0.1
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,11 @@ class FitJob:
             )
         self.options = options
         self.effort = particle_range(self.likelihood, options.n_particles)
+        self.target = objective.target
+        self.effects: RandomEffects | None = None
+        self._quadrature_error = 0.0
+        first = region.middle if start is None else start
+        self.function = self.target.objective(objective, region, self.effort, first)
 
     def run(self, draws: int, progressbar: bool) -> tuple[FitRecord, list[Doubt]]:
         total = None if self.box is None else self.options.max_evals
@@ -66,28 +78,28 @@ class FitJob:
         if self.options.covariance == "sandwich":
             result = replace(result, covariance=result.sandwich)
         searched = self.box or self.region
-        record = fit_record(self.objective, result, fresh, doubts, searched=searched, draws=draws)
+        record = fit_record(
+            self.objective,
+            result,
+            fresh,
+            doubts,
+            searched=searched,
+            draws=draws,
+            effects=self.effects,
+        )
         return record, doubts
 
     def _search(self, bar: ProgressBar | None) -> SearchResult:
         def report(count: int, stage: str, estimate: Array, height: float) -> None:
             if bar is not None:
-                best = describe_point(self.space, estimate, limit=4) if height > -np.inf else ""
+                point = self.region.middle.copy()
+                point[self.target.estimated] = estimate
+                best = describe_point(self.space, point, limit=4) if height > -np.inf else ""
                 bar.update(count, f"{stage}: {height:.1f}" + (best and f" at {best}"))
 
         options = self.options
         if self.box is None:
-            return maximise(
-                self.objective,
-                self.region,
-                effort=self.effort,
-                random_seed=self.rng,
-                start=self.start,
-                inherited=self.objective.inheritance(),
-                max_evals=options.max_evals,
-                zeta=options.zeta,
-                report=report,
-            )
+            return self._default_search(report)
         assert options.max_evals is not None
         return run_baseline(
             options.method,
@@ -101,6 +113,46 @@ class FitJob:
             gains=(options.spsa_a, options.spsa_c),
             rng=self.rng,
             report=report,
+        )
+
+    def _default_search(self, report: Report) -> SearchResult:
+        """With random effects, it is made again for as long as a finer quadrature matters."""
+        target, function = self.target, self.function
+        options: dict[str, Any] = {
+            "random_seed": self.rng,
+            "zeta": self.options.zeta,
+            "report": report,
+        }
+        search = partial(
+            target.search, function, self.region.part(target.estimated), self.effort, **options
+        )
+        start, cap = (
+            None if self.start is None else self.start[target.estimated],
+            self.options.max_evals,
+        )
+        result = search(start=start, max_evals=cap, inherited=self.objective.inheritance())
+        if not isinstance(function, Integral):
+            return result
+        with quiet_numerics():
+            while result.status not in _UNFINISHED:
+                quadrature = check_quadrature(function, result)
+                left = cap and cap - len(result.evaluations.values)
+                if quadrature.error < _FINE_ENOUGH or not function.can_be_finer or left == 0:
+                    self._quadrature_error = quadrature.error
+                    result, self.effects = with_effects(
+                        target, function, result, abs(quadrature.change)
+                    )
+                    return result
+                function.level += 1
+                again = search(
+                    start=result.point, covariance=result.frame @ result.frame.T, max_evals=left
+                )
+                result = replace(
+                    again, evaluations=result.evaluations.followed_by(again.evaluations)
+                )
+        own, frames = function.modes
+        return function.layout.widened(
+            result, own, np.zeros((*own.shape, len(result.point))), frames
         )
 
     def _require_finite(self, result: SearchResult) -> None:
@@ -129,17 +181,30 @@ class FitJob:
                 executor=None if is_interrupted else objective.executor,
                 cores=objective.cores,
             )
+            if self.target.effects:
+                fresh = self._marginal(fresh, result)
             if not is_interrupted:
                 result, doubts = self._doubts(result, fresh)
                 return result, fresh, doubts
         except KeyboardInterrupt:
             result = replace(result, status="interrupted")
-        return result, fresh, [Diagnosis(self.space, result).unfinished()]
+        return result, fresh, [Diagnosis(self.target, result).unfinished()]
+
+    def _marginal(self, fresh: FreshRuns, result: SearchResult) -> FreshRuns:
+        """Those were runs at the effects' means. The figures must be the integral's."""
+        if result.status == "interrupted":
+            return FreshRuns()
+        points = np.tile(result.point, (1 if self.effort.exact else FRESH_RUNS, 1))
+        with quiet_numerics():
+            values = self.function(points[:, self.target.estimated], result.effort).sum(axis=1)
+        loglik, error, noise = pooled_runs(values - self.target.log_prior(points))
+        error = float(np.hypot(error, self._quadrature_error))
+        return replace(fresh, loglik=loglik, error=error, noise=noise)
 
     def _doubts(self, result: SearchResult, fresh: FreshRuns) -> tuple[SearchResult, list[Doubt]]:
         height = fresh.loglik + float(self.objective.log_prior(result.point[None])[0])
         if self.box is None:
-            diagnosis = Diagnosis(self.space, result)
+            diagnosis = Diagnosis(self.target, result)
             at_limit = not self.effort.exact and result.effort >= self.effort.most
             doubts = diagnosis.of_search(height, fresh.noise, at_limit)
         else:
@@ -149,8 +214,11 @@ class FitJob:
             result = replace(
                 result, covariance=check.covariance, sandwich=check.sandwich, frame=check.frame
             )
-            diagnosis = Diagnosis(self.space, result)
+            diagnosis = Diagnosis(self.target, result)
             doubts = diagnosis.of_baseline(self.options.method, check, height, fresh.noise)
+        if self._quadrature_error > _TOO_COARSE:
+            doubts.append(diagnosis.coarse(self._quadrature_error))
+        doubts = diagnosis.with_hierarchies(doubts)
         if fresh.fell_back:
             warn(FELL_BACK)
         if fresh.collapse and result.status != "budget":

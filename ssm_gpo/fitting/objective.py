@@ -7,6 +7,7 @@ import numpy as np
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.checkpoints.checkpoint import Checkpoint
+from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.ledger import Inherited
 from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
 from ssm_gpo.likelihood.function import Likelihood
@@ -32,7 +33,7 @@ _CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**25, 20
 
 
 class Objective:
-    """The terms of the log-likelihood, and then the log prior if asked, for batches of points.
+    """The terms of the log-likelihood, for batches of points.
 
     The seed of a run depends only on its number. A search is a function of the values that it
     gets, so it resumes by being handed those in the checkpoint again. A run whose terms are not
@@ -41,20 +42,20 @@ class Objective:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        target: Target,
         checkpoint: Checkpoint,
         *,
-        use_prior: bool,
         executor: Executor | None,
         cores: int | None,
     ) -> None:
-        self.likelihood, self.checkpoint, self.use_prior = likelihood, checkpoint, use_prior
+        self.target, self.likelihood, self.checkpoint = target, target.likelihood, checkpoint
+        self.log_prior = target.log_prior
         self.executor, self.cores = executor, cores
         # One row for each run: the point, the particle count and the log-likelihood.
         self._runs: list[Array] = list(checkpoint.arrays.get("runs", []))
         self._terms: list[Array] = list(checkpoint.arrays.get("terms", []))
         self._inherited = checkpoint.arrays.get(
-            "inherited", np.empty((0, likelihood.space.size + 2))
+            "inherited", np.empty((0, self.likelihood.space.size + 2))
         )
         self._position = 0
 
@@ -67,8 +68,7 @@ class Objective:
 
     def __call__(self, points: Array, n_particles: int) -> Array:
         known = self._terms[self._position : self._position + self._replayable(points, n_particles)]
-        terms = np.array([*known, *self._evaluate(points, n_particles, len(known))])
-        return np.column_stack([terms, self.log_prior(points)]) if self.use_prior else terms
+        return np.array([*known, *self._evaluate(points, n_particles, len(known))])
 
     def totals(self, points: Array, n_particles: int) -> Array:
         first = self._position
@@ -121,13 +121,6 @@ class Objective:
             self.save()
         self._position = first + len(points)
         return found
-
-    def log_prior(self, points: Array) -> Array:
-        """What is added to the log-likelihood. As in `pm.find_MAP`, it has no Jacobian."""
-        if not self.use_prior:
-            return np.zeros(len(points))
-        density = self.likelihood.space.log_prior(points, jacobian=False)
-        return np.where(np.isfinite(density), density, -np.inf)
 
     def logliks(self, count: int) -> Array:
         """Of the first `count` runs."""

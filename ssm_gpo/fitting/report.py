@@ -15,7 +15,9 @@ from ssm_gpo.traces.fit import (
     CONVERGED,
     Evaluations,
     FitRecord,
+    Natural,
     Outcome,
+    RandomEffects,
     StoredDoubt,
     Unconstrained,
 )
@@ -29,8 +31,14 @@ def fit_record(
     *,
     searched: Region | Box,
     draws: int,
+    effects: RandomEffects | None,
 ) -> FitRecord:
     likelihood, space, seen = objective.likelihood, objective.likelihood.space, result.evaluations
+    target = objective.target
+
+    def estimated(values: Natural) -> Natural:
+        return {name: x for name, x in values.items() if name not in target.effects}
+
     withheld = np.any(
         [
             np.zeros(space.size, bool),
@@ -44,7 +52,9 @@ def fit_record(
         sampled |= likelihood.compiled.deterministics(likelihood.data, sampled)
     particles = 0 if likelihood.is_exact else 1
     evaluations = Evaluations(
-        loglik=objective.logliks(len(seen.values)),
+        loglik=seen.values - target.log_prior(seen.points)
+        if target.effects
+        else objective.logliks(len(seen.values)),
         objective=seen.values,
         n_particles=seen.efforts * particles,
         stage=seen.stages.astype(object),
@@ -57,11 +67,11 @@ def fit_record(
     )
     lower_bound, upper_bound = coordinate_limits(space)
     return FitRecord(
-        mle=normal.estimate(),
-        std_error=normal.std_error(),
-        mc_error=normal.mc_error(),
+        mle=estimated(normal.estimate()),
+        std_error=estimated(normal.std_error()),
+        mc_error=estimated(normal.mc_error()),
         probabilities=normal.PROBABILITIES,
-        quantiles=normal.quantiles(),
+        quantiles=estimated(normal.quantiles()),
         draws=sampled,
         tried=space.to_natural(seen.points),
         running=space.to_natural(seen.estimates),
@@ -77,6 +87,7 @@ def fit_record(
             upper_bound=upper_bound,
         ),
         evaluations=evaluations,
+        effects=effects,
         doubts=[
             StoredDoubt(x.kind, x.message, x.withholds_error, space.elements_behind(x.coordinates))
             for x in doubts
@@ -87,7 +98,7 @@ def fit_record(
             loglik_sd=fresh.noise,
             n_particles=result.effort * particles,
             nfev=len(seen.values),
-            n_parameters=space.size,
+            n_parameters=len(target.estimated),
             n_observations=likelihood.n_observations,
             success=all(doubt.kind in NOTES for doubt in doubts),
             interrupted=result.status == "interrupted",

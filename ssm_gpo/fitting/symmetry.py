@@ -22,6 +22,8 @@ def sort_rivals(space: ParameterSpace, result: SearchResult) -> tuple[list[Rival
     An image fits every row alike. With noise, so do two points of a ridge that was taken for a
     peak; so then its values must also be the estimate's, in some order and with some signs.
     """
+    if not result.rivals:
+        return [], []
     point, is_angle = result.point, space.has_transform("circular")
     here, *around = natural_near(space, point + np.vstack([0 * point, result.frame.T]), point)
     errors = np.linalg.norm(around - here, axis=0)

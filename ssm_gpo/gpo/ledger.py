@@ -1,7 +1,7 @@
 """The record of a search: every evaluation, under a budget."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,10 @@ class Evaluations:
     stages: NDArray[np.str_]
     rounds: NDArray[np.int64]
     estimates: Array
+
+    def followed_by(self, later: "Evaluations") -> "Evaluations":
+        later = replace(later, rounds=later.rounds + self.rounds.max(initial=-1) + 1)
+        return Evaluations(*(np.concatenate([x, vars(later)[k]]) for k, x in vars(self).items()))
 
 
 class Inherited(NamedTuple):
@@ -78,12 +82,19 @@ class Ledger:
 
     def rows(self, points: Array, effort: int) -> Array:
         """The terms at each of `points`. Where one is not finite, all are -inf."""
+        terms = self.terms(points, effort)
+        return np.where(np.isfinite(terms).all(axis=1, keepdims=True), terms, -np.inf)
+
+    def terms(self, points: Array, effort: int) -> Array:
+        """The same, but each term that is not finite is -inf by itself."""
         allowed = np.array(points[: max(self.max_evals - self.count, 0)], dtype=float)
         rows = np.empty((0, self.n_rows))
         if len(allowed):
             rows = np.asarray(self.objective(allowed, effort), float).reshape(len(allowed), -1)
-            is_finite = np.isfinite(rows).all(axis=1, keepdims=True)
-            rows, self.n_rows = np.where(is_finite, rows.clip(-HUGE, HUGE), -np.inf), rows.shape[1]
+            rows, self.n_rows = (
+                np.where(np.isfinite(rows), rows.clip(-HUGE, HUGE), -np.inf),
+                rows.shape[1],
+            )
             self._enter(allowed, totals(rows), effort, self.stage)
             self.spent += len(allowed) * effort
         if len(allowed) < len(points):

@@ -1,6 +1,7 @@
 """`bootstrap`."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ssm_gpo._errors import check_count, check_probability, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.ir.graph import Node
-from ssm_gpo.filters.simulation import Simulator
+from ssm_gpo.filters.simulation import simulate_paths
 from ssm_gpo.fitting.objective import flat_natural
 from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.intervals.refit import Fitted, read_fit
@@ -35,8 +36,9 @@ def bootstrap(
 ) -> xr.Dataset:
     """Percentile intervals from the parametric bootstrap.
 
-    Each replicate simulates data at the estimate, with the real data's times, covariates and gaps,
-    and climbs from the estimate to that data's nearest maximum. Ctrl-C returns those done so far.
+    Each replicate simulates data at the estimate, with new random effects and the real data's
+    times, covariates and gaps. It climbs from the estimate to that data's nearest maximum. Ctrl-C
+    returns those done so far.
 
     Parameters
     ----------
@@ -78,7 +80,9 @@ def bootstrap(
 
     space = fitted.likelihood.space
     points, converged = map(np.array, zip(*results, strict=True))
-    replicates, estimate = flat_natural(space, points), flat_natural(space, fitted.point[None])[0]
+    is_kept = space.elements_behind(fitted.target.is_estimated)
+    replicates = flat_natural(space, points)[:, is_kept]
+    estimate = flat_natural(space, fitted.point[None])[0, is_kept]
     usable = replicates[np.isfinite(points).all(axis=1)]
     if len(usable) < 2:
         raise ValueError(
@@ -106,14 +110,15 @@ def bootstrap(
         coords={"draw": np.arange(len(points))},
         attrs={"ci_prob": ci_prob, "random_seed": seed, "interrupted": int(len(points) < draws)},
     )
-    return with_elements(table, "parameter", space.elements, space.element_positions)
+    names = (list(compress(x, is_kept)) for x in (space.elements, space.element_positions))
+    return with_elements(table, "parameter", *names)
 
 
 def _replicate(fitted: Fitted, seed: int) -> tuple[Array, bool]:
     data = _simulated_data(fitted, generator(seed))
     if data is not None:
-        other = replace(fitted, likelihood=fitted.likelihood.with_data(data))
-        point, result = other.search(fitted.point, np.arange(len(fitted.point)), seed, _TOLERANCE)
+        other = replace(fitted, target=fitted.target.on(fitted.likelihood.with_data(data)))
+        point, result = other.search(fitted.point, None, seed, _TOLERANCE)
         if np.isfinite(result.height):
             return point, result.status == "converged"
     return np.full(len(fitted.point), np.nan), False
@@ -122,14 +127,14 @@ def _replicate(fitted: Fitted, seed: int) -> tuple[Array, bool]:
 def _simulated_data(fitted: Fitted, rng: np.random.Generator) -> dict[Node, Array] | None:
     compiled, real = fitted.likelihood.compiled, fitted.likelihood.data
     natural = fitted.likelihood.space.to_natural(fitted.point[None])
+    if fitted.target.effects:
+        natural = compiled.redrawn(fitted.target.effects, real, natural, rng)
     parameters = {node: natural[name] for name, node in compiled.parameters.items()}
     ordinary = compiled.draw_observed(real, natural, 1, rng)
     drawn = {node: ordinary[variable.name][0] for variable, node in compiled.observed.items()}
-    with np.errstate(all="ignore"):
-        for program in compiled.programs:
-            simulator = Simulator(program, real, parameters, 1, rng)
-            paths = simulator.paths(simulator.initial())
-            drawn |= {program.columns[k]: paths[k][0] for k in program.observation.values}
+    for program in compiled.programs:
+        paths = simulate_paths(program, real, parameters, 1, rng)
+        drawn |= {program.columns[k]: paths[k][0] for k in program.observation.values}
     if not all(np.isfinite(values).all() for values in drawn.values()):
         return None
     return {node: np.where(np.isnan(real[node]), np.nan, values) for node, values in drawn.items()}

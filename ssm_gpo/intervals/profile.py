@@ -16,7 +16,6 @@ from ssm_gpo.fitting.objective import particle_range
 from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.intervals.profile_curve import smooth_profile
 from ssm_gpo.intervals.refit import Fitted, read_fit
-from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
 from ssm_gpo.traces.elements import choose, with_elements
@@ -74,7 +73,7 @@ def profile(
     fitted, seed = read_fit(idata, model), resolve_seed(random_seed)
     score, chosen = (
         float(ndtri(0.5 + ci_prob / 2)),
-        _coordinates(fitted.likelihood.space, var_names),
+        _coordinates(fitted, var_names),
     )
     tasks = [
         (fitted, coordinate, side, score, child_seed(seed, coordinate, side + 1))
@@ -103,16 +102,24 @@ def profile(
     return result
 
 
-def _coordinates(
-    space: ParameterSpace, names: str | Sequence[str] | None
-) -> dict[str, tuple[str, int]]:
+def _coordinates(fitted: Fitted, names: str | Sequence[str] | None) -> dict[str, tuple[str, int]]:
     """The parameter and the coordinate of each element that is asked for."""
+    space, effects = fitted.likelihood.space, fitted.target.effects
     elements = {
         label: (name, space.slices[name].start + i)
         for name in space.limits
         for i, label in enumerate(space.elements_of(name))
     }
-    chosen = choose(space.elements, names or list(space.limits), space.element_positions)
+    chosen = choose(
+        space.elements,
+        names or [x for x in space.limits if x not in effects],
+        space.element_positions,
+    )
+    for name in effects:
+        if not set(chosen).isdisjoint(space.elements_of(name)):
+            raise ValueError(
+                f"{name!r} was integrated out, and has no profile. See random_effects."
+            )
     for name in space.shapes.keys() - space.limits.keys():
         if not set(chosen).isdisjoint(space.elements_of(name)):
             raise ValueError(
@@ -124,7 +131,7 @@ def _coordinates(
 
 def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -> list[Point]:
     """From the estimate outwards, until the curve has fallen well past the interval's end."""
-    free = np.flatnonzero(np.arange(len(fitted.point)) != coordinate)
+    is_alone = len(fitted.target.estimated) == 1
     spread = np.sqrt(fitted.covariance[coordinate, coordinate])
     direction, step = fitted.covariance[coordinate] / spread**2, _SPACING * spread
     points, reached = [_measured(fitted, fitted.point, child_seed(seed, 0))], 0.0
@@ -132,7 +139,9 @@ def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -
         last = points[-1].point
         start = last + side * step * direction
         best = (
-            fitted.search(start, free, child_seed(seed, attempt, 0), 1.5)[0] if free.size else start
+            start
+            if is_alone
+            else fitted.search(start, coordinate, child_seed(seed, attempt, 0), 1.5)[0]
         )
         point = _measured(fitted, best, child_seed(seed, attempt, 1))
         root = np.sqrt(2 * max(max(p.height for p in points) - point.height, 0.0))
@@ -157,11 +166,12 @@ def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -
 def _measured(fitted: Fitted, point: Array, seed: int) -> Point:
     """From fresh runs, with more particles until they are precise enough."""
     objective, effort = fitted.objective(seed), particle_range(fitted.likelihood, None)
+    own = point[fitted.target.estimated]
     if effort.exact:
-        return Point(point, float(objective(point[None], 1).sum()), 0.0)
+        return Point(point, float(objective(own[None], 1).sum()), 0.0)
     count = effort.scaled(fitted.n_particles, 0.5)
     for _ in range(2):
-        values = objective(np.tile(point, (_REPEATS, 1)), count).sum(axis=1)
+        values = objective(np.tile(own, (_REPEATS, 1)), count).sum(axis=1)
         height = float(logsumexp(values) - np.log(_REPEATS))
         if height == -np.inf:
             return Point(point, height, np.inf)

@@ -1,7 +1,7 @@
 """Go on from a fit: its likelihood again, and warm searches near its estimate."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +11,11 @@ import xarray as xr
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.fitting.objective import particle_range, prior_region
+from ssm_gpo.fitting.target import Target
+from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.setting import Region
+from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.elements import positions_of
@@ -26,51 +28,56 @@ _EXPECTED_RUNS = 3000
 class Fitted:
     """Picklable, so that it can go to a worker."""
 
-    likelihood: Likelihood
-    use_prior: bool
+    target: Target
     point: Array
     covariance: Array
     region: Region
     n_particles: int
+    n_nodes: int
 
-    def objective(self, seed: int) -> Callable[[Array, int], Array]:
-        """The terms of what the fit maximised. The seed of each run follows from its number."""
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.target.likelihood
+
+    def objective(self, seed: int) -> Objective:
+        """The terms of what the fit maximised, over the coordinates that it estimated.
+
+        The seed of each run follows from its number.
+        """
         done = 0
 
-        def evaluate(points: Array, n_particles: int) -> Array:
+        def logliks(points: Array, n_particles: int) -> Array:
             nonlocal done
-            seeds = [child_seed(seed, done + i) for i in range(len(points))]
+            count = 0 if self.likelihood.is_exact else len(points)
+            seeds = [child_seed(seed, done + i) for i in range(count)] or [0] * len(points)
             done += len(points)
-            terms = self.likelihood.terms(points, n_particles, seeds, cores=1)
-            if not self.use_prior:
-                return terms
-            return np.column_stack([terms, self.likelihood.space.log_prior(points, jacobian=False)])
+            return self.likelihood.terms(points, n_particles, seeds, cores=1)
 
-        return evaluate
+        effort = particle_range(self.likelihood, None)
+        objective = self.target.objective(logliks, self.region, effort, self.point)
+        if isinstance(objective, Integral):
+            objective.use_nodes(self.n_nodes)
+        return objective
 
     def search(
-        self, start: Array, free: Array, seed: int, tolerance: float
+        self, start: Array, held: int | None, seed: int, tolerance: float
     ) -> tuple[Array, SearchResult]:
-        """Maximise over the coordinates `free`, with the others held as in `start`."""
-        objective = self.objective(seed)
-
-        def embedded(points: Array) -> Array:
-            full = np.tile(start, (len(points), 1))
-            full[:, free] = points
-            return full
-
-        result = maximise(
-            lambda points, effort: objective(embedded(points), effort),
-            Region(self.region.lower[free], self.region.upper[free], self.region.warped[free]),
-            effort=particle_range(self.likelihood, None),
+        """From `start`, at which the coordinate `held` stays, as do any random effects."""
+        estimated, point = self.target.estimated, start.copy()
+        result = self.target.search(
+            self.objective(seed),
+            self.region.part(estimated),
+            particle_range(self.likelihood, None),
             random_seed=seed,
-            start=start[free],
-            covariance=np.linalg.inv(np.linalg.inv(self.covariance)[np.ix_(free, free)]),
+            start=start[estimated],
+            covariance=self.covariance[np.ix_(estimated, estimated)],
+            held=None if held is None else int(estimated.searchsorted(held)),
             tolerance=tolerance,
         )
         if result.status == "interrupted":
             raise KeyboardInterrupt
-        return embedded(result.point[None])[0], result
+        point[estimated] = result.point
+        return point, result
 
 
 def _has_coordinates(likelihood: Likelihood, groups: Mapping[str, xr.Dataset]) -> bool:
@@ -78,7 +85,7 @@ def _has_coordinates(likelihood: Likelihood, groups: Mapping[str, xr.Dataset]) -
     if positions_of(groups["fit"], "rows") != likelihood.space.label_positions:
         return False
     natural = likelihood.space.to_natural(groups["fit"]["mean_vector"].values[None])
-    return all(np.allclose(x[0], groups["mle"][name]) for name, x in natural.items())
+    return all(np.allclose(natural[str(name)][0], x) for name, x in groups["mle"].items())
 
 
 def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
@@ -102,11 +109,12 @@ def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
     if not is_same:
         raise ValueError("The trace was fitted to other parameters or other data. Pass its model=.")
     likelihood.warn_if_slow()
+    effects = json.loads(settings.get("marginalize", "[]"))
     return Fitted(
-        likelihood,
-        bool(settings["use_prior"]),
+        Target(likelihood, use_prior=bool(settings["use_prior"]), marginalize=effects),
         groups["fit"]["mean_vector"].values,
         groups["fit"]["search_covariance"].values,
         prior_region(likelihood.space),
         max(int(outcome["n_particles"]), 1),
+        groups.get("random_effects", outcome).attrs.get("quadrature_nodes", 0),
     )

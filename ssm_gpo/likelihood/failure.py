@@ -56,12 +56,12 @@ def explain_failure(
                 return lead + describe_impossible(program, values, run.worst_row)
             continue
         bootstrap = build(program, likelihood.data, "bootstrap", native=False)
-        with np.errstate(all="ignore"):
-            for row, step in enumerate(
-                bootstrap.steps(values, n_particles, generator(seed), Resampling())
-            ):
-                if step.loglik == -np.inf:
-                    return lead + describe_failure(program, values, row, step.states)
+        for piece, own in program.pieces(values):
+            with np.errstate(all="ignore"):
+                steps = bootstrap.steps(own, n_particles, generator(seed), Resampling())
+                for row, step in enumerate(steps):
+                    if step.loglik == -np.inf:
+                        return lead + describe_failure(piece, own, row, step.states)
     return f"{lead}the filter fails in some runs only. Raise n_particles."
 
 
@@ -97,7 +97,11 @@ def describe_row(program: Program, values: Values, row: int) -> str:
         f"{name} = {_shown(values[program.columns[name]][row])}"
         for name in program.observation.values
     )
-    return f"at time {program.timeline.index[row]} (row {row} of {program.name!r}, {observed})"
+    time, name = program.timeline.index[row], program.name
+    if panel := program.panel:
+        position = int(panel.positions[row])
+        name, row = panel.name(name, position), row - panel.rows[position].start
+    return f"at time {time} (row {row} of {name!r}, {observed})"
 
 
 def _range(name: str, state: Array) -> str:

@@ -17,6 +17,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run
+from ssm_gpo.filters.panel import run_units
 from ssm_gpo.filters.selection import EXACT_TYPES, choose, settings_of
 from ssm_gpo.likelihood.memory import check_particles
 from ssm_gpo.likelihood.parameter_checks import Bounds
@@ -118,7 +119,7 @@ class Likelihood:
     @property
     def is_batched(self) -> bool:
         """Whether `evaluate` takes all its points in one call, which no worker would speed up."""
-        return all(choice.filter_type in EXACT_TYPES for choice in self.choices)
+        return all(choice.batch for choice in self.choices)
 
     @property
     def is_native(self) -> bool:
@@ -200,8 +201,7 @@ class Likelihood:
         inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf)
         nodes = {node: natural[name][inside] for name, node in self.compiled.parameters.items()}
         if self.is_batched:
-            filters: list[Any] = [choice.filter for choice in self.choices]
-            parts = [x.row_logliks(self.data, nodes, len(inside)) for x in filters]
+            parts = [x.batch.row_logliks(self.data, nodes, len(inside)) for x in self.choices]
         else:
             parameters = [{name: values[i] for name, values in natural.items()} for i in inside]
             seeds = [seeds[i] for i in inside.tolist()]
@@ -211,12 +211,24 @@ class Likelihood:
                 for k, program in enumerate(self.compiled.programs)
             ]
         found = np.hstack([*parts, self.compiled.exact_terms(self.data, nodes, len(inside))])
-        length = -(-found.shape[1] // _MOST_TERMS)
-        if length > 1:
-            found = np.add.reduceat(found, np.arange(0, found.shape[1], length), axis=1)
+        if len(self.term_starts) < found.shape[1]:
+            found = np.add.reduceat(found, self.term_starts, axis=1)
         terms = np.full((len(points), found.shape[1]), -np.inf)
         terms[inside] = found
         return terms
+
+    @functools.cached_property
+    def term_starts(self) -> Array:
+        """Where each sum of neighbouring terms begins. In a panel none spans two units."""
+        programs = self.compiled.programs
+        firsts = np.cumsum([0, *(len(program.timeline) for program in programs)])
+        total = firsts[-1] + self.compiled.exact_graph.size
+        starts = [np.arange(0, total, -(-total // _MOST_TERMS))]
+        for first, panel in zip(firsts, (program.panel for program in programs), strict=False):
+            if panel is not None:
+                own = [first + rows.start for rows in panel.rows.values()]
+                starts += [firsts, np.array(own), np.arange(firsts[-1], total)]
+        return np.unique(np.concatenate(starts))
 
     @functools.cached_property
     def _pickled(self) -> tuple[str, bytes]:
@@ -237,9 +249,11 @@ def _run_series(
     seed: int,
 ) -> Run:
     choice, values = likelihood.choices[series], likelihood.values(parameters)
-    run = choice.filter.run(
-        values, 1 if choice.is_exact else n_particles, seed, likelihood.resampling
-    )
+    program, count = likelihood.compiled.programs[series], 1 if choice.is_exact else n_particles
+    if program.panel is None or choice.filter_type in EXACT_TYPES:
+        run = choice.filter.run(values, count, seed, likelihood.resampling)
+    else:
+        run = run_units(choice.filter, program, values, count, seed, likelihood.resampling)
     return run._replace(min_ess=np.inf) if choice.is_exact and run.min_ess else run
 
 

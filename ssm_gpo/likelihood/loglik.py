@@ -46,7 +46,7 @@ def loglik(
         Resample when the effective sample size is below this share of the particles. A filter on
         quasi-random points always resamples, systematically.
     executor : concurrent.futures.Executor, optional
-        Runs the series of a panel.
+        Runs the model's series, if it has several.
     model : pm.Model, optional
     random_seed : int or Generator, optional
     """

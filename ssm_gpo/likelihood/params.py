@@ -43,7 +43,8 @@ def by_name(params: Any, known: Collection[str]) -> dict[str, Any] | None:
     if (groups := trace_groups(params)) is not None:
         groups = read_groups(params, *([] if "mle" in groups else ["posterior"]))
         source = groups["mle"] if "mle" in groups else groups["posterior"].mean(SAMPLE_DIMS)
-        return {name: source[name].values for name in known if name in source}
+        sources: Any = groups.get("random_effects", {}), source
+        return {name: own[name].values for own in sources for name in known if name in own}
     if isinstance(params, xr.Dataset | xr.DataTree):
         return {str(name): array.values for name, array in params.data_vars.items()}
     if isinstance(params, Mapping):

@@ -1,6 +1,6 @@
 """The parameters as one unconstrained vector, through PyMC's own transforms."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,15 @@ from pymc.logprob.transforms import IntervalTransform
 from ssm_gpo._errors import check_known
 from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.ir.algebra import flatten, reduce, unflatten
-from ssm_gpo.compiler.ir.graph import Level, Node, apply, constant, depends_on, placeholder
+from ssm_gpo.compiler.ir.graph import (
+    Level,
+    Node,
+    apply,
+    constant,
+    depends_on,
+    placeholder,
+    substitute,
+)
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.lowering.audit import Point, audited
 from ssm_gpo.compiler.lowering.densities import log_density, symbolise, total
@@ -49,6 +57,7 @@ class ParameterSpace:
     labels : a name for each coordinate, such as "sigma_log__" or "beta[price]".
     elements : a name for each natural element, in the order of `shapes`.
     label_positions, element_positions : the same by position, such as "beta[1]".
+    point, natural_graphs : the input that stands for a point, and each parameter as a graph of it.
     limits : lower and upper arrays, narrowed by `bounds`, for each parameter whose elements are
         transformed one by one and whose support does not depend on another parameter.
     """
@@ -80,7 +89,7 @@ class ParameterSpace:
             self._build(route, natural, bounds or {}, at if finds_edges else None)
 
         def points(_: None) -> list[Point]:
-            return [({**data, **at, self._point: self.to_unconstrained(draws)}, _DRAWS)]
+            return [({**data, **at, self.point: self.to_unconstrained(draws)}, _DRAWS)]
 
         audited(build, points, compiled.route)
 
@@ -128,8 +137,13 @@ class ParameterSpace:
         arguments = list(natural.values())
         self._forward = NumpyFunction([flatten(list(forward.values()))], arguments)
         self._log_prior = NumpyFunction(simplify([total(list(densities.values()))]), arguments)
-        self._point = placeholder((self.size,), Level.PARTICLE)
-        self._backward = self._compile_backward([node.shape for node in forward.values()], route)
+        self.point = placeholder((self.size,), Level.PARTICLE)
+        self.coordinate_shapes = {name: node.shape for name, node in forward.items()}
+        self._backward = self._compile_backward(list(self.coordinate_shapes.values()), route)
+        at_point = dict(zip(arguments, self.natural_graphs, strict=True))
+        self._densities = dict(
+            zip(self.shapes, substitute(list(densities.values()), at_point), strict=True)
+        )
 
     def elements_of(self, name: str) -> list[str]:
         return element_labels(name, self._axes[name])
@@ -167,6 +181,12 @@ class ParameterSpace:
         with np.errstate(invalid="ignore"):
             density = density + log_jacobian if jacobian else density
         return np.where(np.isnan(density), -np.inf, density)
+
+    def prior_graph(self, names: Collection[str], with_jacobian: Collection[str]) -> Node:
+        """Of `point`: a zero, and then the terms of these priors, element by element."""
+        terms = [x for name, x in self._densities.items() if name in names]
+        terms += [x for name, x in self._jacobians.items() if name in with_jacobian]
+        return simplify([flatten([constant(0.0), *terms])])[0]
 
     def prior_points(self, n: int, generator: np.random.Generator) -> Array:
         """Finite points from the priors' bulk, within the bounds. They are not exact draws."""
@@ -242,19 +262,20 @@ class ParameterSpace:
         return np.asarray(edges[0]), np.asarray(edges[1])
 
     def _compile_backward(self, shapes: list[Shape], route: Route) -> NumpyFunction:
-        point, lowering = self._point, self._compiled.lowering({}, route)
+        point, lowering = self.point, self._compiled.lowering({}, route)
         natural, log_jacobian = [], constant(0.0)
+        self._jacobians: dict[str, Node] = {}
         pairs = zip(self._compiled.variables.items(), unflatten(point, shapes), strict=True)
         for (name, variable), node in pairs:
             if transform := self._transforms[name]:
                 symbol, inputs = pt.tensor(shape=node.shape), variable.owner.inputs
                 lowering.bind(symbol, node)
-                log_jacobian += reduce(
-                    "add", lowering.value(transform.log_jac_det(symbol, *inputs)), None
-                )
+                self._jacobians[name] = lowering.value(transform.log_jac_det(symbol, *inputs))
+                log_jacobian += reduce("add", self._jacobians[name], None)
                 node = lowering.value(transform.backward(symbol, *inputs))
             lowering.bind(variable, node)
             natural.append(node)
+        self.natural_graphs = natural
         return NumpyFunction(simplify([*natural, log_jacobian]), [point])
 
 

@@ -21,6 +21,7 @@ from ssm_gpo.mcmc.nuts import sample_nuts
 from ssm_gpo.mcmc.pmmh.chains import Chains
 from ssm_gpo.mcmc.pmmh.start import choose_particles, start_chain, starting_moments
 from ssm_gpo.mcmc.pmmh.trace import chains_trace
+from ssm_gpo.mcmc.pmmh.units import split_chain, unit_posterior
 from ssm_gpo.runtime.workers import as_executor, available_cores
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.fit import read_doubts
@@ -28,6 +29,8 @@ from ssm_gpo.traces.fit import read_doubts
 _FIT_STREAM, _PILOT_STREAM, _CHAIN_STREAM = range(3)
 # A non-centred path stiffens as its scale grows; at 0.9, divergences there cut off the tail.
 _TARGET_ACCEPT = 0.97
+# The starting fit integrates out a unit's parameters, up to so many. Their joint mode is no guide.
+_FEW_EFFECTS = 3
 
 
 def sample(
@@ -144,9 +147,10 @@ def sample(
             likelihood, start, *moments, pilot_seed, **workers
         )
         seeds = [child_seed(saved.seed, _CHAIN_STREAM, i) for i in range(settings["chains"])]
-        running = Chains(
-            [start_chain(likelihood, *moments, n_particles, s) for s in seeds], n_particles, length
-        )
+        fresh = [start_chain(likelihood, *moments, n_particles, s) for s in seeds]
+        if unit_posterior(likelihood):
+            fresh = [split_chain(likelihood, chain, n_particles) for chain in fresh]
+        running = Chains(fresh, n_particles, length)
     with thread_pools().limit(limits=1, user_api="blas"):
         running.run(likelihood, settings["tune"], saved, progressbar=progressbar, **workers)
     settings |= {"random_seed": saved.seed, "seconds": time.perf_counter() - started}
@@ -162,11 +166,18 @@ def _refuse_unused(method: str, **options: Any) -> None:
 
 
 def _own_fit(likelihood: Likelihood, seed: int, **options: Any) -> Trace:
+    units = unit_posterior(likelihood)
+    effects = (
+        units.names
+        if units and units.layout.own.shape[1] <= _FEW_EFFECTS and len(units.layout.others)
+        else []
+    )
     with warnings.catch_warnings():
         # A mode on a bound, or a flat direction, spoils an estimate but not a posterior.
         warnings.simplefilter("ignore", SSMWarning)
         result = fit(
             use_prior=True,
+            marginalize=effects,
             model=likelihood.model,
             random_seed=child_seed(seed, _FIT_STREAM),
             **options,

@@ -6,6 +6,7 @@ import pymc as pm
 from ssm_gpo.mcmc.explicit.path import add_explicit_path
 from ssm_gpo.spec.series import attached, find_series, resolve_model
 from ssm_gpo.traces.labels import Labels, storable
+from ssm_gpo.traces.unit_grid import UnitGrid
 
 
 def to_pymc(*, model: pm.Model | None = None) -> pm.Model:
@@ -31,7 +32,9 @@ def to_pymc(*, model: pm.Model | None = None) -> pm.Model:
     with explicit:
         for series, outer in found:
             time = labels.time_dim(series)
-            explicit.add_coord(time, storable(series.timeline.index)[0])
+            grid = series.panel and UnitGrid.of(series.panel)
+            time = f"{time}_row" if grid and not grid.has_times else time
+            explicit.add_coord(time, storable((grid or series.timeline).index)[0])
             is_taken = any(name in original.named_vars for name in series.states)
             prefix = f"{series.name}::" if is_taken else labels.name(series, "")
             add_explicit_path(series, outer, prefix, time)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ssm_gpo._types import Trace
 from ssm_gpo.plots.canvas import panels, text
-from ssm_gpo.plots.history import History
+from ssm_gpo.plots.history import MOST_PANELS, History
 from ssm_gpo.traces.elements import choose
 
 
@@ -26,7 +26,11 @@ def plot_convergence(
         One for the log-likelihood, and one for each parameter. A single Axes gets the first.
     """
     history = History(idata)
-    labels = [] if hasattr(ax, "plot") else choose(history.tried, var_names)
+    labels = (
+        []
+        if hasattr(ax, "plot")
+        else choose(history.tried, var_names)[: None if var_names else MOST_PANELS]
+    )
     figure, (first, *axes) = panels(ax, 1 + len(labels), columns=2, size=(5.0, 2.8))
     count = np.arange(1, len(history.values) + 1)
     finite = np.isfinite(history.values)

@@ -15,6 +15,8 @@ from ssm_gpo.traces.fit import evaluation_keys
 
 # The default search's values span thousands of nats, and one surrogate can show only the top.
 _NEAR_TOP, _MOST_POINTS = 12.0, 250
+# A panel may have thousands of parameters. So many are drawn unless some are named.
+MOST_PANELS = 30
 
 
 @dataclass(frozen=True)

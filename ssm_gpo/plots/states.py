@@ -1,7 +1,7 @@
 """`plot_states` and `plot_forecast`."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,11 +10,20 @@ from matplotlib.figure import Figure
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.plots.canvas import panels, text, time_axis
+from ssm_gpo.spec.data.units import locate_labels
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.elements import choose, elements
 from ssm_gpo.traces.labels import SAMPLE_DIMS
 
-Line = tuple[xr.DataArray, Array]
+# Of a panel, so many units are drawn unless some are chosen.
+_FIRST_UNITS = 4
+
+
+class Line(NamedTuple):
+    times: xr.DataArray
+    values: Array
+    # Its position in a panel.
+    unit: int | None = None
 
 
 def plot_states(
@@ -22,6 +31,7 @@ def plot_states(
     idata: Trace | None = None,
     *,
     var_names: str | Sequence[str] | None = None,
+    units: Any = None,
     overlay: bool | None = None,
     ax: Any = None,
 ) -> Figure:
@@ -34,16 +44,19 @@ def plot_states(
     idata : trace, optional
         Its `observed_data` is drawn too.
     var_names : str or sequence of str, optional
+    units : label or sequence of labels, optional
+        Of a panel, the units to draw; by default the first four.
     overlay : bool, optional
         Whether the data goes on the states' panels or on its own. By default it is overlaid if
         there is one state and one observed variable, and they move together on the same scale.
     ax : Axes or array of Axes, optional
         One for each panel.
     """
-    bands, data = _bands(states, var_names), _observed(idata)
-    loose = {label: line for label, line in data.items() if label not in _bands(states, None)}
+    bands, data = _bands(states, var_names, units), _observed(idata, units)
+    loose = {k: line for k, line in data.items() if k not in _bands(states, None, units)}
     if overlay is None:
-        overlay = len(bands) == len(loose) == 1 and _is_tracking(*bands.values(), *loose.values())
+        is_one_each = len(bands) == len(loose) == len({line.unit for line in bands.values()})
+        overlay = is_one_each and all(map(_is_tracking, bands.values(), loose.values()))
     own_panels = {} if overlay or (ax is not None and np.size(ax) <= len(bands)) else loose
     figure, axes = panels(ax, len(bands) + len(own_panels), columns=1, size=(9.0, 2.6))
     for axis, (label, line) in zip(axes, own_panels.items(), strict=False):
@@ -51,7 +64,8 @@ def plot_states(
         axis.set_ylabel(text(label))
         time_axis(axis, line[0])
     for axis, (label, band) in zip(axes[len(own_panels) :], bands.items(), strict=True):
-        for line in [data[label]] if label in data else loose.values() if overlay else ():
+        own = [line for line in loose.values() if overlay and line.unit == band.unit]
+        for line in [data[label]] if label in data else own:
             _draw_data(axis, line)
         _draw_band(axis, label, band)
     axes[-1].legend(fontsize="small", ncols=4)
@@ -63,6 +77,7 @@ def plot_forecast(
     idata: Trace | None = None,
     *,
     var_names: str | Sequence[str] | None = None,
+    units: Any = None,
     history: int | None = None,
     ax: Any = None,
 ) -> Figure:
@@ -76,62 +91,88 @@ def plot_forecast(
         Its `observed_data` is drawn before the forecast.
     var_names : str or sequence of str, optional
         By default the observed variables, or without `idata` the states too.
+    units : label or sequence of labels, optional
+        As in `plot_states`.
     history : int, optional
         Rows of data to show; by default four times the forecast's, and at least 30.
     ax : Axes or array of Axes, optional
         One for each variable.
     """
-    data = _observed(idata)
-    bands = _bands(forecast, var_names or [k for k in _bands(forecast, None) if k in data])
+    data = _observed(idata, units)
+    observed = [label for label in _bands(forecast, None, units) if label in data]
+    bands = _bands(forecast, var_names or observed, units)
     figure, axes = panels(ax, len(bands), columns=1, size=(9.0, 2.8))
     for axis, (label, band) in zip(axes, bands.items(), strict=True):
         if label in data:
             rows = max(4 * len(band[0]), 30) if history is None else check_count("history", history)
-            _draw_data(axis, (data[label][0][-rows:], data[label][1][-rows:]))
+            _draw_data(axis, Line(data[label].times[-rows:], data[label].values[-rows:]))
         _draw_band(axis, label, band)
     axes[-1].legend(fontsize="small", ncols=4)
     return figure
 
 
-def _bands(dataset: xr.Dataset, var_names: str | Sequence[str] | None) -> dict[str, Line]:
+def _bands(
+    dataset: xr.Dataset, var_names: str | Sequence[str] | None, units: Any
+) -> dict[str, Line]:
     if not isinstance(dataset, xr.Dataset):
         raise TypeError(
             "Pass the result of ssm.filter_states, smooth_states, simulate or forecast first, "
             f"not {type(dataset).__name__}."
         )
     found = {
-        label: (array[array.dims[2]], draws)
+        label: line
         for array in dataset.data_vars.values()
         if array.dims[:2] == SAMPLE_DIMS and array.ndim > 2
-        for label, draws in elements(array, 3).items()
+        for label, line in _lines(array, 2, units).items()
     }
     return {label: found[label] for label in choose(found, var_names)}
 
 
-def _observed(idata: Trace | None) -> dict[str, Line]:
+def _observed(idata: Trace | None, units: Any) -> dict[str, Line]:
     if idata is None:
         return {}
     return {
-        label: (array[array.dims[0]], values)
+        label: line
         for array in read_groups(idata, "observed_data")["observed_data"].data_vars.values()
         if array.ndim and array.dims[0] != f"{array.name}_dim_0"
-        for label, values in elements(array, 1).items()
+        for label, line in _lines(array, 0, units).items()
     }
+
+
+def _lines(array: xr.DataArray, time_axis: int, units: Any) -> dict[str, Line]:
+    time, by = array.dims[time_axis], array.attrs.get("by")
+    if by not in array.dims:
+        return {k: Line(array[time], x) for k, x in elements(array, time_axis + 1).items()}
+    labels, lines = array.get_index(by), dict[str, Line]()
+    chosen = labels[:_FIRST_UNITS] if units is None else [units] if np.ndim(units) == 0 else units
+    for position in locate_labels(chosen, labels, "units has").tolist():
+        own = array.isel({by: [position]}).dropna(time, how="all")
+        # Where units share few times, the rows are numbered and each has its time.
+        times = next((x[:, 0] for x in own.coords.values() if x.dims == (time, by)), own[time])
+        found = elements(own, time_axis + 1) if own.size else {}
+        lines |= {label: Line(times, x, position) for label, x in found.items()}
+    return lines
 
 
 def _is_tracking(band: Line, line: Line) -> bool:
     centre, values = np.median(band[1], axis=(0, 1)), line[1]
+    centre = centre if band.unit is None else centre[np.isin(band.times, line.times)]
     return centre.shape == values.shape and np.nanmean((values - centre) ** 2) < np.nanvar(values)
 
 
 def _draw_data(ax: Any, line: Line) -> None:
     ax.plot(
-        *line, ".", color="k", markersize=2.5 if len(line[1]) > 300 else 4, label="data", zorder=3
+        *line[:2],
+        ".",
+        color="k",
+        markersize=2.5 if len(line[1]) > 300 else 4,
+        label="data",
+        zorder=3,
     )
 
 
 def _draw_band(ax: Any, label: str, band: Line) -> None:
-    times, draws = band
+    times, draws, _ = band
     low, lower, median, upper, high = np.nanquantile(
         draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=(0, 1)
     )

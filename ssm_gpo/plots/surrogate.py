@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.plots.canvas import panels, text
-from ssm_gpo.plots.history import History, Snapshot
+from ssm_gpo.plots.history import MOST_PANELS, History, Snapshot
 from ssm_gpo.traces.elements import choose
 
 Coordinate = tuple[str, int, Callable[[Array], Array]]
@@ -50,7 +50,7 @@ def plot_surrogate(
     snapshot, known = history.snapshot(count), history.axes()
     coordinates = [
         (label, *known[label]) for label in choose(known, var_names, history.positions(known))
-    ]
+    ][: None if var_names else MOST_PANELS]
     if len(coordinates) == 2:
         figure, axes = panels(ax, 1, size=(6.5, 4.8))
         _draw_map(axes[0], snapshot, coordinates, history.quantity)

@@ -10,18 +10,43 @@ from ssm_gpo._errors import check_count, quoted, unknown_name
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.checks import is_integer_check
 from ssm_gpo.spec.data.columns import check_complete, numeric_column, refuse_cells
-from ssm_gpo.spec.data.table import Table, read_table
+from ssm_gpo.spec.data.table import Table, as_table, read_table
 from ssm_gpo.spec.data.time_axis import is_labels, read_time_axis
+from ssm_gpo.spec.data.units import has_labels, read_units, shown
 from ssm_gpo.spec.graphs import depends_on, is_discrete
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.timeline import Timeline
 
+Future = tuple[Timeline, dict[str, Array]]
 
-def read_future(
-    series: Series, periods: int | None, scenario: Any
-) -> tuple[Timeline, dict[str, Array]]:
-    """A scenario that has times of its own sets them; otherwise the index is continued."""
-    table = Table({}) if scenario is None else read_table(scenario)
+
+def read_futures(series: Series, periods: int | None, scenario: Any) -> list[Future]:
+    """One for the series, or one for each of its units."""
+    panel = series.panel
+    if panel is None or scenario is None or not has_labels(as_table(scenario), panel.by):
+        table = Table({}) if scenario is None else read_table(scenario)
+        if panel is None:
+            return [_read_future(series, periods, table, series.timeline.index)]
+        tables = dict.fromkeys(panel.timelines, table)
+    else:
+        tables = read_units(scenario, panel.by, panel.labels).tables()
+    if missing := [panel.labels[position] for position in panel.timelines.keys() - tables.keys()]:
+        raise ValueError(
+            f"scenario has no rows for {panel.by} {shown(missing[0])}. Give every unit its own, or "
+            f"leave {panel.by!r} out for one scenario for all."
+        )
+    # A unit with one row has no frequency of its own.
+    longest, futures = max(panel.timelines.values(), key=len).index, []
+    for position, timeline in panel.timelines.items():
+        past = timeline.index
+        if len(past) == 1 < len(longest) and not is_labels(past):
+            past = past.insert(0, past[0] - (longest[1] - longest[0]))
+        futures.append(_read_future(series.of_unit(position), periods, tables[position], past))
+    return futures
+
+
+def _read_future(series: Series, periods: int | None, table: Table, past: pd.Index) -> Future:
+    """A scenario that has times of its own sets them; otherwise the index `past` is continued."""
     outputs = [*series.transition.named.values(), *series.observation.random.values()]
     needed = [name for name in series.covariates if depends_on(outputs, series.columns[name])]
     if table.is_bare and len(needed) == 1:
@@ -50,7 +75,6 @@ def read_future(
                 f"Column {name!r} of scenario has the shape {values.shape}, and {periods} periods "
                 f"need {expected}. Give one row for each period."
             )
-    past = series.timeline.index
     index = (
         continue_index(past, periods)
         if table.is_positional

@@ -1,6 +1,6 @@
 """One traced series with its data, and how it is attached to a PyMC model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -13,6 +13,7 @@ from pytensor.tensor.variable import TensorVariable
 
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.graphs import is_discrete
+from ssm_gpo.spec.panel import Panel
 from ssm_gpo.spec.timeline import Timeline
 from ssm_gpo.spec.tracing import Traced
 
@@ -42,6 +43,29 @@ class Series:
     axes: dict[str, dict[str, pd.Index]]
     # States and observed variables that are whole numbers, even if their graphs are of floats.
     counts: frozenset[str] = frozenset()
+    # With `by=`: the units, whose rows are stacked in the columns; and the position's placeholder.
+    panel: Panel | None = None
+    unit: Tensor | None = None
+
+    def with_timelines(self, timelines: list[Timeline]) -> "Series":
+        """For labelling results at other times: one timeline, or one for each unit."""
+        if self.panel is None:
+            return replace(self, timeline=timelines[0])
+        own = dict(zip(self.panel.timelines, timelines, strict=True))
+        panel = replace(self.panel, timelines=own)
+        return replace(self, timeline=panel.stacked, panel=panel)
+
+    def of_unit(self, position: int) -> "Series":
+        assert self.panel is not None
+        rows = self.panel.rows[position]
+        return replace(
+            self,
+            name=self.panel.name(self.name, position),
+            observed={name: x[rows] for name, x in self.observed.items()},
+            covariates={name: x[rows] for name, x in self.covariates.items()},
+            timeline=self.panel.timelines[position],
+            panel=None,
+        )
 
     def is_count(self, name: str) -> bool:
         return name in self.counts or is_discrete((self.states | self.observation.random)[name])

@@ -1,6 +1,6 @@
 """`StateSpace`: trace the user's functions, align the data, and add both to the model."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,9 @@ from ssm_gpo._errors import quoted, unknown_name, warn
 from ssm_gpo._types import Tensor
 from ssm_gpo.spec.data.columns import check_complete
 from ssm_gpo.spec.data.row_order import check_row_order
-from ssm_gpo.spec.data.table import read_table
+from ssm_gpo.spec.data.table import Table, read_table
 from ssm_gpo.spec.data.time_axis import TimeAxis, read_time_axis
+from ssm_gpo.spec.data.units import read_units
 from ssm_gpo.spec.dynamics import (
     check_proposal,
     check_state_names,
@@ -24,6 +25,7 @@ from ssm_gpo.spec.dynamics import (
 from ssm_gpo.spec.graphs import is_data, origin
 from ssm_gpo.spec.names import check_names
 from ssm_gpo.spec.observations import check_observed, match_observation
+from ssm_gpo.spec.panel import build_panel
 from ssm_gpo.spec.series import Series, attach, resolve_model
 from ssm_gpo.spec.symbols import Arguments, Symbols
 from ssm_gpo.spec.timeline import Timeline, build_timeline, warn_of_long_start
@@ -50,8 +52,13 @@ class StateSpace:
         Declares one random variable for each observed column, named as the column.
     data : DataFrame, Series, xarray Dataset, dict of arrays or array
         Observations and covariates. The index is the time, and NaN is a missing observation.
+    by : str, optional
+        A column or an index level that says which unit each row of a long table belongs to. Each
+        unit is an independent series. The argument of this name is the unit's position in the
+        model's coordinate of this name, which is made, sorted, if there is none.
     t0 : optional
-        The time of x_0. By default it is one gap before the first row.
+        The time of x_0. By default it is one gap before the first row. With `by`, it may be a
+        dict or a Series by label.
     dt : float or Timedelta, optional
         Cut each gap into the fewest equal sub-steps that are no longer than this.
     accumulators : iterable of str
@@ -71,6 +78,7 @@ class StateSpace:
         observation: Callable[..., Any],
         *,
         data: Any,
+        by: str | None = None,
         t0: Any = None,
         dt: Any = None,
         accumulators: Iterable[str] = (),
@@ -81,18 +89,19 @@ class StateSpace:
         root = model.root
         if not isinstance(name, str):
             raise TypeError("The first argument of StateSpace is its name, a string.")
-        table = read_table(data)
-        if table.index is not None and len(table.index) == 0:
-            raise ValueError("There is no observation at all: data has no rows.")
-        check_row_order(table)
-        axis = None if table.index is None else read_time_axis(table.index)
-        is_whole_start = not isinstance(t0, float) or t0.is_integer()
+        units = None if by is None else read_units(data, by, _coordinate(root, by))
+        table, axis = _read_series(data) if units is None else (units.table, units.axis)
+        starts = list(dict(t0).values()) if units and isinstance(t0, Mapping | pd.Series) else [t0]
+        is_whole_start = all(not isinstance(x, float) or x.is_integer() for x in starts)
         is_whole_index = axis is None or is_whole(axis.times)
-        symbols = Symbols(table, whole_times=dt is None and is_whole_start and is_whole_index)
+        whole_times = dt is None and is_whole_start and is_whole_index
+        symbols = Symbols(table, whole_times=whole_times, by=by)
 
         start = trace("initial", initial, Arguments(symbols, {}), root)
         check_state_names(
-            describe("initial", initial), start, () if table.is_bare else table.columns
+            describe("initial", initial),
+            start,
+            [*(() if table.is_bare else table.columns), *symbols.unit],
         )
         states, step = trace_transition(transition, start, symbols, root)
         emission = trace("observation", observation, Arguments(symbols, states), root)
@@ -118,15 +127,24 @@ class StateSpace:
         }
         _warn_of_flipped_integers(functions.values())
         _check_headers({column: symbols.headers[column] for column in observed | covariates})
-        check_names([name, *states, *observed, *covariates])
-        axis = _aligned_axis(axis, observed | covariates)
-        timeline = build_timeline(axis, t0, dt) if axis.has_distances else _by_row(axis, t0, dt)
-        _check_time_arguments(symbols, used, axis, timeline)
-        check_observed(emission, observed, timeline.index)
+        check_names([name, *states, *observed, *covariates, *symbols.unit])
+        rows = _aligned_index(table.index, observed | covariates)
+        axis = axis or read_time_axis(rows)
+        if not axis.has_distances and (t0 is not None or dt is not None):
+            _refuse_labels(axis)
+        panel = None if units is None else build_panel(units, t0, dt)
+        timeline = build_timeline(axis, t0, dt) if panel is None else panel.stacked
+        order = slice(None) if units is None else units.order
+        _check_time_arguments(symbols, used, axis, timeline, order)
+        described = timeline.index if panel is None else rows
+        check_observed(emission, observed, described)
         for column, values in covariates.items():
-            check_complete(column, values, timeline.index)
+            check_complete(column, values, described)
+        observed, covariates = (
+            {k: x[order] for k, x in own.items()} for own in (observed, covariates)
+        )
         if not all(np.isnan(values[0]).all() for values in observed.values()):
-            warn_of_long_start(timeline)
+            warn_of_long_start(timeline if panel is None else next(iter(panel.timelines.values())))
 
         axes = {column: table.axes.get(header) for column, header in symbols.headers.items()}
         self._series = Series(
@@ -148,15 +166,37 @@ class StateSpace:
             axes={
                 key: value for key, value in (axes | emission.axes | start.axes).items() if value
             },
+            panel=panel,
+            unit=next(iter(symbols.unit.values()), None),
         )
+        if panel is not None and panel.by in root.named_vars:
+            raise ValueError(f"by={by!r} is also the name of a variable of the model. Rename one.")
         attach(self._series, list(outer), model)
+        if panel is not None and panel.by not in root.coords:
+            root.add_coord(panel.by, list(panel.labels))
 
     def __repr__(self) -> str:
         series = self._series
+        units = f", units={len(series.panel.timelines)}" if series.panel else ""
         return (
             f"StateSpace({series.name!r}, states={list(series.states)}, "
-            f"observed={list(series.observed)}, rows={len(series.timeline)})"
+            f"observed={list(series.observed)}, rows={len(series.timeline)}{units})"
         )
+
+
+def _read_series(data: Any) -> tuple[Table, TimeAxis | None]:
+    table = read_table(data)
+    if table.index is not None and len(table.index) == 0:
+        raise ValueError("There is no observation at all: data has no rows.")
+    check_row_order(table)
+    return table, None if table.index is None else read_time_axis(table.index)
+
+
+def _coordinate(model: pm.Model, by: Any) -> Any:
+    if not isinstance(by, str) or by not in model.coords:
+        return None
+    labels = model.coords[by]
+    return range(int(model.dim_lengths[by].eval())) if labels is None else labels
 
 
 def _outputs(functions: Iterable[Traced]) -> list[Tensor]:
@@ -205,25 +245,19 @@ def _check_headers(headers: dict[str, Any]) -> None:
             )
 
 
-def _aligned_axis(axis: TimeAxis | None, columns: dict[str, Any]) -> TimeAxis:
+def _aligned_index(index: pd.Index | None, columns: dict[str, Any]) -> pd.Index:
     first = next(iter(columns))
-    rows = len(columns[first]) if axis is None else len(axis.index)
+    rows = len(columns[first]) if index is None else len(index)
     for name, values in columns.items():
         if len(values) != rows:
             raise ValueError(
                 f"Column {name!r} has {len(values)} rows, but "
-                f"{repr(first) if axis is None else 'the index'} has {rows}. "
+                f"{repr(first) if index is None else 'the index'} has {rows}. "
                 "Give every column one value for each time."
             )
     if rows == 0:
         raise ValueError("There is no observation at all: data has no rows.")
-    return axis or read_time_axis(pd.RangeIndex(rows))
-
-
-def _by_row(axis: TimeAxis, t0: Any, dt: Any) -> Timeline:
-    if t0 is not None or dt is not None:
-        _refuse_labels(axis)
-    return build_timeline(axis, None, None)
+    return pd.RangeIndex(rows) if index is None else index
 
 
 def _refuse_labels(axis: TimeAxis) -> None:
@@ -234,7 +268,7 @@ def _refuse_labels(axis: TimeAxis) -> None:
 
 
 def _check_time_arguments(
-    symbols: Symbols, used: set[Tensor], axis: TimeAxis, timeline: Timeline
+    symbols: Symbols, used: set[Tensor], axis: TimeAxis, timeline: Timeline, order: Any
 ) -> None:
     for symbol, values in ((symbols.t, timeline.times), (symbols.dt, timeline.lengths)):
         if symbol not in used:
@@ -242,7 +276,7 @@ def _check_time_arguments(
         if not axis.has_distances:
             _refuse_labels(axis)
         column = symbols.table.columns.get(symbol.name)
-        if column is not None and not np.array_equal(column, values):
+        if column is not None and not np.array_equal(np.asarray(column)[order], values):
             raise ValueError(
                 f"The argument {symbol.name!r} could mean the column of that name or the time "
                 "from the index, and they differ. Rename the column, or index the data by time."

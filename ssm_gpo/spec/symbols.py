@@ -20,16 +20,19 @@ class Symbols:
     ----------
     whole : the placeholders whose values are whole numbers, so that they may index.
     integers : those among them that were stored as integers.
+    unit : in a panel, the unit's position, under the name of the argument.
     headers : for each column in use, what the data calls it.
     """
 
-    def __init__(self, table: Table, *, whole_times: bool) -> None:
+    def __init__(self, table: Table, *, whole_times: bool, by: str | None = None) -> None:
         self.table = table
         self.values: dict[str, Array] = {}
         self.columns: dict[str, Tensor] = {}
         self.headers: dict[str, Any] = {}
         self.t, self.dt = pt.dscalar("t"), pt.dscalar("dt")
         self.whole: set[Tensor] = {self.t} if whole_times else set()
+        self.unit = {} if by is None else {by: pt.dscalar(by)}
+        self.whole.update(self.unit.values())
         self.integers = set(self.whole)
 
     def column(self, name: str) -> Tensor:
@@ -58,11 +61,11 @@ class Arguments:
     def names(self) -> list[str]:
         table = self.symbols.table
         columns = [] if table.is_bare else [name for name in table.columns if isinstance(name, str)]
-        return list(dict.fromkeys([*columns, "t", "dt", *self.given]))
+        return list(dict.fromkeys([*columns, "t", "dt", *self.symbols.unit, *self.given]))
 
     def has_column_like(self, name: str) -> bool:
         return not self.symbols.table.is_bare and self.symbols.table.header(name) is not None
 
     def get(self, name: str) -> Tensor:
-        others = {"t": self.symbols.t, "dt": self.symbols.dt, **self.given}
+        others = {"t": self.symbols.t, "dt": self.symbols.dt, **self.symbols.unit, **self.given}
         return others[name] if name in others else self.symbols.column(name)

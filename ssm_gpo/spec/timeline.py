@@ -47,9 +47,13 @@ class Timeline:
 
     def steps(self, numbers: Array) -> tuple[Array, Array, Array]:
         """For each of these steps: its row, the time at which it ends, and if it ends the row."""
-        rows = self.step_ends.searchsorted(numbers, "right")
-        remaining = self.step_ends[rows] - 1 - numbers
+        rows, remaining = self.places(numbers)
         return rows, self.times[rows] - remaining * self.lengths[rows], remaining == 0
+
+    def places(self, numbers: Array) -> tuple[Array, Array]:
+        """For each of these steps: its row, and how many more steps lead to that."""
+        rows = self.step_ends.searchsorted(numbers, "right")
+        return rows, self.step_ends[rows] - 1 - numbers
 
     @cached_property
     def all_steps(self) -> tuple[Array, Array, Array]:
@@ -69,8 +73,10 @@ class Timeline:
         """The timeline of later rows, which starts where this one ends."""
         times = self.times[-1] + np.arange(1.0, len(index) + 1)
         if not is_labels(self.index):
-            times = read_time_axis(self.index.append(index)).times[len(self) :]
-        return _cut(index, float(self.times[-1]), times, self.max_length)
+            times = read_time_axis(self.index.append(index)).times[len(self) - 1 :]
+            # A unit's clock may have started before its own first row.
+            times = times[1:] + (self.times[-1] - times[0])
+        return cut(index, float(self.times[-1]), times, self.max_length)
 
 
 def build_timeline(axis: TimeAxis, t0: Any, dt: Any) -> Timeline:
@@ -79,12 +85,16 @@ def build_timeline(axis: TimeAxis, t0: Any, dt: Any) -> Timeline:
         start = times[0] - (times[1] - times[0] if len(times) > 1 else 1.0)
     else:
         start = axis.locate(t0)
-    if start > times[0]:
+    check_start(t0, start, times[0], axis.index[0])
+    return cut(axis.index, float(start), times, None if dt is None else step_limit(axis, dt))
+
+
+def check_start(t0: Any, start: float, first: float, where: Any) -> None:
+    if start > first:
         raise ValueError(
-            f"t0={t0!r} is after the first row, at {axis.index[0]}. "
+            f"t0={t0!r} is after the first row, at {where}. "
             "Put t0 at or before it, or drop the earlier rows."
         )
-    return _cut(axis.index, float(start), times, None if dt is None else _step_limit(axis, dt))
 
 
 def warn_of_long_start(timeline: Timeline) -> None:
@@ -97,7 +107,7 @@ def warn_of_long_start(timeline: Timeline) -> None:
         )
 
 
-def _step_limit(axis: TimeAxis, dt: Any) -> float:
+def step_limit(axis: TimeAxis, dt: Any) -> float:
     length = np.nan
     if isinstance(dt, datetime.timedelta | np.timedelta64 | str):
         if not axis.counts_days:
@@ -112,7 +122,7 @@ def _step_limit(axis: TimeAxis, dt: Any) -> float:
     return length
 
 
-def _cut(index: pd.Index, start: float, times: Array, max_length: float | None) -> Timeline:
+def cut(index: pd.Index, start: float, times: Array, max_length: float | None) -> Timeline:
     gaps = np.diff(times, prepend=start)
     counts = np.ceil(gaps / max_length * (1 - _ROUNDING)) if max_length else np.sign(gaps)
     if counts.sum() > MAX_STEPS:

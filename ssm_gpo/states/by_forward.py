@@ -10,7 +10,7 @@ from ssm_gpo.filters.forward.smoothing import ForwardPass
 from ssm_gpo.filters.particle.resampling import invert_cdf
 from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.states.engine import Estimates, Tick, pit
-from ssm_gpo.states.ensemble import Ensemble
+from ssm_gpo.states.ensemble import Piece
 from ssm_gpo.traces.labels import as_declared
 
 
@@ -19,8 +19,9 @@ class ByForward:
 
     method = "backward sampling"
 
-    def __init__(self, ensemble: Ensemble, engine: ForwardFilter, n: int) -> None:
-        self._ensemble, self._filter, self._program, self._n = ensemble, engine, engine.program, n
+    def __init__(self, piece: Piece, engine: ForwardFilter, n: int) -> None:
+        self._ensemble, self._filter, self._program = piece.ensemble, engine, piece.program
+        self._n = n
         self._values = dict(zip(self._program.states, engine.chain.values.values(), strict=True))
 
     def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:

@@ -12,7 +12,7 @@ from ssm_gpo.compiler.program import split
 from ssm_gpo.filters.kalman.filter import KalmanFilter
 from ssm_gpo.filters.kalman.smoothing import KalmanPass, Normal
 from ssm_gpo.states.engine import Estimates, Tick
-from ssm_gpo.states.ensemble import Ensemble
+from ssm_gpo.states.ensemble import Piece
 
 # Bisection then leaves a billionth of the distance between the members' own quantiles.
 _HALVINGS = 30
@@ -21,8 +21,8 @@ _HALVINGS = 30
 class ByKalman:
     method = "backward sampling"
 
-    def __init__(self, ensemble: Ensemble, engine: KalmanFilter) -> None:
-        self._ensemble, self._filter, self._program = ensemble, engine, engine.program
+    def __init__(self, piece: Piece, engine: KalmanFilter) -> None:
+        self._ensemble, self._filter, self._program = piece.ensemble, engine, piece.program
 
     def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:
         ensemble, program, rng = self._ensemble, self._program, self._ensemble.generator

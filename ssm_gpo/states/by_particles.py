@@ -10,15 +10,14 @@ import numpy as np
 from ssm_gpo._errors import quoted, warn
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.program import Program
 from ssm_gpo.filters.particle.history import History, Particles, Paths, ZeroWeightError
 from ssm_gpo.filters.simulation import Simulator
-from ssm_gpo.likelihood.failure import describe_failure, has_collapsed
+from ssm_gpo.likelihood.failure import describe_failure, describe_row, has_collapsed
 from ssm_gpo.likelihood.memory import check_memory, memory_limit
 from ssm_gpo.runtime.workers import run_tasks
 from ssm_gpo.states.diversity import REPLICATES, WINDOW, Diversity
 from ssm_gpo.states.engine import Estimates, Tick, pit
-from ssm_gpo.states.ensemble import Ensemble
+from ssm_gpo.states.ensemble import Piece
 from ssm_gpo.states.frequencies import Frequencies
 
 # Fewer distinct particles than this at some time cannot describe a distribution.
@@ -33,13 +32,10 @@ T = TypeVar("T")
 
 
 class ByParticles:
-    def __init__(
-        self, ensemble: Ensemble, program: Program, engine: Particles, n: int, threads: int
-    ) -> None:
-        self._ensemble, self._program, self._filter = ensemble, program, engine
-        self._n, self._threads, self.method = n, threads, ""
-        self._number = ensemble.compiled.programs.index(program)
-        self._kept = min(n, -(-_POOLED_FILTERS * n // ensemble.size))
+    def __init__(self, piece: Piece, engine: Particles, n: int, threads: int) -> None:
+        self._ensemble, self._series, self._program, self._stream = piece
+        self._filter, self._n, self._threads, self.method = engine, n, threads, ""
+        self._kept = min(n, -(-_POOLED_FILTERS * n // piece.ensemble.size))
 
     def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:
         ensemble, program, rng = self._ensemble, self._program, self._ensemble.generator
@@ -146,18 +142,18 @@ class ByParticles:
         return replace(Estimates(probability=tables.probabilities()), **dict[str, Any](arrays))
 
     def _seed(self, run: int) -> int:
-        return child_seed(self._ensemble.seed, 1, self._number, run)
+        return child_seed(self._ensemble.seed, 1, *self._stream, run)
 
     def _by_state(self, joint: Array) -> dict[str, Array]:
         return dict(zip(self._program.states, self._program.split(joint), strict=True))
 
     def _discrete(self) -> list[str]:
-        series = self._ensemble.compiled.series[self._number]
-        return [name for name in self._program.states if series.is_count(name)]
+        return [name for name in self._program.states if self._series.is_count(name)]
 
     def _note_collapse(self, ess: Array) -> None:
         for row in np.flatnonzero(has_collapsed(ess, self._n))[:1]:
-            self._ensemble.collapses.setdefault(self._program, row)
+            where = describe_row(self._program, self._ensemble.data, row)
+            self._ensemble.collapses.setdefault(self._program.name, where)
 
     def _warn_of_lost_diversity(self, diversity: Diversity, first_row: int) -> None:
         program, is_lost = self._program, diversity.is_lost()

@@ -1,5 +1,6 @@
 """States come from the same kind of filter as the likelihood."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from ssm_gpo._errors import quoted
@@ -12,22 +13,25 @@ from ssm_gpo.states.by_kalman import ByKalman
 from ssm_gpo.states.by_particles import ByParticles
 from ssm_gpo.states.diversity import REPLICATES
 from ssm_gpo.states.engine import Engine
-from ssm_gpo.states.ensemble import Ensemble
+from ssm_gpo.states.ensemble import Ensemble, Piece
 
 
-def engine_for(
-    ensemble: Ensemble, program: Program, filter_type: str, backend: str, n: int
-) -> Engine:
+def engines_for(
+    ensemble: Ensemble, series: Series, program: Program, filter_type: str, backend: str, n: int
+) -> Iterator[tuple[Piece, Engine]]:
+    """One for the series, or one for each of its units. They share a filter."""
     n_runs = (ensemble.size + REPLICATES - 1) * len(ensemble.compiled.programs)
     choice = choose(program, ensemble.data, filter_type, backend, n_particles=n, n_runs=n_runs)
     ensemble.choices.append(choice)
     engine: Any = choice.filter
-    if choice.filter_type == "kalman":
-        return ByKalman(ensemble, engine)
-    if choice.filter_type == "forward":
-        return ByForward(ensemble, engine, n)
     threads = available_cores() if choice.backend == "numba" else 1
-    return ByParticles(ensemble, program, engine, n, threads)
+    for piece in ensemble.pieces(series, program):
+        if choice.filter_type == "kalman":
+            yield piece, ByKalman(piece, engine)
+        elif choice.filter_type == "forward":
+            yield piece, ByForward(piece, engine, n)
+        else:
+            yield piece, ByParticles(piece, engine, n, threads)
 
 
 def check_result_names(series: Series) -> None:

@@ -1,6 +1,6 @@
 """What a filter gives the functions on states, for one series and all members of an ensemble."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -9,7 +9,7 @@ import xarray as xr
 
 from ssm_gpo._types import Array
 from ssm_gpo.spec.series import Series
-from ssm_gpo.states.ensemble import Ensemble
+from ssm_gpo.states.ensemble import Ensemble, joined
 
 # Called once for each unit of work: a row when filtering, and otherwise a member.
 Tick = Callable[[], None]
@@ -27,6 +27,20 @@ class Estimates:
     # The values of a discrete state, and their probabilities.
     probability: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     diagnostics: dict[str, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of_pieces(cls, parts: Sequence["Estimates"]) -> "Estimates":
+        """With the rows of one unit after those of another."""
+        axes = {"draws": 1, "mean": 0, "sd": 0, "quantile": 1, "pit": 0, "diagnostics": 0}
+        result = cls(**{k: joined([getattr(x, k) for x in parts], axes[k]) for k in axes})  # type: ignore[arg-type]
+        for name in (k for k in parts[0].probability if all(k in x.probability for x in parts)):
+            tables = [part.probability[name] for part in parts]
+            values, filled = np.unique(np.concatenate([own for own, _ in tables])), []
+            for own, chances in tables:
+                filled.append(np.zeros((len(values), *chances.shape[1:])))
+                filled[-1][values.searchsorted(own)] = chances
+            result.probability[name] = values, np.concatenate(filled, axis=1)
+        return result
 
     def datasets(self, ensemble: Ensemble, series: Series, levels: Array) -> list[xr.Dataset]:
         labels = ensemble.labels

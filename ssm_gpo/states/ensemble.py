@@ -1,8 +1,9 @@
 """What the functions on states share: a model at one or many values of its parameters."""
 
-from collections.abc import Iterator, Mapping
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -16,7 +17,7 @@ from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.filters.exact import ZeroLikelihoodError
 from ssm_gpo.filters.selection import Choice, settings_of
-from ssm_gpo.likelihood.failure import describe_impossible, describe_row
+from ssm_gpo.likelihood.failure import describe_impossible
 from ssm_gpo.likelihood.params import read_draws, read_point
 from ssm_gpo.spec.series import Series, resolve_model
 from ssm_gpo.traces.labels import Labels, as_declared
@@ -53,12 +54,29 @@ class Ensemble:
         self.size = count if size is None else min(size, count)
         picks = ((np.arange(self.size) + 0.5) * count / self.size).astype(int)
         self.draws = {k: x.reshape(count, *x.shape[2:])[picks] for k, x in draws.items()}
-        # The first row at which a series' particles collapsed, and the filters that ran.
-        self.collapses: dict[Program, int] = {}
+        # Where each series' particles first collapsed, and the filters that ran.
+        self.collapses: dict[str, str] = {}
         self.choices: list[Choice] = []
 
-    def units(self) -> list[tuple[Series, Program]]:
+    def all_series(self) -> list[tuple[Series, Program]]:
         return list(zip(self.compiled.series, self.compiled.programs, strict=True))
+
+    @property
+    def n_pieces(self) -> int:
+        return sum(len(x.panel.timelines) if x.panel else 1 for x in self.compiled.series)
+
+    def pieces(self, series: Series, program: Program) -> Iterator["Piece"]:
+        """The series itself, or each unit of a panel."""
+        number = self.compiled.programs.index(program)
+        if series.panel is None:
+            yield Piece(self, series, program, (number,))
+            return
+        for position, (own, data) in zip(
+            series.panel.timelines, program.pieces(self.data), strict=True
+        ):
+            ensemble = copy.copy(self)
+            ensemble.data = dict(data)
+            yield Piece(ensemble, series.of_unit(position), own, (number, position))
 
     def n_particles(self, requested: int | None) -> int:
         default = _PARTICLES_ALONE if self.size == 1 else _PARTICLES_EACH
@@ -93,24 +111,40 @@ class Ensemble:
         series: Series,
         paths: Mapping[str, Array],
         shape: tuple[int, ...] = (1, -1),
-        index: Any = None,
     ) -> xr.Dataset:
         """Paths of states and observations, with the draws arranged as chains."""
         arrays = {
             name: as_declared(path, series.is_count(name)).reshape(*shape, *path.shape[1:])
             for name, path in paths.items()
         }
-        return self.labels.over_time(series, arrays, ("chain", "draw"), index)
+        return self.labels.over_time(series, arrays, ("chain", "draw"))
 
     def finish(self, parts: list[xr.Dataset], **attrs: Any) -> xr.Dataset:
-        for program, row in self.collapses.items():
+        for where in self.collapses.values():
             warn(
-                f"A filter collapsed to one particle {describe_row(program, self.data, row)}, so "
+                f"A filter collapsed to one particle {where}, so "
                 "the states near that time are too certain. Raise n_particles."
             )
         merged = xr.merge(parts, compat="no_conflicts", join="exact")
         attrs |= settings_of(self.choices) if self.choices else {}
         return merged.assign_attrs(random_seed=self.seed, parameter_draws=self.size, **attrs)
+
+
+class Piece(NamedTuple):
+    """One series or unit, with an ensemble whose data is its own. `stream` is for its seeds."""
+
+    ensemble: Ensemble
+    series: Series
+    program: Program
+    stream: tuple[int, ...]
+
+
+def joined(parts: Sequence[Mapping[str, Array]], axis: int) -> dict[str, Array]:
+    """The arrays of a series' pieces, one after another along their time axis."""
+    names = [name for name in parts[0] if all(name in part for part in parts)]
+    if len(parts) == 1:
+        return dict(parts[0])
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in names}
 
 
 def warn_of_invalid(paths: Mapping[str, Array]) -> None:

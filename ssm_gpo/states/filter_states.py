@@ -11,7 +11,8 @@ from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.runtime.progress import ProgressBar
-from ssm_gpo.states.choice import check_result_names, engine_for
+from ssm_gpo.states.choice import check_result_names, engines_for
+from ssm_gpo.states.engine import Estimates
 from ssm_gpo.states.ensemble import Ensemble, path_floats
 
 
@@ -69,7 +70,7 @@ def filter_states(
         f"Filtering with {draws:,} draws a row and {n:,} particles",
         "Lower draws or n_particles.",
     )
-    for series, _ in ensemble.units():
+    for series in ensemble.compiled.series:
         check_result_names(series)
 
     parts = []
@@ -78,9 +79,8 @@ def filter_states(
         ProgressBar("Filtering", total, unit="rows", enabled=progressbar) as bar,
         np.errstate(all="ignore"),
     ):
-        for series, program in ensemble.units():
-            estimates = engine_for(ensemble, program, filter_type, backend, n).filtered(
-                draws, levels, bar.tick
-            )
-            parts += estimates.datasets(ensemble, series, levels)
+        for series, program in ensemble.all_series():
+            engines = engines_for(ensemble, series, program, filter_type, backend, n)
+            pieces = [engine.filtered(draws, levels, bar.tick) for _, engine in engines]
+            parts += Estimates.of_pieces(pieces).datasets(ensemble, series, levels)
     return ensemble.finish(parts, n_particles=n)

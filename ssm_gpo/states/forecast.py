@@ -12,9 +12,9 @@ from ssm_gpo._types import RandomSeed
 from ssm_gpo.filters.simulation import Simulator
 from ssm_gpo.likelihood.memory import check_memory, check_particles
 from ssm_gpo.runtime.progress import ProgressBar
-from ssm_gpo.spec.future import read_future
-from ssm_gpo.states.choice import engine_for
-from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
+from ssm_gpo.spec.future import read_futures
+from ssm_gpo.states.choice import engines_for
+from ssm_gpo.states.ensemble import Ensemble, joined, path_floats, warn_of_invalid
 
 
 def forecast(
@@ -41,7 +41,8 @@ def forecast(
         Rows to forecast; their times continue the index. By default, the rows of `scenario`.
     scenario : DataFrame or dict, optional
         Future covariates. If it is indexed by future times, those are used. For several series,
-        one for all or a dict of them by series name.
+        one for all or a dict of them by series name. For a panel, one for all units, or a long
+        table.
     n_particles : int, optional
         For each filter: by default 4,096 for a dict and 1,024 for a trace.
     draws : int
@@ -62,34 +63,36 @@ def forecast(
     ensemble = Ensemble(
         params, min(draws, check_count("parameter_draws", parameter_draws)), model, random_seed
     )
-    n, units, shares = ensemble.n_particles(n_particles), ensemble.units(), ensemble.shares(draws)
+    n, shares = ensemble.n_particles(n_particles), ensemble.shares(draws)
     check_particles(ensemble.compiled.programs, n)
     if periods is not None:
         periods = check_count("periods", periods)
-        n_floats = 2 * draws * periods * sum(path_floats(program) for _, program in units)
+        widest = max(map(path_floats, ensemble.compiled.programs))
+        n_floats = 2 * draws * periods * widest * ensemble.n_pieces
         check_memory(n_floats, f"{draws:,} paths of {periods:,} periods", "Lower draws or periods.")
-    names = {series.name for series, _ in units}
-    is_by_series = len(units) > 1 and isinstance(scenario, Mapping) and scenario.keys() <= names
+    names = {series.name for series in ensemble.compiled.series}
+    is_by_series = len(names) > 1 and isinstance(scenario, Mapping) and scenario.keys() <= names
     futures = [
-        read_future(series, periods, scenario.get(series.name) if is_by_series else scenario)
-        for series, _ in units
+        read_futures(series, periods, scenario.get(series.name) if is_by_series else scenario)
+        for series in ensemble.compiled.series
     ]
 
-    parts = []
+    parts, total = [], ensemble.n_pieces * ensemble.size
     with (
-        ProgressBar(
-            "Forecasting", len(units) * ensemble.size, unit="passes", enabled=progressbar
-        ) as bar,
+        ProgressBar("Forecasting", total, unit="passes", enabled=progressbar) as bar,
         np.errstate(all="ignore"),
     ):
-        for (series, program), (timeline, covariates) in zip(units, futures, strict=True):
-            engine = engine_for(ensemble, program, filter_type, backend, n)
-            starts = program.reset(engine.last_states(shares, bar.tick))
-            data = ensemble.data | {program.columns[k]: values for k, values in covariates.items()}
-            simulator = Simulator(
-                program, data, ensemble.repeated(shares), draws, ensemble.generator, timeline
-            )
-            paths = simulator.paths(starts)
+        parameters = ensemble.repeated(shares)
+        for (series, program), future in zip(ensemble.all_series(), futures, strict=True):
+            engines, pieces = engines_for(ensemble, series, program, filter_type, backend, n), []
+            for (piece, engine), (timeline, covariates) in zip(engines, future, strict=True):
+                starts = program.reset(engine.last_states(shares, bar.tick))
+                data = piece.ensemble.data | {program.columns[k]: x for k, x in covariates.items()}
+                simulator = Simulator(
+                    program, data, parameters, draws, ensemble.generator, timeline
+                )
+                pieces.append(simulator.paths(starts))
+            paths = joined(pieces, axis=1)
             warn_of_invalid(paths)
-            parts.append(ensemble.labelled(series, paths, index=timeline.index))
+            parts.append(ensemble.labelled(series.with_timelines([x for x, _ in future]), paths))
     return ensemble.finish(parts, n_particles=n)

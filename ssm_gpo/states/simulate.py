@@ -9,7 +9,7 @@ import xarray as xr
 from ssm_gpo._compat import as_predictive, set_group
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
-from ssm_gpo.filters.simulation import Simulator
+from ssm_gpo.filters.simulation import simulate_paths
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.spec.graphs import is_discrete
 from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
@@ -52,10 +52,8 @@ def simulate(
     check_memory(2 * n_floats, f"{n:,} simulated series", "Lower draws.")
 
     parameters, parts = ensemble.repeated(ensemble.shares(n)), []
-    for series, program in ensemble.units():
-        with np.errstate(all="ignore"):
-            simulator = Simulator(program, ensemble.data, parameters, n, ensemble.generator)
-            paths = simulator.paths(simulator.initial())
+    for series, program in ensemble.all_series():
+        paths = simulate_paths(program, ensemble.data, parameters, n, ensemble.generator)
         warn_of_invalid(paths)
         parts.append(ensemble.labelled(series, paths, shape))
     by_name = dict(zip(compiled.parameters, parameters.values(), strict=True))

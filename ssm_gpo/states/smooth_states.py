@@ -10,7 +10,7 @@ from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.runtime.progress import ProgressBar
-from ssm_gpo.states.choice import check_result_names, engine_for
+from ssm_gpo.states.choice import check_result_names, engines_for
 from ssm_gpo.states.engine import Estimates
 from ssm_gpo.states.ensemble import Ensemble, path_floats
 
@@ -61,25 +61,26 @@ def smooth_states(
     ensemble = Ensemble(
         params, min(draws, check_count("parameter_draws", parameter_draws)), model, random_seed
     )
-    n, units = ensemble.n_particles(n_particles), ensemble.units()
-    for series, program in units:
+    n = ensemble.n_particles(n_particles)
+    for series, program in ensemble.all_series():
         if summaries:
             check_result_names(series)
         rows = len(program.timeline)
         check_memory(
-            rows * (n + 3 * draws) * (path_floats(program) + 1),
+            (len(program.longest) * n + rows * 3 * draws) * (path_floats(program) + 1),
             f"Smoothing {rows:,} rows with {n:,} particles",
             "Lower n_particles and draws, or smooth a part of the series.",
         )
-    parts, methods, total = [], set(), len(units) * ensemble.size
+    parts, methods, total = [], set(), ensemble.n_pieces * ensemble.size
     with (
         ProgressBar("Smoothing", total, unit="passes", enabled=progressbar) as bar,
         np.errstate(all="ignore"),
     ):
-        for series, program in units:
-            engine = engine_for(ensemble, program, filter_type, backend, n)
-            estimates = engine.smoothed(draws, bar.tick)
-            kept = estimates if summaries else Estimates(estimates.draws)
-            parts += kept.datasets(ensemble, series, np.empty(0))
-            methods.add(engine.method)
+        for series, program in ensemble.all_series():
+            pieces = []
+            for _, engine in engines_for(ensemble, series, program, filter_type, backend, n):
+                estimates = engine.smoothed(draws, bar.tick)
+                pieces.append(estimates if summaries else Estimates(estimates.draws))
+                methods.add(engine.method)
+            parts += Estimates.of_pieces(pieces).datasets(ensemble, series, np.empty(0))
     return ensemble.finish(parts, n_particles=n, method=" | ".join(sorted(methods)))

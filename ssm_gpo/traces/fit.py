@@ -60,6 +60,15 @@ class Outcome(NamedTuple):
     message: str
 
 
+class RandomEffects(NamedTuple):
+    """The group `random_effects`. The last two are its attributes, and the error is in nats."""
+
+    means: Natural
+    errors: Natural
+    quadrature_nodes: int
+    quadrature_error: float
+
+
 class StoredDoubt(NamedTuple):
     """A row of the group `doubts`. `concerns` has a flag for each element of each parameter."""
 
@@ -97,6 +106,7 @@ class FitRecord:
     evaluations: Evaluations
     outcome: Outcome
     doubts: Sequence[StoredDoubt]
+    effects: RandomEffects | None = None
 
 
 def fit_trace(record: FitRecord, labels: Labels, settings: Mapping[str, Any]) -> Trace:
@@ -115,6 +125,17 @@ def fit_trace(record: FitRecord, labels: Labels, settings: Mapping[str, Any]) ->
         "optimizer_result": xr.Dataset(record.outcome._asdict()),
         "evaluations": _evaluations(record, labels),
     }
+    if effects := record.effects:
+        means, errors = labels.variables(effects.means), labels.variables(effects.errors)
+        groups["random_effects"] = means.assign(
+            {
+                f"{name}_std_error": x
+                for name, x in errors.items()
+                if f"{name}_std_error" not in means
+            }
+        ).assign_attrs(
+            quadrature_nodes=effects.quadrature_nodes, quadrature_error=effects.quadrature_error
+        )
     if record.doubts:
         columns = dict(zip(StoredDoubt._fields, zip(*record.doubts, strict=True), strict=True))
         doubts = _over(("doubt", "parameter"), {k: np.array(x) for k, x in columns.items()})

@@ -13,6 +13,7 @@ from ssm_gpo.spec.graphs import is_data
 from ssm_gpo.spec.names import is_storable
 from ssm_gpo.spec.series import Series, find_series
 from ssm_gpo.spec.whole import is_whole
+from ssm_gpo.traces.unit_grid import UnitGrid
 
 SAMPLE_DIMS = ("chain", "draw")
 
@@ -54,11 +55,14 @@ class Labels:
         series: Series,
         values: Mapping[str, Array],
         leading: Sequence[str] = (),
-        index: pd.Index | None = None,
     ) -> xr.Dataset:
-        """States, columns or diagnostics, with `leading` dimensions and then time first."""
-        times = series.timeline.index if index is None else index
-        first = {**dict.fromkeys(leading), self.time_dim(series): times}
+        """States, columns or diagnostics, with `leading` dimensions, then time, then any units."""
+        time, panel = self.time_dim(series), series.panel
+        first: dict[str, Any] = {**dict.fromkeys(leading), time: series.timeline.index}
+        if panel is not None:
+            grid = UnitGrid.of(panel)
+            first |= {time: grid.index, panel.by: panel.labels}
+            values = {name: grid.spread(x, len(leading)) for name, x in values.items()}
         arrays = {}
         for name, value in values.items():
             key = self.name(series, name)
@@ -66,8 +70,14 @@ class Labels:
             axes = {
                 self.name(series, d) if d not in self._model.coords else d: axes[d] for d in axes
             }
-            arrays[key] = _array(key, value, first, axes)
-        return xr.Dataset(arrays)
+            arrays[key] = _array(key, value, first, axes).assign_attrs(
+                {} if panel is None else {"by": panel.by}
+            )
+        if panel is None or grid.has_times or not arrays:
+            return xr.Dataset(arrays)
+        times = grid.spread(storable(series.timeline.index)[0], 0)
+        by_row = xr.Dataset(arrays).assign_coords({f"{time}_of_row": ((time, panel.by), times)})
+        return by_row.rename({time: f"{time}_row", f"{time}_of_row": time})
 
     def data_groups(self) -> dict[str, xr.Dataset]:
         """`observed_data`, and `constant_data` where there are covariates or `pm.Data`."""

@@ -27,7 +27,7 @@ class GridFunction:
                     self.inputs.append(node)
                 elif all(parent in self._known for parent in node.inputs):
                     arguments = [self._known[parent] for parent in node.inputs]
-                    self._known[node] = _on_grid(node, arguments, n_axes)
+                    self._known[node] = on_grid(node, arguments, n_axes)
                 else:
                     self.nodes.append(node)
         # Memory that is freed as soon as it can be is still in the cache when it is used again.
@@ -40,7 +40,7 @@ class GridFunction:
         values = {**self._known, **inputs}
         with np.errstate(all="ignore"):
             for node in self.nodes:
-                values[node] = _on_grid(node, [values[x] for x in node.inputs], self._n_axes)
+                values[node] = on_grid(node, [values[x] for x in node.inputs], self._n_axes)
                 for parent in self._expired[node]:
                     del values[parent]
         return [values[node] for node in self._outputs]
@@ -62,25 +62,25 @@ def _certain(node: Node, arguments: list[Array]) -> Array:
     if node.op in ("input", "call", "draw"):
         return np.full((1, *node.shape), np.nan)
     if node.op == "where":
-        test, a, b = _aligned(node, arguments, 1)
+        test, a, b = aligned(node, arguments, 1)
         return np.where(np.isnan(test), np.where(a == b, a, np.nan), np.where(test, a, b))
     if node.op in FUNCTIONS:
-        aligned = _aligned(node, arguments, 1)
-        is_open = functools.reduce(np.logical_or, map(np.isnan, aligned))
-        value = np.where(is_open, np.nan, FUNCTIONS[node.op](*aligned))
-        has_zero = {"mul": aligned, "and": aligned, "div": aligned[:1]}.get(node.op, [])
+        parts = aligned(node, arguments, 1)
+        is_open = functools.reduce(np.logical_or, map(np.isnan, parts))
+        value = np.where(is_open, np.nan, FUNCTIONS[node.op](*parts))
+        has_zero = {"mul": parts, "and": parts, "div": parts[:1]}.get(node.op, [])
         return np.where(
             functools.reduce(np.logical_or, [x == 0 for x in has_zero], False), 0, value
         )
     if node.op == "take":
         table, positions = arguments
-        value = _on_grid(node, [table, np.nan_to_num(positions)], 1)
+        value = on_grid(node, [table, np.nan_to_num(positions)], 1)
         return np.where(np.isnan(positions), np.nan, value)
-    value = _on_grid(node, arguments, 1)
+    value = on_grid(node, arguments, 1)
     return np.where(np.isnan(arguments[0]).any(-1), np.nan, value) if node.op == "reduce" else value
 
 
-def _aligned(node: Node, arguments: Sequence[Array], n_axes: int) -> list[Array]:
+def aligned(node: Node, arguments: Sequence[Array], n_axes: int) -> list[Array]:
     ndim = n_axes + node.ndim
     return [
         x
@@ -90,11 +90,11 @@ def _aligned(node: Node, arguments: Sequence[Array], n_axes: int) -> list[Array]
     ]
 
 
-def _on_grid(node: Node, arguments: Sequence[Array], n_axes: int) -> Array:
+def on_grid(node: Node, arguments: Sequence[Array], n_axes: int) -> Array:
     if node.op == "constant":
         return node.attribute.reshape((1,) * n_axes + node.shape)
     if node.op in FUNCTIONS or node.op == "matmul":
-        return FUNCTIONS.get(node.op, np.matmul)(*_aligned(node, arguments, n_axes))
+        return FUNCTIONS.get(node.op, np.matmul)(*aligned(node, arguments, n_axes))
     if node.op == "reduce":
         return FUNCTIONS[node.attribute].reduce(arguments[0], axis=-1)
     flat = [x.reshape(*x.shape[:n_axes], -1) for x in arguments]

@@ -47,6 +47,9 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
         **{series.states[name]: node for name, node in states.items()},
         **{series.columns[name]: node for name, node in columns.items()},
     }
+    unit = None
+    if series.unit is not None:
+        unit = bindings[series.unit] = placeholder((), Level.PARAMETER)
     present = {
         name: ~apply("isnan", columns[name])
         if np.isnan(values).any()
@@ -76,6 +79,8 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
         columns=columns,
         t=t,
         dt=dt,
+        panel=series.panel,
+        unit=unit,
         initial=_sampler(series.initial, lowering(), states),
         transition=_sampler(series.transition, lowering(), states),
         observation=observation,

@@ -52,7 +52,7 @@ def finite_chain(program: Program) -> FiniteChain:
     start.extend(np.zeros((1, sum(x.size for x in program.states.values()))), 0, numbers)
     done = 0
     # What only more steps than the series has could reach is of no account.
-    for _ in range(program.timeline.n_steps):
+    for _ in range(program.longest.n_steps):
         first, done = done, len(numbers)
         if first == done:
             break

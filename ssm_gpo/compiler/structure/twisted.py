@@ -123,6 +123,7 @@ class Twisted:
         ]
         return model.derived(
             timeline=model.timeline.by_step(),
+            panel=model.panel and model.panel.by_step(),
             accumulators=(),
             columns=model.columns | {f"{k} (guide)": x for k, x in guide._asdict().items()},
             initial=sampler(self.first_mean + first, self.start.valid),

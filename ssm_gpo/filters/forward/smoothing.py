@@ -16,7 +16,8 @@ class ForwardPass:
         self._engine, self._moves = engine, engine.chain.step
         current = engine.arrivals(engine.chain.start, engine.start_tables(values, {})[0][0, 0])
         # For each row, the probabilities before each of its transitions, and the masses of that.
-        self._history: list[list[tuple[Array, Array]]] = [[] for _ in engine.program.timeline.times]
+        times = engine.program.timeline_of(values).times
+        self._history: list[list[tuple[Array, Array]]] = [[] for _ in times]
         kept = []
         for rows, steps, (masses, densities) in engine.step_tables(values, {}, 1):
             for step, row in enumerate(rows):

@@ -43,7 +43,7 @@ def laws_at(steps: Steps, tables: Sequence[Array]) -> tuple[list[Array], list[Ar
     """The transition, the observation and the data. An invalid step gets -inf in `steps`."""
     parts = [x[:, :, 0] for x in tables]
     (*move, is_move_valid), (*seen, is_seen_valid), observed = parts[:4], parts[4:8], parts[8]
-    is_used = steps.observes & ~np.isnan(observed[0]).all(axis=1)
+    is_used = steps.observes & ~np.isnan(observed).all(axis=2)
     is_invalid = (steps.moves & ~is_move_valid) | (is_used & ~is_seen_valid)
     np.copyto(steps.logliks, -np.inf, where=is_invalid)
     return move, seen, observed

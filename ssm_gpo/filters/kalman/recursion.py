@@ -53,7 +53,7 @@ class Recursion:
                     own.move(*(entry(x, point, step) for x in move))
                 if steps.observes[step]:
                     own.append(*(entry(x, point, step) for x in seen))
-                    steps.logliks[point, step] += observe(own, data[0, step])
+                    steps.logliks[point, step] += observe(own, entry(data, point, step))
                     self.reset(own)
 
     def reset(self, own: Factor) -> None:

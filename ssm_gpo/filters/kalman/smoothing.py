@@ -54,7 +54,7 @@ class KalmanPass:
         own = Factor(*(x[0] for x in start_law(engine.start_tables(values, {}))))
         self.predicted: list[Normal] = []
         self.filtered: list[Normal] = []
-        self.logliks = np.zeros(len(engine.program.timeline))
+        self.logliks = np.zeros(len(engine.program.timeline_of(values)))
         # The coordinates of the row before, in terms of each row's.
         self._earlier: list[Normal] = []
         for rows, steps, tables in engine.step_tables(values, {}, 1):

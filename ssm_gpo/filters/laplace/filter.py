@@ -30,10 +30,11 @@ class LaplaceFilter:
         self._guides = Guides(program, twisted, native=not isinstance(self._filter, ParticleFilter))
 
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
+        timeline = self._program.timeline_of(values)
         with np.errstate(all="ignore"):
-            guided = self._guides.whole(values, len(self._program.timeline))
+            guided = self._guides.whole(values, len(timeline))
             run = self._filter.run(guided.values, n_particles, seed, resampling)
-        rows = self._program.timeline.all_steps[0]
+        rows = timeline.all_steps[0]
         logliks = np.bincount(rows, run.rows + guided.logliks)
         return Run(
             float(logliks.sum()), run.min_ess, rows[run.worst_row], logliks, guided.fell_back
@@ -44,7 +45,7 @@ class LaplaceFilter:
         return self._filter.history_floats
 
     def paths(self, values: Values, n: int, seed: int, n_paths: int) -> Paths:
-        timeline = self._program.timeline
+        timeline = self._program.timeline_of(values)
         try:
             paths = self._filter.paths(
                 self._guides.whole(values, len(timeline)).values, n, seed, n_paths
@@ -59,7 +60,7 @@ class LaplaceFilter:
     ) -> Iterator[History]:
         spans, rng = list(spans), generator(seed)
         steps = self._filtering(values, n, seed, spans[0].start)
-        return self._onward.histories(steps, n, spans, kept, rng)
+        return self._onward.histories(steps, values, n, spans, kept, rng)
 
     def _filtering(self, values: Values, n: int, seed: int, first: int) -> Iterator[Step]:
         """Guided particles have seen later data, so they are a filter's only at their last row.
@@ -70,9 +71,9 @@ class LaplaceFilter:
         """
         program, rng, total = self._program, generator(child_seed(seed, 0)), 0.0
         yield from [Step([], np.empty(0), None, 0.0, np.inf)] * first
-        row, by_row = first, self._guides.by_row(values)
-        while row < len(program.timeline):
-            guided, end = self._guides.whole(values, row + 1), int(program.timeline.step_ends[row])
+        row, by_row, timeline = first, self._guides.by_row(values), program.timeline_of(values)
+        while row < len(timeline):
+            guided, end = self._guides.whole(values, row + 1), int(timeline.step_ends[row])
             try:
                 (cut,) = self._filter.record(
                     guided.values, n, child_seed(seed, 1, row), [range(end - 1, end)], n

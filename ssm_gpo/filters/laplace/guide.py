@@ -48,7 +48,7 @@ class Guides:
 
     def whole(self, values: Values, n_rows: int) -> Guidance:
         """By the first `n_rows` rows. The twisted program must not be run beyond them."""
-        twisted, (rows, _, ends_row) = self._twisted, self._program.timeline.all_steps
+        twisted, (rows, _, ends_row) = self._twisted, self._program.timeline_of(values).all_steps
         model = self._model(values, n_rows)
         (stand_in, first, later), logliks, fell_back = self._approximation(values, model)
         tables = (*later[:3], stand_in.centre + model.offset, stand_in.slope, stand_in.root)
@@ -64,7 +64,8 @@ class Guides:
 
     def by_row(self, values: Values) -> Values:
         """What `Twisted.filtering` takes: each row's noise, given that row's stand-in alone."""
-        timeline, model = self._program.timeline, self._model(values, len(self._program.timeline))
+        timeline = self._program.timeline_of(values)
+        model = self._model(values, len(timeline))
         centre, slope, root, _ = self._approximation(values, model)[0].stand_in
         reach = model.later.design @ model.later.loading
         scaled = (root @ reach).swapaxes(1, 2)
@@ -79,7 +80,9 @@ class Guides:
 
     def _approximation(self, values: Values, model: _Model) -> tuple[Approximation, Array, bool]:
         """With its steps' log-likelihoods, and whether it is the prior for want of a mode."""
-        rows, clock, _ = (x[: len(model.offset)] for x in self._program.timeline.all_steps)
+        rows, clock, _ = (
+            x[: len(model.offset)] for x in self._program.timeline_of(values).all_steps
+        )
         density = self._density.bind(values, rows, clock, self._twisted.signals)
 
         def logs(signals: Array) -> Array:
@@ -87,13 +90,13 @@ class Guides:
 
         climb = Climb(model.start, model.later, logs, len(rows), self._is_native)
         if found := climb.approximation(-model.offset):
-            logliks = self._step_logliks(model, found.stand_in)
+            logliks = self._step_logliks(values, model, found.stand_in)
             if abs(logliks.sum() - found.loglik) < _AGREEMENT:
                 return found, logliks, False
         return climb.unguided(), np.zeros(len(rows)), True
 
     def _model(self, values: Values, n_rows: int) -> _Model:
-        timeline, size = self._program.timeline, self._program.width
+        timeline, size = self._program.timeline_of(values), self._program.width
         rows, clock, ends_row = (x[: timeline.step_ends[n_rows - 1]] for x in timeline.all_steps)
         first = self._first.at(values, {}, rows[:1], np.array([timeline.start]))
         mean, _, spread = (x[0, :, 0] for x in first)
@@ -113,9 +116,9 @@ class Guides:
         later = Chain(shift, matrix, loading, design)
         return _Model(start, later, np.where(is_seen[:, None], offset, 0.0), is_seen)
 
-    def _step_logliks(self, model: _Model, stand_in: StandIn) -> Array:
+    def _step_logliks(self, values: Values, model: _Model, stand_in: StandIn) -> Array:
         """The Kalman filter's, on the pseudo-observations, less what makes those a density."""
-        (centre, _, root, observed), timeline = stand_in, self._program.timeline
+        (centre, _, root, observed), timeline = stand_in, self._program.timeline_of(values)
         (n, k), start = centre.shape, model.start
         rows, _, ends_row = (x[:n] for x in timeline.all_steps)
         steps = Steps(1, n, timeline.counts[rows] > 0, ends_row, np.zeros((1, n)))

@@ -97,12 +97,13 @@ class SchemeFilter(ABC):
 
     @property
     def history_floats(self) -> int:
-        return len(self.scheme.kinds) * (self.scheme.program.width + 2)
+        return len(self.scheme.program.longest) * (self.scheme.program.width + 2)
 
     def paths(
         self, values: Values, n: int, seed: int, n_paths: int, smoother: Smoother | None = None
     ) -> Paths:
-        (history,) = self.record(values, n, seed, [range(len(self.scheme.kinds))], None)
+        rows = range(len(self.scheme.kinds_of(values)))
+        (history,) = self.record(values, n, seed, [rows], None)
         generator = make_generator(child_seed(seed, 0))
         return (smoother or self._smoother).paths(history, values, n_paths, generator)
 
@@ -131,7 +132,7 @@ class ParticleFilter(SchemeFilter):
         self._is_sorted = [name in program.sorted_states for name in program.states]
 
     def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
-        logliks, worst = np.full(len(self.scheme.kinds), -np.inf), (np.inf, 0)
+        logliks, worst = np.full(len(self.scheme.kinds_of(values)), -np.inf), (np.inf, 0)
         with np.errstate(all="ignore"):
             steps = self.steps(values, n_particles, make_generator(seed), resampling)
             for row, step in enumerate(steps):
@@ -143,17 +144,18 @@ class ParticleFilter(SchemeFilter):
     ) -> Iterator[History]:
         generator = make_generator(seed)
         steps = self.steps(values, n, generator, Resampling())
-        return self.histories(steps, n, spans, kept, generator)
+        return self.histories(steps, values, n, spans, kept, generator)
 
     def histories(
         self,
         steps: Iterable[Step],
+        values: Values,
         n: int,
         spans: Iterable[range],
         kept: int | None,
         generator: np.random.Generator,
     ) -> Iterator[History]:
-        logliks, ess = (np.full(len(self.scheme.kinds), x) for x in (-np.inf, np.inf))
+        logliks, ess = (np.full(len(self.scheme.kinds_of(values)), x) for x in (-np.inf, np.inf))
         numbered = enumerate(steps)
         for span in spans:
             history = self.empty_history(len(span), n, kept, logliks, ess)
@@ -185,7 +187,8 @@ class ParticleFilter(SchemeFilter):
 
         `after` is a row and a sample of the states there, from which to go on.
         """
-        scheme, timeline = self.scheme, self.scheme.program.timeline
+        scheme, kinds = self.scheme, self.scheme.kinds_of(values)
+        timeline = scheme.program.timeline_of(values)
         cloud = Cloud(n, len(self._is_sorted))
         initial, sub_step, lookahead, *endings = (
             self._bind(stage, values, cloud, generator) for stage in scheme.stages()
@@ -197,7 +200,7 @@ class ParticleFilter(SchemeFilter):
             loglik = initial(0, np.float64(timeline.start), timeline.lengths[0]) + cloud.normalise()
         for row in range(after[0] + 1 if after else 0, len(timeline)):
             t, dt, count = timeline.times[row], timeline.lengths[row], timeline.counts[row]
-            kind = scheme.kinds[row]
+            kind = kinds[row]
             looks_ahead, ess = scheme.lookahead is not None and kind == STEP, float(n)
             if count > 1 or not looks_ahead:
                 resample()

@@ -17,7 +17,9 @@ CANDIDATES = 24
 
 def backward_density(program: Program) -> Node | None:
     """Of a row's states given the last row's, if one transition with a density is between them."""
-    return None if program.timeline.counts[1:].max(initial=1) > 1 else program.transition_density
+    timelines = program.panel.timelines.values() if program.panel else [program.timeline]
+    has_sub_steps = any(x.counts[1:].max(initial=1) > 1 for x in timelines)
+    return None if has_sub_steps else program.transition_density
 
 
 def count_distinct(chosen: Array) -> Array:
@@ -43,6 +45,7 @@ class Smoother:
     ) -> Paths:
         density, kept, chosen = self._density and self._density.bind(values), [], []
         picks = invert_cdf(history.weights[-1], generator.random(n_paths))
+        timeline = self._program.timeline_of(values)
         coordinates = generator.standard_normal((n_paths, self.n_coordinates))
         for row in range(len(history.weights) - 1, -1, -1):
             particles = history.particles[row].T[picks]
@@ -51,8 +54,9 @@ class Smoother:
             picks = history.ancestors[row][picks]
             coordinates = self.earlier(particles, coordinates, generator)
             if density and row > 0:
+                step = row, timeline.times[row], timeline.lengths[row]
                 picks, coordinates = self._redraw(
-                    density, history, row, kept[-1], (picks, coordinates), generator
+                    density, history, step, kept[-1], (picks, coordinates), generator
                 )
         method = "backward sampling" if density else "ancestry"
         distinct = count_distinct(np.array(chosen[::-1]))
@@ -72,7 +76,7 @@ class Smoother:
         self,
         density: Bound,
         history: History,
-        row: int,
+        step: tuple[int, float, float],
         following: Array,
         true: tuple[Array, Array],
         generator: np.random.Generator,
@@ -82,7 +86,7 @@ class Smoother:
         That leaves the backward kernel invariant at a cost that does not grow with the number of
         particles (Bunch and Godsill 2013; Dau and Chopin 2023).
         """
-        program, n_paths = self._program, len(following)
+        program, n_paths, row = self._program, len(following), step[0]
         others = invert_cdf(history.weights[row - 1], generator.random((n_paths, CANDIDATES)))
         picks = np.column_stack([true[0], others])
         coordinates = generator.standard_normal((*picks.shape, self.n_coordinates))
@@ -90,8 +94,7 @@ class Smoother:
         before = self.states(history.particles[row - 1].T[picks], coordinates)
         previous = program.reset(program.split(before.reshape(picks.size, -1)))
         after = program.split(following.repeat(CANDIDATES + 1, axis=0))
-        t, dt = program.timeline.times[row], program.timeline.lengths[row]
-        (logs,) = density(None, picks.size, row, t, dt, *previous, *after)
+        (logs,) = density(None, picks.size, *step, *previous, *after)
         logs = np.where(logs < np.inf, logs, -np.inf).reshape(picks.shape)
         # If no candidate has a density, as at a scale of zero, this keeps the true ancestor.
         best = np.arange(n_paths), np.argmax(logs + generator.gumbel(size=logs.shape), axis=1)

@@ -1,6 +1,7 @@
 """The default search: climb from several starts, refine the highest, and put it to the test."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 
@@ -35,6 +36,16 @@ _PROBE_NOISE = 0.4
 def thread_pools() -> ThreadpoolController:
     """Finding the loaded BLAS libraries takes longer than a small search, so it is done once."""
     return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def quiet_numerics() -> Iterator[None]:
+    """Threads would change the rounding, and with it every later point."""
+    with (
+        thread_pools().limit(limits=1, user_api="blas"),
+        np.errstate(over="ignore", invalid="ignore"),
+    ):
+        yield
 
 
 def default_max_evals(n_dims: int, effort: Effort) -> int:
@@ -102,11 +113,7 @@ def maximise(
         acq_optimizer_kwargs={"n_evaluations": _DIRECT_EVALUATIONS + _DIRECT_PER_DIMENSION * size},
     )
     search = _Search(Setting(ledger, region, effort, optimizer, rng, tolerance))
-    # Threads would change the rounding, and with it every later point.
-    with (
-        thread_pools().limit(limits=1, user_api="blas"),
-        np.errstate(over="ignore", invalid="ignore"),
-    ):
+    with quiet_numerics():
         try:
             return search.run(start, covariance)
         except BudgetSpent:

@@ -53,6 +53,14 @@ class Region:
     def width(self) -> Array:
         return self.upper - self.lower
 
+    def part(self, coordinates: Array) -> "Region":
+        return Region(self.lower[coordinates], self.upper[coordinates], self.warped[coordinates])
+
+    def spanning(self, coordinates: Array) -> "Region":
+        """With one coordinate for each column of these, which covers all in that column."""
+        own = self.part(coordinates)
+        return Region(own.lower.min(axis=0), own.upper.max(axis=0), own.warped.max(axis=0))
+
     def quantiles(self, shares: Array) -> Array:
         """Of a logistic law. Under a logit, that is even on a uniform prior's natural scale."""
         return self.middle + self.width / 2 * logit(shares) / logit(1 - TAIL)

@@ -21,6 +21,7 @@ from ssm_gpo.spec.graphs import given, is_generator, replace
 from ssm_gpo.spec.observations import ELLIPTICAL
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.tracing import Traced
+from ssm_gpo.traces.unit_grid import UnitGrid
 
 
 def add_explicit_path(series: Series, outer: Sequence[Tensor], prefix: str, time: str) -> None:
@@ -34,14 +35,27 @@ def add_explicit_path(series: Series, outer: Sequence[Tensor], prefix: str, time
             f"{prefix}{name}_dim_{i}": range(length) for i, length in enumerate(state.type.shape)
         }
         pm.modelcontext(None).add_coords({dim: list(labels) for dim, labels in axes.items()})
-        by_row[state] = pm.Deterministic(prefix + name, path, dims=(time, *axes))
+        if series.panel is None:
+            by_row[state] = pm.Deterministic(prefix + name, path, dims=(time, *axes))
+            continue
+        rows = UnitGrid.of(series.panel).spread(np.arange(len(timeline)), 0)
+        padded = pt.concatenate([path, np.full((1, *state.type.shape), np.nan)])
+        cells = padded[np.nan_to_num(rows, nan=len(timeline)).astype(int)]
+        pm.Deterministic(prefix + name, cells, dims=(time, series.panel.by, *axes))
+        by_row[state] = path
     for name in series.observed:
-        _observe(series, name, constants, by_row, prefix, time)
+        _observe(series, name, constants, by_row, prefix, None if series.panel else time)
+
+
+def _first_rows(series: Series) -> np.ndarray:
+    return np.array([rows.start for rows in series.panel.rows.values()] if series.panel else [0])
 
 
 def _inputs(series: Series, rows: np.ndarray, times: np.ndarray) -> dict[Tensor, Tensor]:
     """The value of time and of each column at these rows. A missing value is zero."""
     values = {series.t: times, series.dt: series.timeline.lengths[rows]}
+    if series.panel and series.unit is not None:
+        values[series.unit] = series.panel.positions[rows]
     for name, column in (series.observed | series.covariates).items():
         values[series.columns[name]] = np.nan_to_num(column[rows])
     return {symbol: pt.constant(value.astype(symbol.dtype)) for symbol, value in values.items()}
@@ -75,19 +89,30 @@ def _unless_certain(valid: Mask, inputs: Mapping[Tensor, Tensor]) -> Mask:
 
 
 def _initial(series: Series, constants: Mapping[Tensor, Tensor], prefix: str) -> list[Tensor]:
-    start = _step("initial", series.initial, series, constants)
-    first = _inputs(series, np.array([0]), np.array([series.timeline.start]))
-    known = {**constants, **{symbol: value[0] for symbol, value in first.items()}}
+    """In a panel they have the units first."""
+    start, panel = _step("initial", series.initial, series, constants), series.panel
+    timelines = panel.timelines.values() if panel else [series.timeline]
+    first = _inputs(series, _first_rows(series), np.array([x.start for x in timelines]))
+    units = (len(timelines),) if panel else ()
+    known = dict(first) if panel else {symbol: value[0] for symbol, value in first.items()}
     for noise in start.noise:
-        known[noise.symbol] = noise.declare(
-            f"{prefix}{noise.name}_initial_noise", shape=noise.symbol.type.shape
-        )
-    if (penalty := _penalty(start, first)) is not None:
-        pm.Potential(f"{prefix}initial_logp", replace([penalty], known)[0])
-    return [
-        _like(x, state)
-        for x, state in zip(replace(start.outputs, known), series.states.values(), strict=True)
-    ]
+        shape = (*units, *noise.symbol.type.shape)
+        known[noise.symbol] = noise.declare(f"{prefix}{noise.name}_initial_noise", shape=shape)
+    penalty, states = _penalty(start, first), list(series.states.values())
+    results = [*map(_like, start.outputs, states), *([] if penalty is None else [penalty])]
+    if panel:
+        results = [
+            pt.broadcast_to(x, (*units, *old.shape))
+            for x, old in zip(
+                vectorize_graph(results, known),
+                [*(np.empty(x.type.shape) for x in states), np.empty(())],
+                strict=False,
+            )
+        ]
+    results = replace(results, {**constants, **({} if panel else known)})
+    if penalty is not None:
+        pm.Potential(f"{prefix}initial_logp", results[-1].sum())
+    return results[: len(states)]
 
 
 def _like(value: Tensor, symbol: Tensor) -> Tensor:
@@ -100,6 +125,7 @@ def _path(
 ) -> list[Tensor]:
     """Each state at each row."""
     timeline, states = series.timeline, list(series.states.values())
+    initial = initial if series.panel else [x[None] for x in initial]
     step = _step("transition", series.transition, series, constants)
     rows, ends = np.repeat(np.arange(len(timeline)), timeline.counts), np.cumsum(timeline.counts)
     remaining = ends[rows] - 1 - np.arange(len(rows))
@@ -113,19 +139,32 @@ def _path(
     for noise in step.noise:
         shape = (len(rows), *noise.symbol.type.shape)
         sequences[noise.symbol] = noise.declare(f"{prefix}{noise.name}_noise", shape=shape)
-    follows_row = pt.constant((np.diff(rows, prepend=0) > 0).astype("int8"))
+    # In a panel, each unit's first step is from its own start.
+    firsts = _first_rows(series)
+    units = firsts.searchsorted(np.arange(len(timeline)), "right") - 1
+    follows_row = (np.diff(rows, prepend=-1) > 0) & ~np.isin(rows, firsts)
+    flags = pt.constant(
+        np.column_stack([follows_row, np.diff(units[rows], prepend=-1) > 0]).astype("int8")
+    )
+    starts = [x.type() for x in states] if series.panel else []
+    sequences |= {symbol: x[units[rows]] for symbol, x in zip(starts, initial, strict=False)}
 
-    def body(resets: Tensor, *arguments: Tensor) -> list[Tensor]:
+    def body(flags: Tensor, *arguments: Tensor) -> list[Tensor]:
         known = dict(zip([*sequences, *states, *constants], arguments, strict=True))
+        for state, start in zip(states, starts, strict=False):
+            known[state] = _like(pt.switch(flags[1], known.pop(start), known[state]), state)
         for state in (series.states[name] for name in series.accumulators):
-            known[state] = pt.switch(resets, pt.zeros_like(known[state]), known[state])
+            known[state] = pt.switch(flags[0], pt.zeros_like(known[state]), known[state])
         values = replace(results, known)
         return [*map(_like, values, states), *values[len(states) :]]
 
     outputs = pytensor.scan(
         body,
-        sequences=[follows_row, *sequences.values()],
-        outputs_info=[*initial, *[None] * (len(results) - len(states))],
+        sequences=[flags, *sequences.values()],
+        outputs_info=[
+            *(_like(x[0], state) for x, state in zip(initial, states, strict=True)),
+            *[None] * (len(results) - len(states)),
+        ],
         non_sequences=list(constants.values()),
         strict=True,
         return_updates=False,
@@ -135,9 +174,8 @@ def _path(
         pm.Potential(f"{prefix}transition_logp", outputs[-1].sum())
     if np.all(timeline.counts == 1):
         return outputs[: len(states)]
-    return [
-        pt.concatenate([x[None], path])[ends] for x, path in zip(initial, outputs, strict=False)
-    ]
+    places = np.where(timeline.counts > 0, len(firsts) - 1 + ends, units)
+    return [pt.concatenate([x, path])[places] for x, path in zip(initial, outputs, strict=False)]
 
 
 def _observe(
@@ -146,7 +184,7 @@ def _observe(
     constants: Mapping[Tensor, Tensor],
     by_row: Mapping[Tensor, Tensor],
     prefix: str,
-    time: str,
+    time: str | None,
 ) -> None:
     """An observed variable where PyMC can express the rows as one; otherwise a Potential."""
     columns = {v: series.columns[k].astype(v.dtype) for k, v in series.observation.random.items()}
@@ -173,7 +211,7 @@ def _observe(
         data = series.observed[name][rows].astype(variable.dtype)
         size = data.shape[: data.ndim - op.ndim_supp]
         draw = op.make_node(pytensor.shared(np.random.default_rng(0)), size, *arguments).outputs[1]
-        dims = (time,) if data.shape == (len(present),) else None
+        dims = (time,) if time and data.shape == (len(present),) else None
         pm.modelcontext(None).register_rv(draw, prefix + name, observed=data, dims=dims)
         return
     mask = pt.tensor(dtype="bool", shape=present.shape[1:])

@@ -1,7 +1,7 @@
 """One chain of particle marginal Metropolis-Hastings (Andrieu, Doucet and Holenstein 2010)."""
 
-import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -34,28 +34,22 @@ class Chain:
     log_scale: float = 0.0
     independent_acceptance: float = 0.25
 
+    @property
+    def size(self) -> int:
+        return len(self.point)
+
+
+C = TypeVar("C", bound=Chain)
+
 
 def advance(
     likelihood: Likelihood, chain: Chain, count: int, tune: int, n_particles: int
 ) -> tuple[Chain, Array]:
     """`count` more iterations. Each has its own seed, so their grouping does not matter."""
-    size, records = len(chain.point), []
+    records = []
     for iteration in range(chain.iteration, chain.iteration + count):
         rng = generator(child_seed(chain.seed, iteration))
-        factor = np.linalg.cholesky(chain.covariance)
-        step = factor @ rng.standard_normal(size)
-        is_independent = rng.random() < np.clip(2 * chain.independent_acceptance, *_SHARE_LIMITS)
-        if is_independent:
-            stretch = np.sqrt(_DEGREES_OF_FREEDOM / rng.chisquare(_DEGREES_OF_FREEDOM))
-            point = chain.mean + _INFLATION * stretch * step
-            correction = _log_student(chain.point, chain, factor) - _log_student(
-                point, chain, factor
-            )
-        else:
-            point, correction = (
-                chain.point + np.exp(chain.log_scale) * 2.38 / np.sqrt(size) * step,
-                0.0,
-            )
+        point, correction, is_independent = propose(chain, rng)
         loglik, log_prior = log_densities(likelihood, point, n_particles, int(rng.integers(2**63)))
         log_ratio = loglik + log_prior - chain.loglik - chain.log_prior + correction
         probability = float(np.exp(min(log_ratio, 0.0))) if np.isfinite(log_ratio) else 0.0
@@ -63,7 +57,7 @@ def advance(
         if accepted:
             chain = replace(chain, point=point, loglik=loglik, log_prior=log_prior)
         if iteration < tune:
-            chain = _adapted(chain, iteration, is_independent, probability)
+            chain = adapted(chain, iteration, is_independent, probability)
         records.append(
             [*chain.point, chain.loglik + chain.log_prior, chain.loglik, accepted, probability]
         )
@@ -82,13 +76,29 @@ def log_densities(
     return likelihood.total(natural, runs), log_prior
 
 
-def _log_student(point: Array, chain: Chain, factor: Array) -> float:
-    whitened = np.linalg.solve(factor, point - chain.mean) / _INFLATION
-    distance = float(whitened @ whitened) / _DEGREES_OF_FREEDOM
-    return -(_DEGREES_OF_FREEDOM + len(point)) / 2 * math.log1p(distance)
+def propose(chain: Chain, rng: np.random.Generator) -> tuple[Array, float, bool]:
+    """A point, the log ratio of the proposal's densities, and whether it is independent."""
+    size, factor = len(chain.point), np.linalg.cholesky(chain.covariance)
+    step = rng.standard_normal(size)
+    if rng.random() >= np.clip(2 * chain.independent_acceptance, *_SHARE_LIMITS):
+        scale = np.exp(chain.log_scale) * 2.38 / np.sqrt(size)
+        return chain.point + scale * factor @ step, 0.0, False
+    here, there = np.linalg.solve(factor, chain.point - chain.mean), student_steps(step, rng)
+    return chain.mean + factor @ there, float(log_student(here) - log_student(there)), True
 
 
-def _adapted(chain: Chain, iteration: int, is_independent: bool, probability: float) -> Chain:
+def student_steps(normal: Array, rng: np.random.Generator) -> Array:
+    """From standard normal vectors on the last axis, those of the proposal's Student-t."""
+    squares = rng.chisquare(_DEGREES_OF_FREEDOM, (*normal.shape[:-1], 1))
+    return _INFLATION * np.sqrt(_DEGREES_OF_FREEDOM / squares) * normal
+
+
+def log_student(steps: Array) -> Array:
+    distances = np.square(steps / _INFLATION).sum(axis=-1) / _DEGREES_OF_FREEDOM
+    return -(_DEGREES_OF_FREEDOM + steps.shape[-1]) / 2 * np.log1p(distances)
+
+
+def adapted(chain: C, iteration: int, is_independent: bool, probability: float) -> C:
     """Running moments whose weights grow with time, so that a poor start is forgotten."""
     gain = 2 / (iteration + 2 * max(_PRIOR_WEIGHT, 10 * len(chain.point)))
     deviation, log_scale = chain.point - chain.mean, chain.log_scale

@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from concurrent.futures import Executor
+from typing import Any
 
 import numpy as np
 from joblib.externals import loky
@@ -11,6 +12,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.checkpoints.checkpoint import Checkpoint
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.mcmc.pmmh.chain import STATISTICS, Chain, advance
+from ssm_gpo.mcmc.pmmh.units import UnitChain, advance_by_unit
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import run_tasks
 
@@ -25,7 +27,7 @@ class Chains:
 
     def __init__(self, chains: list[Chain], n_particles: int, length: int) -> None:
         self.chains, self.n_particles = chains, n_particles
-        self.records = np.empty((len(chains), length, len(chains[0].point) + len(STATISTICS)))
+        self.records = np.empty((len(chains), length, chains[0].size + len(STATISTICS)))
 
     @property
     def done(self) -> int:
@@ -33,9 +35,14 @@ class Chains:
 
     @classmethod
     def restored(cls, arrays: dict[str, Array], length: int) -> "Chains":
-        columns = [arrays[f"chain_{field.name}"] for field in dataclasses.fields(Chain)]
-        rows = ([x if x.ndim else x.item() for x in row] for row in zip(*columns, strict=True))
-        chains = cls([Chain(*row) for row in rows], int(arrays["n_particles"]), length)
+        kind = UnitChain if "chain_own" in arrays else Chain
+        names = [field.name for field in dataclasses.fields(kind)]
+        rows = zip(*(arrays[f"chain_{name}"] for name in names), strict=True)
+        found = [
+            kind(**{k: x if x.ndim else x.item() for k, x in zip(names, row, strict=True)})
+            for row in rows
+        ]
+        chains = cls(found, int(arrays["n_particles"]), length)
         chains.records[:, : chains.done] = arrays["records"]
         return chains
 
@@ -45,7 +52,7 @@ class Chains:
             "n_particles": np.array(self.n_particles),
             **{
                 f"chain_{field.name}": np.array([getattr(c, field.name) for c in self.chains])
-                for field in dataclasses.fields(Chain)
+                for field in dataclasses.fields(self.chains[0])
             },
         }
 
@@ -62,6 +69,7 @@ class Chains:
         """To the end, or until Ctrl-C."""
         n_chains, length = self.records.shape[:2]
         cores, count, processes = min(cores, n_chains), 1, None
+        step: Any = advance_by_unit if isinstance(self.chains[0], UnitChain) else advance
         # Threads help only while the time is spent in a kernel, which releases the GIL.
         threads = cores if likelihood.is_native and not likelihood.is_exact else 1
         try:
@@ -72,7 +80,7 @@ class Chains:
                     count, started = min(count, length - done), time.monotonic()
                     tasks = [(likelihood, c, count, tune, self.n_particles) for c in self.chains]
                     results = list(
-                        run_tasks(advance, tasks, executor=executor or processes, threads=threads)
+                        run_tasks(step, tasks, executor=executor or processes, threads=threads)
                     )
                     self.records[:, done : done + count] = [records for _, records in results]
                     self.chains = [chain for chain, _ in results]

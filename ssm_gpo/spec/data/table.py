@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from ssm_gpo._errors import plain_name, quoted
+from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import is_blank
 
 TIME_NAMES = ("time", "t", "date")
@@ -46,11 +47,7 @@ class Table:
 
 
 def read_table(data: Any) -> Table:
-    return _without_empty_rows(_as_table(data))
-
-
-def _without_empty_rows(table: Table) -> Table:
-    """Spreadsheets export rows with nothing in them. With a time, such a row is a missing value."""
+    table = as_table(data)
     if table.is_positional:
         names = [
             x for x in table.columns if plain_name(x) in ("date", "time") and not table.is_bare
@@ -60,12 +57,18 @@ def _without_empty_rows(table: Table) -> Table:
         times = table.index
     if times is None or np.ndim(times) != 1 or isinstance(times, pd.MultiIndex):
         return table
-    cells = np.asarray(times)
-    is_empty = (
-        np.array([is_blank(x) for x in cells]) if cells.dtype.kind in "OU" else pd.isna(cells)
-    )
+    return without_empty_rows(table, np.asarray(times))[0]
+
+
+def without_empty_rows(table: Table, keys: Array) -> tuple[Table, Array]:
+    """Spreadsheets export rows with nothing in them. With a key, such a row is a missing value.
+
+    It returns too which rows are kept.
+    """
+    is_text = keys.dtype.kind in "OU"
+    is_empty = np.array([is_blank(x) for x in keys], bool) if is_text else pd.isna(keys)
     if not is_empty.any():
-        return table
+        return table, ~is_empty
     columns = {
         name: np.asanyarray(column, dtype=object)
         for name, column in table.columns.items()
@@ -74,13 +77,13 @@ def _without_empty_rows(table: Table) -> Table:
     for row in np.flatnonzero(is_empty):
         is_empty[row] = all(is_blank(x) for c in columns.values() for x in np.ravel(c[row]))
     if not is_empty.any():
-        return table
+        return table, ~is_empty
     kept = {name: column[~is_empty] for name, column in columns.items()}
     index = None if table.is_positional else pd.Index(table.index)[~is_empty]
-    return replace(table, columns=table.columns | kept, index=index)
+    return replace(table, columns=table.columns | kept, index=index), ~is_empty
 
 
-def _as_table(data: Any) -> Table:
+def as_table(data: Any) -> Table:
     if isinstance(data, pd.DataFrame):
         return Table({name: data[name] for name in data.columns}, data.index)
     if isinstance(data, pd.Series):
@@ -106,7 +109,7 @@ def _as_table(data: Any) -> Table:
 
 def _shared_index(columns: Mapping[Any, Any]) -> pd.Index | None:
     indexes = {
-        name: _as_table(column).index
+        name: as_table(column).index
         for name, column in columns.items()
         if isinstance(column, pd.Series | pd.DataFrame | xr.DataArray)
     }

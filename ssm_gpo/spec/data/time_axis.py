@@ -55,11 +55,9 @@ def read_time_axis(index: pd.Index) -> TimeAxis:
     if isinstance(index, pd.MultiIndex):
         raise ValueError(
             "data has an index of several levels. Index it by time alone (a decimal comma can "
-            "cause this), and give each unit of a panel its own StateSpace."
+            "cause this), or name the level of the units with by=."
         )
-    if index.hasnans:
-        row = int(np.argmax(index.isna()))
-        raise ValueError(f"Row {row} of data has no time. Give it one, or drop the row.")
+    _check_present(index)
     readings = _readings(index)
     if not readings:
         _check_unique(index)
@@ -73,6 +71,28 @@ def read_time_axis(index: pd.Index) -> TimeAxis:
     if not np.isfinite(times).all():
         raise ValueError("The index of data has an infinite time. Correct or drop that row.")
     return TimeAxis(ordered[0].rename(index.name), times)
+
+
+def read_shared_axis(index: pd.Index, units: Array) -> tuple[TimeAxis, Array]:
+    """From the times of several units, in any order: all distinct ones, and each row's place."""
+    _check_present(index)
+    codes, distinct = pd.factorize(index)
+    readings, order = _readings(distinct), np.argsort(units, kind="stable")
+    if len(readings) > 1:
+        is_same_unit = np.diff(units[order]) == 0
+        readings = [
+            x for x in readings if np.all(np.diff(_elapsed(x)[codes[order]])[is_same_unit] > 0)
+        ]
+    if len(readings) != 1:
+        return TimeAxis(distinct.rename(index.name), np.arange(len(distinct), dtype=float)), codes
+    times = readings[0].unique().sort_values().rename(index.name)
+    return read_time_axis(times), times.get_indexer(readings[0])[codes]
+
+
+def _check_present(index: pd.Index) -> None:
+    if index.hasnans:
+        row = int(np.argmax(index.isna()))
+        raise ValueError(f"Row {row} of data has no time. Give it one, or drop the row.")
 
 
 def _readings(index: pd.Index) -> list[pd.Index]:
@@ -166,7 +186,7 @@ def _refuse_label(index: pd.Index, row: int, kind: str) -> None:
 def _refuse_repeat(index: pd.Index, row: int) -> None:
     raise ValueError(
         f"The time {index[row]} is repeated in row {row} of data. Keep one row for each time: "
-        "drop duplicates, or make replicates a vector observation."
+        "drop duplicates, make replicates a vector observation, or name the units with by=."
     )
 
 

@@ -72,9 +72,9 @@ class _Pass:
         seed: int,
         resampling: Resampling,
     ) -> None:
-        self._loaded, self._run_filter, self._row = loaded, run_filter, 0
+        self._loaded, self._run_filter, self._values, self._row = loaded, run_filter, values, 0
         self.frame, scheme = loaded.frame(values, n, seed), loaded.scheme
-        self.logliks, self.ess = np.full(len(scheme.kinds), -np.inf), np.empty(0)
+        self.logliks, self.ess = np.full(len(scheme.kinds_of(values)), -np.inf), np.empty(0)
         # Until a quasi filter sorts them, the particles are in their own order.
         ancestors, order = (np.arange(size, dtype=np.uint32) for size in (n + 1, n))
         dimension = scheme.program.dimension
@@ -99,6 +99,7 @@ class _Pass:
             kernel = loop.Kernel(
                 loaded.addresses, frame.words, frame.report, self.logliks, self.ess, self.ess.size
             )
-            self._run_filter(kernel, frame.cloud, loaded.schedule(rows), record, *self._resampling)
+            schedule = loaded.schedule(self._values, rows)
+            self._run_filter(kernel, frame.cloud, schedule, record, *self._resampling)
             self._row = stop
         return not rows or self.logliks[stop - 1] > -np.inf

@@ -42,8 +42,8 @@ class LoadedStages:
         columns = [values[node] for node in self.scheme.program.columns.values()]
         return Frame(self, values, [*columns, *(x.whole(values) for x in self.tables)], n, seed)
 
-    def schedule(self, rows: range) -> loop.Schedule:
-        timeline = self.scheme.program.timeline
+    def schedule(self, values: Values, rows: range) -> loop.Schedule:
+        timeline = self.scheme.program.timeline_of(values)
         return loop.Schedule(
             first=rows.start,
             last=rows.stop,
@@ -51,7 +51,7 @@ class LoadedStages:
             times=timeline.times,
             lengths=timeline.lengths,
             counts=timeline.counts,
-            kinds=self.scheme.kinds,
+            kinds=self.scheme.kinds_of(values),
         )
 
     def call(self, position: int, frame: "Frame", t: float, dt: float) -> float:

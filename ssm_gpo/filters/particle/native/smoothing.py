@@ -28,7 +28,7 @@ from ssm_gpo.filters.particle.smoothing import CANDIDATES, count_distinct
 
 class NativeSmoother:
     def __init__(self, program: Program, density: Node) -> None:
-        self._timeline = program.timeline
+        self._program = program
         self._loaded = LoadedStages(backward_scheme(program, density))
         self._loop = native_function(sample_backwards, loop, resampling, stages, draws)
         check_stages(self._loaded)
@@ -41,14 +41,15 @@ class NativeSmoother:
         chosen = np.zeros((n_rows, n_paths), dtype=np.uint32)
         chosen[-1] = invert_cdf(history.weights[-1], generator.random(n_paths))
         order, pool, candidates = (np.arange(k, dtype=np.uint32) for k in (n, n + 1, frame.cloud.n))
+        step_ends = self._program.timeline_of(values).step_ends
         self._loop(
             Kernel(
                 loaded.addresses, frame.words, frame.report, history.logliks, history.ess, False
             ),
             frame.cloud,
-            loaded.schedule(range(n_rows)),
+            loaded.schedule(values, range(n_rows)),
             Record(n, False, history.particles, history.weights, history.ancestors),
-            Choices(n_paths, chosen, self._timeline.step_ends, history.weights.sum(axis=1)),
+            Choices(n_paths, chosen, step_ends, history.weights.sum(axis=1)),
             Scratch(order, np.empty(n), pool, candidates),
         )
         states = np.take_along_axis(history.particles, chosen[:, None], axis=2).transpose(2, 0, 1)

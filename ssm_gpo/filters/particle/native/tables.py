@@ -5,7 +5,7 @@ import numpy as np
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Level, Node, as_float, placeholder, substitute, toposort
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Program, Values
+from ssm_gpo.compiler.program import CUT_TO, Program, Values
 
 # So many floats are computed at once, which bounds the memory.
 _CHUNK_FLOATS = 2**20
@@ -28,9 +28,12 @@ class Table:
 
     def whole(self, values: Values) -> Array:
         """It is computed again only if something that it depends on has changed."""
-        key, last = [values[x].tobytes() for x in self._inputs], self._last
+        key, last = (
+            [values[x].tobytes() for x in (*self._inputs, CUT_TO) if x in values],
+            self._last,
+        )
         if last is None or last[0] != key:
-            timeline = self._program.timeline
+            timeline = self._program.timeline_of(values)
             rows, times = np.arange(len(timeline)), timeline.times
             if self._is_by_step:
                 rows, times, _ = timeline.all_steps
@@ -42,7 +45,10 @@ class Table:
         table, function = np.empty((len(rows), self._size)), self._function.bind(values)
         for start in range(0, len(rows), self._chunk):
             part = slice(start, start + self._chunk)
-            by_row = (self._program.timeline.lengths, *(values[x] for x in self._columns))
+            by_row = (
+                self._program.timeline_of(values).lengths,
+                *(values[x] for x in self._columns),
+            )
             with np.errstate(all="ignore"):
                 arguments = times[part], *(x[rows[part]] for x in by_row)
                 (result,) = function(None, len(rows[part]), 0, *arguments)

@@ -1,0 +1,204 @@
+"""What a fit maximises, and by which search: the likelihood, with priors, less random effects."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ssm_gpo._errors import check_known
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.numpy_code import NumpyFunction
+from ssm_gpo.gpo.ledger import Objective
+from ssm_gpo.gpo.result import SearchResult
+from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS, maximise
+from ssm_gpo.gpo.search.setting import Effort, Region
+from ssm_gpo.gpo.units.arrow import maximise_by_unit
+from ssm_gpo.gpo.units.integral import ORDERS, Integral
+from ssm_gpo.gpo.units.layout import Layout
+from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.units import Ownership, main_panel
+
+# With fewer units, searching all coordinates together costs little, and is more thorough.
+_FEWEST_UNITS = 5
+
+
+class Target:
+    """It can be pickled.
+
+    Attributes
+    ----------
+    effects : the parameters that are integrated out.
+    estimated : the coordinates of the others.
+    """
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        *,
+        use_prior: bool,
+        marginalize: Collection[str] = (),
+        may_split: bool = True,
+    ) -> None:
+        space = likelihood.space
+        check_known("marginalize names", marginalize, "a parameter", space.shapes)
+        self.likelihood, self.use_prior, self._may_split = likelihood, use_prior, may_split
+        self.effects = [name for name in space.shapes if name in marginalize]
+        self.is_estimated = np.ones(space.size, bool)
+        for name in self.effects:
+            self.is_estimated[space.slices[name]] = False
+        self.estimated = np.flatnonzero(self.is_estimated)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.likelihood, self.use_prior, self.effects, self._may_split)
+
+    def on(self, likelihood: Likelihood) -> "Target":
+        """The same for other data."""
+        other = object.__new__(Target)
+        vars(other).update(vars(self), likelihood=likelihood)
+        return other
+
+    def check(self) -> None:
+        for name in self.effects:
+            if obstacle := self.ownership.obstacles.get(name):
+                raise ValueError(
+                    f"{name!r} cannot be marginalised unit by unit: {obstacle}. An effect that "
+                    "units share can be a state, or stay a parameter; ssm.sample takes any."
+                )
+        if self.effects and (count := self._effect_layout.own.shape[1]) not in ORDERS:
+            raise ValueError(
+                f"marginalize gives each unit {count} effects, and quadrature takes at most "
+                f"{max(ORDERS)}. Make some of them constant states, or use ssm.sample."
+            )
+        if not self.estimated.size:
+            raise ValueError("marginalize leaves no parameter to estimate. Leave one out of it.")
+        layout, count = self.layout, len(self.estimated)
+        count = count if layout is None else len(layout.others) + layout.own.shape[1]
+        if count > MAX_DIMENSIONS:
+            counted = "" if layout is None else ", with those of one unit for all"
+            raise ValueError(
+                f"The model has {count} parameters{counted}, and fit takes at most "
+                f"{MAX_DIMENSIONS}. Fix some, give many series as a panel with by=, make random "
+                "effects into states, or use ssm.sample(method='nuts')."
+            )
+
+    @cached_property
+    def _prior_graph(self) -> Any:
+        space = self.likelihood.space
+        return space.prior_graph(
+            list(space.shapes) if self.use_prior else self.effects, self.effects
+        )
+
+    @cached_property
+    def _prior_terms(self) -> NumpyFunction:
+        return NumpyFunction([self._prior_graph], [self.likelihood.space.point])
+
+    @cached_property
+    def ownership(self) -> Ownership:
+        return Ownership(self.likelihood, self._prior_graph)
+
+    @cached_property
+    def _effect_layout(self) -> Layout:
+        own = self.ownership.coordinates(self.effects)
+        return Layout(self.likelihood.space.size, own, self.ownership.owners)
+
+    @cached_property
+    def layout(self) -> Layout | None:
+        """Over the estimated coordinates, if some are searched unit by unit."""
+        panel = main_panel(self.likelihood)
+        if panel is None or len(panel.labels) < _FEWEST_UNITS or not self._may_split:
+            return None
+        own = self.ownership.coordinates(self.ownership.locals.keys() - self.effects)
+        owners = self.ownership.owners
+        if self.effects:
+            owners = np.append(np.arange(len(own)), owners[owners < 0])
+        return (
+            Layout(len(self.estimated), self.estimated.searchsorted(own), owners)
+            if own.size
+            else None
+        )
+
+    def log_prior(self, points: Array) -> Array:
+        """What is added to the log-likelihood. As in `pm.find_MAP`, it has no Jacobian."""
+        space = self.likelihood.space
+        if not self.use_prior:
+            return np.zeros(len(points))
+        density = space.log_prior(points, jacobian=False)
+        if self.effects:
+            graph = space.prior_graph(space.shapes.keys() - self.effects, ())
+            density = NumpyFunction([graph], [space.point])(
+                self.likelihood.data, len(points), points
+            )[0].sum(1)
+        return np.where(np.isfinite(density), density, -np.inf)
+
+    def with_priors(self, logliks: Objective) -> Objective:
+        """From the terms of the likelihood to all terms, over all coordinates."""
+
+        def objective(points: Array, effort: int) -> Array:
+            terms = logliks(points, effort)
+            if self.effects or self.layout:
+                (priors,) = self._prior_terms(self.likelihood.data, len(points), points)
+                return np.hstack([terms, np.where(np.isfinite(priors), priors, -np.inf)])
+            return np.column_stack([terms, self.log_prior(points)]) if self.use_prior else terms
+
+        return objective
+
+    def objective(
+        self, logliks: Objective, region: Region, effort: Effort, start: Array
+    ) -> Objective:
+        """Over the estimated coordinates. `start` is a whole point, for the effects."""
+        joint = self.with_priors(logliks)
+        return (
+            Integral(joint, region, self._effect_layout, effort, start) if self.effects else joint
+        )
+
+    def search(
+        self,
+        objective: Objective,
+        region: Region,
+        effort: Effort,
+        *,
+        start: Array | None,
+        covariance: Array | None = None,
+        held: int | None = None,
+        **options: Any,
+    ) -> SearchResult:
+        """Everything is over the estimated coordinates. One that is `held` stays as in `start`.
+
+        Of the result, only the point then has that coordinate.
+        """
+        layout, free = self.layout, np.arange(len(self.estimated))
+        if isinstance(objective, Integral):
+            effort = replace(effort, cheap=effort.cheap / objective.n_nodes)
+        if held is None or start is None or covariance is None:
+            options |= {"effort": effort, "start": start, "covariance": covariance}
+            if layout is None:
+                return maximise(objective, region, **options)
+            options.pop("inherited", None)
+            return maximise_by_unit(objective, region, layout, **options)
+        # A unit keeps a held coordinate, and finds it flat.
+        if layout is None or held in layout.others:
+            free, known = np.delete(free, held), covariance[held] / np.sqrt(covariance[held, held])
+            covariance = (covariance - np.outer(known, known))[np.ix_(free, free)]
+            layout = layout and Layout(len(free), free.searchsorted(layout.own), layout.owners)
+
+        def embedded(points: Array) -> Array:
+            full = np.tile(start, (len(points), 1))
+            full[:, free], full[:, held] = points, start[held]
+            return full
+
+        options |= {"effort": effort, "start": start[free], "covariance": covariance}
+        arguments = (lambda points, effort: objective(embedded(points), effort), region.part(free))
+        result = (
+            maximise(*arguments, **options)
+            if layout is None
+            else maximise_by_unit(*arguments, layout, **options)
+        )
+        return replace(result, point=embedded(result.point[None])[0])
+
+
+def _restore(
+    likelihood: Likelihood, use_prior: bool, effects: list[str], may_split: bool
+) -> Target:
+    return Target(likelihood, use_prior=use_prior, marginalize=effects, may_split=may_split)
