@@ -20,8 +20,9 @@ _HEIGHT, _SLOPE, _COMMON_FACTOR, _BIAS_ERROR = 100.0, 25.0, 0.1, 0.25
 _RADIAL_SHARE = 0.03
 # Hyperparameters have normal priors on their logarithms, since a few dozen points say little.
 _PRIOR_SPREADS = np.array([1.5, 2.0, 2.0, 0.5])
-# In units of a logarithm: the longest step of empirical Bayes, and one that ends it.
-_LONGEST_STEP, _SHORT_STEP = 2.0, 0.3
+# In units of a logarithm: the longest step of empirical Bayes, and one that ends it. The first
+# shrinks by this factor each time, so that steps cannot cycle.
+_LONGEST_STEP, _SHORT_STEP, _DAMPING = 2.0, 0.3, 0.75
 # Rounding error counts as noise.
 _LEAST_NOISE = 1e-10
 
@@ -81,7 +82,7 @@ class TaylorSurrogate(Surrogate):
             if np.abs(step).max() < _SHORT_STEP:
                 break
             sizes = Sizes(*np.exp(logs + np.clip(step, -longest, longest)))
-            surrogate, longest = cls(sample, curvature, sizes), longest * 3 / 4
+            surrogate, longest = cls(sample, curvature, sizes), longest * _DAMPING
         return surrogate
 
     def _terms(self, a: Array, b: Array) -> list[Array]:

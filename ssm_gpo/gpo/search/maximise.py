@@ -24,6 +24,8 @@ from ssm_gpo.gpo.surrogate import Array
 MAX_DIMENSIONS = 100
 # DIRECT gets so many evaluations of the acquisition rule, and more for each coordinate.
 _DIRECT_EVALUATIONS, _DIRECT_PER_DIMENSION = 30, 6
+# By powers of the dimension: a cap that a search on a reasonable function stays well under.
+_MAX_EVALS = np.polynomial.Polynomial([1000, 500, 25])
 # How often the search goes on from higher ground before it gives up and says so.
 _MAX_ATTEMPTS = 5
 # In nats, three standard errors out: a side that has fallen less is level, or lopsided.
@@ -49,8 +51,7 @@ def quiet_numerics() -> Iterator[None]:
 
 
 def default_max_evals(n_dims: int, effort: Effort) -> int:
-    """A cap that a search on a reasonable function stays well under."""
-    return 1000 + 500 * n_dims + 25 * n_dims**2 + (2 * int(effort.cheap) if effort.exact else 0)
+    return int(_MAX_EVALS(n_dims)) + (2 * int(effort.cheap) if effort.exact else 0)
 
 
 def maximise(

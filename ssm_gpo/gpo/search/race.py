@@ -35,6 +35,8 @@ _RUGGED = 0.2
 _RIVALS_SHARE = 1 / 3
 # A climb at a slight effort costs little and may save the fit, so it goes on until this share.
 _LAST_SHARE = 0.75
+# The factor on the effort that halves the noise. Near the limit it only doubles.
+_LEAP = 4
 # Floats in the rows of one round, which bounds the number of climbs that run at once.
 _ROUND_FLOATS = 2**20
 
@@ -109,12 +111,12 @@ class Race:
         """Once effort is dear, a leader must first show that it is not just on a plateau."""
         setting, leader = self._setting, climbs.summit(0)
         if climbs.are_blurred[0]:
-            climbs.raise_effort(setting.effort.scaled(climbs.effort, 4))
+            climbs.raise_effort(setting.effort.scaled(climbs.effort, _LEAP))
         elif climbs.want_effort[0] and (found := scan(setting, leader, LOOSELY_HELD)):
             climbs.move_leader(found)
         elif climbs.want_effort[0]:
-            is_far = 4 * climbs.effort <= setting.affordable(RUNS_AT_MOST_EFFORT)
-            factor = 4 if leader.noise > 2 * LOUD and is_far else 2
+            is_far = _LEAP * climbs.effort <= setting.affordable(RUNS_AT_MOST_EFFORT)
+            factor = _LEAP if leader.noise > 2 * LOUD and is_far else 2
             climbs.raise_effort(setting.effort.scaled(climbs.effort, factor))
 
     def _retire(self, climbs: Climbs, are_done: Flags, are_fresh: bool) -> None:

@@ -56,6 +56,10 @@ _STEEP = 6.0
 _SHAPE_LIMITED = 0.25
 # Steps in a row that end where the function is -inf, which make a cliff.
 _BLOCKED = 2
+# Multiples of a step: those that are run if it is long, and those that the surrogate compares.
+_TRIED, _SHORTENED = (1.0, 1 / 3, 2.0), (1.0, 0.6, 0.3, 0.0)
+# A step takes the curvature as at least this: the more, the less sure the slope is.
+_LEAST_CURVATURES = (LOOSE / 10, 3 * LOOSE)
 # In radii of the design, or in logarithms of an axis's length: a move, and one that has settled.
 _MOVE, _SETTLED = 1.5, 0.5
 # The sum of a design's variances along logs and logits, up to which they are as good as straight.
@@ -83,7 +87,9 @@ class Refinement:
         # While the estimate moves, a round has one pair for each coordinate. Then it has enough
         # that two rounds determine every entry of the Hessian.
         self._few_pairs = max(size, min(size * (size + 1), 2 * _LEAST_PAIRS), _LEAST_PAIRS)
-        self._many_pairs = max(self._few_pairs, min(size * (size + 1), MOST_POINTS // 2) // 3)
+        self._many_pairs = max(
+            self._few_pairs, min(size * (size + 1), MOST_POINTS // 2) // len(_SHELLS)
+        )
 
     def run(self) -> Peak:
         setting, size, limits = self._setting, self._setting.n_dims, self._setting.effort
@@ -265,7 +271,7 @@ class Refinement:
             return step, here
         box = np.eye(len(step)) * self._radius / np.sqrt(len(step))
         trials = np.array(
-            [step, step / 3, 2 * step, setting.optimizer.ask_within(surrogate, step, box / 2)]
+            [*np.outer(_TRIED, step), setting.optimizer.ask_within(surrogate, step, box / 2)]
         )
         values = self._window.try_out(summit.point + trials @ summit.frame.T)
         self._blocked = self._blocked + 1 if values[0] == -np.inf else 0
@@ -287,9 +293,9 @@ def _step(surrogate: TaylorSurrogate, radius: float) -> Array:
     errors = np.sqrt(np.abs(np.diag(axes.T @ surrogate.gradient_covariance() @ axes)))
     # Along a direction with no curvature, only a slope that is surely there is followed.
     slopes[(curvatures < LOOSE) & (np.abs(slopes) < 2 * errors)] = 0.0
-    curvatures = np.maximum(curvatures, np.clip(2 * errors, LOOSE / 10, 3 * LOOSE))
+    curvatures = np.maximum(curvatures, np.clip(2 * errors, *_LEAST_CURVATURES))
     step = radius * axes @ trust_region_step(radius * slopes, radius**2 * curvatures)
-    trials = np.outer([1.0, 0.6, 0.3, 0.0], step)
+    trials = np.outer(_SHORTENED, step)
     return trials[surrogate.predict(trials).argmax()]
 
 

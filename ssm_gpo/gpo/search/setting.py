@@ -17,6 +17,8 @@ TAIL = 0.04
 # A function keeps its shape over about one unit of a log or a logit. For another coordinate all
 # that is known is the region, and it is trusted over this share of that.
 _FREE_REACH = 0.25
+# In widths of the region: a standard error that is safe to start from.
+_VAGUE = 0.1
 # The total effort that may go into precision, by powers of the dimension: slope and curvature have
 # d and d² entries. In particles, that is about what one search by iterated filtering costs.
 _BUDGET = np.polynomial.Polynomial([500_000, 70_000, 1700])
@@ -52,6 +54,11 @@ class Region:
     @property
     def width(self) -> Array:
         return self.upper - self.lower
+
+    @property
+    def vague_frame(self) -> Array:
+        """For where nothing is known of the curvature."""
+        return np.diag(_VAGUE * self.width)
 
     def part(self, coordinates: Array) -> "Region":
         return Region(self.lower[coordinates], self.upper[coordinates], self.warped[coordinates])

@@ -17,8 +17,8 @@ MOST_POINTS, _LEAST_ROOM = 4000, 240
 _NEAR = 2.5
 # In nats, beyond this many times the design's own fall: a point that deep tells of a wall.
 _WALL, _WALL_FALLS = 10.0, 10.0
-# A run whose rows depart from a line by more than this times the upper third's counts as noisier.
-_USUAL_SPREAD = 2.0
+# A run whose rows depart from a line by more than this times this quantile counts as noisier.
+_USUAL_SPREAD, _USUAL_SHARE = 2.0, 2 / 3
 # The weight of the earlier rounds' noise against that of a new repeat.
 _NOISE_MEMORY = 2.0
 # In nats: a correction is for rows that each change less than this. The share of
@@ -135,7 +135,7 @@ class Window:
             self._variance(own.effort)[1] + signs * self._variance(last.effort)[1] / last.repeats
         )
         spreads = totals(np.square(np.minimum(changes - linear, 0.0)))
-        usual = _USUAL_SPREAD * np.quantile(spreads, 2 / 3) or 1.0
+        usual = _USUAL_SPREAD * np.quantile(spreads, _USUAL_SHARE) or 1.0
         return excess + (in_slopes - in_runs) / 2, np.maximum(spreads / usual, 1)
 
     def _scores(self, summit: Summit, inverse: Array, radius: float) -> tuple[Array, Array]:

@@ -37,8 +37,8 @@ _PRECISE, _NOISY_PRECISE = 1e-7, 1e-3
 _TRIES = 8
 # A unit's noise that is aimed for while far off and at the end, and the most effort for it.
 _FAR_NOISE, _FINAL_NOISE, _MOST_EFFORT = 0.15, 0.02, 4096
-# Repeats of the last design with noise.
-_REPEATS = 6
+# With noise: the repeats of the last design, and its rounds.
+_REPEATS, _LAST_ROUNDS = 6, 2
 # For differences along the shared frame, in standard errors of a unit by itself and in logarithms.
 _EXACT_STEP, _NOISY_STEP, _LONGEST_STEP = 0.01, 0.5, 0.3
 # In nats: an edge that is lower by less is as high. And the error of a log at which one may be.
@@ -74,7 +74,7 @@ def maximise_by_unit(
             status = "interrupted"
         except _NoFiniteValue:
             status = "no finite value"
-    return bare_result(status, ledger, np.diag(region.width) / 10, effort.least)
+    return bare_result(status, ledger, region.vague_frame, effort.least)
 
 
 class _NoFiniteValue(Exception):
@@ -167,7 +167,7 @@ class _Arrow:
             result = self._search(points_of, pooled, start=first, tolerance=_ROUGH)
         except _NoFiniteValue:
             # No one value may suit all units, as with the sizes of populations.
-            return base[layout.others], base[layout.own], np.diag(pooled.width[:count]) / 10
+            return base[layout.others], base[layout.own], pooled.vague_frame[:count, :count]
         point, spread = points_of(result.point), result.frame[:count]
         own = np.clip(point[layout.own], region.lower[layout.own], region.upper[layout.own])
         return point[layout.others], own, np.linalg.cholesky(spread @ spread.T)
@@ -192,7 +192,7 @@ class _Arrow:
 
         def climbed(starts: Array, frames: Array | None, tolerance: float, repeats: int) -> Ascent:
             units = Ascent(region, starts, frames, exact=is_exact)
-            rounds = _MAX_ROUNDS if is_exact else _MAX_NOISY_ROUNDS // (1 + 3 * is_last)
+            rounds = _MAX_ROUNDS if is_exact else _LAST_ROUNDS if is_last else _MAX_NOISY_ROUNDS
             units.run(lambda points, _: self._values(shared, points), tolerance, rounds, repeats)
             return units
 

@@ -21,6 +21,8 @@ _FREE_REACH, _FREE_REACHES = 0.25, 100.0
 _LONGEST_STEP, BEYOND = 2.0, 12.0
 # What becomes of the trust region after a step that was taken, and after one that was not.
 _GROWTH, _RETREAT = 2.0, 0.25
+# In deviations of the noise: a fall that is not believed. And the relative error of a sum of rows.
+_DOUBT, _ROUNDING = 3.0, 1e3 * np.finfo(float).eps
 # With noise, the most by which a frame's curvature is taken to fall in a round.
 _MOST_WIDENING = 9.0
 
@@ -77,7 +79,7 @@ class Ascent:
         )
         heights, before = values[0] + terms[..., 0], self.heights[chosen]
         is_taken = is_seen & (
-            heights >= before - 3 * (noise + self.noise[chosen]) - _rounding(heights)
+            heights >= before - _DOUBT * (noise + self.noise[chosen]) - _rounding(heights)
         )
 
         information = np.zeros((*terms.shape[:-1], size, size))
@@ -143,7 +145,7 @@ class Ascent:
 
 
 def _rounding(heights: Array) -> Array:
-    return 1e3 * np.finfo(float).eps * np.abs(np.nan_to_num(heights, neginf=0.0))
+    return _ROUNDING * np.abs(np.nan_to_num(heights, neginf=0.0))
 
 
 @functools.cache

@@ -56,7 +56,7 @@ class Integral:
     @property
     def modes(self) -> tuple[Array, Array]:
         """With their frames, at the highest point so far."""
-        unknown = np.tile(np.diag(self._region.width) / 10, (len(self._modes), 1, 1))
+        unknown = np.tile(self._region.vague_frame, (len(self._modes), 1, 1))
         return self._modes, unknown if self._frames is None else self._frames
 
     @property
