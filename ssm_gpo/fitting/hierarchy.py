@@ -7,9 +7,6 @@ from pytensor.graph.traversal import ancestors
 from ssm_gpo.compiler.ir.graph import Level, Node, toposort
 from ssm_gpo.compiler.model import CompiledModel
 
-# Their arguments are the bounds of the support, which may be other parameters as a constraint.
-_BOUNDED = ("uniform",)
-
 
 class Hierarchy(NamedTuple):
     effect: str
@@ -17,22 +14,19 @@ class Hierarchy(NamedTuple):
 
 
 def hierarchies(compiled: CompiledModel) -> list[Hierarchy]:
-    """Vectors whose prior has other parameters in it, or that are a standard normal times one."""
-    variables, found = compiled.variables, []
-    names = {node: name for name, node in compiled.parameters.items()}
-    graph = toposort(x for program in compiled.programs for x in program.graphs())
-    for name, variable in variables.items():
-        node, op = compiled.parameters[name], variable.owner.op
-        if node.size < 2 or op.name in _BOUNDED:
-            continue
-        reached = set(ancestors(variable.owner.inputs, blockers=variables.values()))
-        parents = [other for other, x in variables.items() if x in reached]
-        is_panel = any(program.panel for program in compiled.programs)
+    """Vectors with parameters in their prior, or as a factor, that the data see in no other way."""
+    variables, nodes, found = compiled.variables, compiled.parameters, []
+    outputs = [compiled.exact_graph, *(x for own in compiled.programs for x in own.graphs())]
+    is_panel = any(program.panel for program in compiled.programs)
+    for name in (name for name, node in nodes.items() if node.size > 1):
+        reached = set(ancestors(variables[name].owner.inputs, blockers=variables.values()))
+        parents, products = {nodes[k] for k, x in variables.items() if x in reached}, set[Node]()
         if not parents and is_panel and _is_standard(compiled, name):
-            scales = toposort(_factors(graph, node))
-            parents = [names[x] for x in scales if x in names and x.size < node.size]
-        if parents:
-            found.append(Hierarchy(name, parents))
+            products = _products(toposort(outputs), nodes[name])
+            parents = {x for x in toposort(products) if x.size < nodes[name].size}
+        parents -= set(toposort(outputs, stop=products.__contains__))
+        if names := [other for other, node in nodes.items() if node in parents]:
+            found.append(Hierarchy(name, names))
     return found
 
 
@@ -44,12 +38,12 @@ def _is_standard(compiled: CompiledModel, name: str) -> bool:
     return mean.equals(0) and scale.equals(1)
 
 
-def _factors(graph: list[Node], source: Node) -> list[Node]:
-    """What the elements of `source` are multiplied by, if that changes with parameters alone."""
-    copies, factors = {source}, []
+def _products(graph: list[Node], source: Node) -> set[Node]:
+    """Where the elements of `source` are multiplied by what changes with parameters alone."""
+    copies, products = {source}, set()
     for node in graph:
         if node.op in ("gather", "take") and node.inputs[0] in copies:
             copies.add(node)
-        elif node.op in ("mul", "matmul") and not copies.isdisjoint(node.inputs):
-            factors += [x for x in node.inputs if x not in copies and x.level == Level.PARAMETER]
-    return factors
+        elif node.op in ("mul", "matmul") and node.level == Level.PARAMETER:
+            products.update([] if copies.isdisjoint(node.inputs) else [node])
+    return products

@@ -1,5 +1,6 @@
 """The course of one fit: search, check, fresh runs, diagnosis."""
 
+import contextlib
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -133,7 +134,7 @@ class FitJob:
         result = search(start=start, max_evals=cap, inherited=self.objective.inheritance())
         if not isinstance(function, Integral):
             return result
-        with quiet_numerics():
+        with quiet_numerics(), contextlib.suppress(KeyboardInterrupt):
             while result.status not in _UNFINISHED:
                 quadrature = check_quadrature(function, result)
                 left = cap and cap - len(result.evaluations.values)
@@ -151,6 +152,7 @@ class FitJob:
                     again, evaluations=result.evaluations.followed_by(again.evaluations)
                 )
         own, frames = function.modes
+        result = result if result.status in _UNFINISHED else replace(result, status="interrupted")
         return function.layout.widened(
             result, own, np.zeros((*own.shape, len(result.point))), frames
         )

@@ -22,6 +22,7 @@ from panel_models import (
 from scipy import special, stats
 
 import ssm_gpo as ssm
+from ssm_gpo.fitting.hierarchy import hierarchies
 from ssm_gpo.fitting.target import Target
 from ssm_gpo.likelihood.function import Likelihood
 
@@ -271,6 +272,14 @@ def test_a_hierarchical_prior_without_the_option_is_told_of_it(levels, centred, 
     assert np.isnan(fit["std_error"]["spread"])
     assert [x for x in caught if f"marginalize=[{effect!r}]" in str(x.message)]
     assert not [x for x in caught if "let the priors decide" in str(x.message)]
+
+
+def test_a_prior_on_the_scale_of_a_parameter_that_the_data_see_is_no_hierarchy(levels):
+    with pm.Model(coords=coords(levels[0])):
+        sigma = pm.HalfNormal("sigma")
+        level, gain = pm.Normal("level", 0, 10 * sigma, dims="site"), pm.Normal("gain", dims="site")
+        add_panel(levels[0], sigma, lambda site: level[site] + sigma * gain[site], lambda site: 0.3)
+        assert not hierarchies(Likelihood(None).compiled)
 
 
 def test_effects_that_units_share_are_refused_with_the_reason(levels):

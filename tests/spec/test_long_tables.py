@@ -59,6 +59,7 @@ LAYOUTS = {
     "levels": lambda: TABLE.set_index(["town", "time"]),
     "levels, time first": lambda: TABLE.set_index(["time", "town"]).sort_index(),
     "shuffled": lambda: TABLE.sample(frac=1, random_state=0),
+    "concatenated": lambda: pd.concat([x.reset_index(drop=True) for _, x in TABLE.groupby("town")]),
     "categorical": lambda: TABLE.astype({"town": "category"}).set_index("time"),
     "polars": lambda: pl.DataFrame({k: TABLE[k].tolist() for k in TABLE}).reverse(),
     "dict": lambda: TABLE.to_dict("list"),
@@ -100,6 +101,11 @@ def test_any_rows_in_any_order(is_dropped, random):
 def test_particle_filters_are_unbiased(filter_type, backend):
     params = {"level": [LEVELS[town] for town in sorted(LEVELS)]}
     assert_unbiased(model(TABLE), params, exact(), filter_type=filter_type, backend=backend)
+
+
+def test_labels_that_differ_in_a_space_are_pointed_out():
+    with pytest.warns(ssm.SSMWarning, match="'7', '7 ' differ only"):
+        model(TABLE.replace({"town": {"x[0]": "7 "}}))
 
 
 def test_units_share_one_clock_of_dates():

@@ -105,6 +105,11 @@ class Peak:
         return self.promise > max(tolerated, 2 * self.regret)
 
     @property
+    def loss(self) -> float:
+        """The height that is expected to be lost, by stopping here."""
+        return self.promise + self.regret
+
+    @property
     def regret(self) -> float:
         """The height that Monte Carlo error is expected to cost."""
         return float(np.sum(self.inverse()[0] * self.slope_covariance)) / 2

@@ -5,6 +5,7 @@ is the rows' outer products. Its posterior says how far estimate and curvature m
 next round is sized to close the gap.
 """
 
+from collections import deque
 from dataclasses import replace
 from functools import partial
 
@@ -73,6 +74,8 @@ _UNMENDED = 0.5
 _LOUD_RUNS = 4
 # The window forgets as it fills. So it ends after so many rounds that leave this share of the way.
 _PATIENCE, _NEARER = 3, 0.8
+# A round has gone astray if its expected loss is this many times that of a recent one.
+_ASTRAY = 2.0
 # The budget lasts at least this many rounds, and one more for each `_FEW` dimensions, to a limit.
 _ROUNDS, _FEW, _ENOUGH_ROUNDS = 2, 3, 9
 _MAX_ROUNDS, _MAX_ROUNDS_PER_DIMENSION = 12, 1
@@ -95,7 +98,7 @@ class Refinement:
         setting, size, limits = self._setting, self._setting.n_dims, self._setting.effort
         share = setting.budget / min(_ROUNDS + size / _FEW, _ENOUGH_ROUNDS)
         pairs, effort, left = self._few_pairs, self._first_effort(share), np.inf
-        nearest, idle = np.inf, 0
+        nearest, idle, recent = np.inf, 0, deque[Peak](maxlen=_PATIENCE)
         for _ in range(_MAX_ROUNDS + _MAX_ROUNDS_PER_DIMENSION * size):
             audible = limits.for_noise(LOUD, self._summit)
             effort = max(effort, min(audible, setting.affordable(_LOUD_RUNS * size)))
@@ -103,6 +106,7 @@ class Refinement:
             cost = self._sample(pairs, effort)
             peak, moved, noise_share = self._recentre()
             setting.ledger.believe(peak.summit.point, peak.summit.height)
+            recent.append(peak)
             aimed, tolerated = self._shortfalls(peak)
             is_settled = moved < _SETTLED and not peak.is_rising
             is_nearer = not is_settled or aimed < _NEARER * nearest
@@ -135,6 +139,9 @@ class Refinement:
                 and is_settled
             ):
                 break
+        # The budget may end just after a step that went astray, and before the way back.
+        best = min(recent, key=lambda own: own.loss)
+        peak = best if peak.loss > _ASTRAY * best.loss + NEGLIGIBLE else peak
         return replace(self._closely(peak), at_cliff=self._blocked >= _BLOCKED)
 
     def _closely(self, peak: Peak) -> Peak:

@@ -73,7 +73,7 @@ def maximise_by_unit(
         except KeyboardInterrupt:
             status = "interrupted"
         except _NoFiniteValue:
-            status = "no finite value"
+            status = "cliff" if ledger.height > -np.inf else "no finite value"
     return bare_result(status, ledger, region.vague_frame, effort.least)
 
 

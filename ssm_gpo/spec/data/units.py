@@ -72,12 +72,14 @@ def read_units(data: Any, by: Any, coordinate: Any) -> Units:
             "for example with ffill() if only the first row of each has one, or drop the row."
         )
     labels = _sorted(found) if coordinate is None else _checked(by, coordinate)
+    if coordinate is None:
+        _warn_of_twins(by, labels)
     positions = locate_labels(found, labels, f"data has the {by}")[codes]
     times = _times(table, positions)
     has_times = times is not None
     if times is None:
         _warn_of_disorder(table, positions)
-        times = pd.Index(pd.Series(positions).groupby(positions).cumcount().to_numpy())
+        times = pd.Index(_row_numbers(positions))
     axis, places = read_shared_axis(times, positions)
     is_repeated = pd.MultiIndex.from_arrays([positions, places]).duplicated()
     if is_repeated.any():
@@ -155,18 +157,30 @@ def _times(table: Table, positions: Array) -> pd.Index | None:
             f"Besides the unit, the index of data has the levels {quoted(map(str, index.names))}. "
             "Keep one, the time. If several make up a unit, join them into one label."
         )
-    # Sorting and filtering leave row numbers that have gaps and are in any order.
-    is_numbering = index is None or (
-        index.name is None and index.dtype.kind in "iu" and index.is_unique and np.ptp(positions)
-    )
-    if not (is_numbering or (table.is_positional and getattr(index, "name", None) is None)):
-        return index
     names = [x for name in TIME_NAMES for x in table.columns if plain_name(x) == name]
-    if table.is_bare or not names:
-        return None
+    if index is not None and index.name is None and index.dtype.kind in "iu":
+        # Sorting and filtering leave row numbers in any order; concatenating starts them anew.
+        is_numbering = table.is_positional or (index.is_unique and np.ptp(positions) > 0)
+        index = None if is_numbering or np.array_equal(index, _row_numbers(positions)) else index
+    if index is not None or table.is_bare or not names:
+        return index
     column = table.columns[names[0]]
     is_polars = type(column).__module__.startswith("polars")
     return pd.Index(column.to_list() if is_polars else column, name=names[0])
+
+
+def _row_numbers(positions: Array) -> Array:
+    return pd.Series(positions).groupby(positions).cumcount().to_numpy()
+
+
+def _warn_of_twins(by: str, labels: pd.Index) -> None:
+    plain = pd.Index([plain_name(label) for label in labels])
+    if plain.has_duplicates:
+        twins = labels[plain == plain[plain.duplicated()][0]]
+        warn(
+            f"The labels {quoted(twins.tolist())} differ only in case, spaces or type, and are "
+            f"taken for separate units. Correct them, or confirm that with a coordinate {by!r}."
+        )
 
 
 def _warn_of_disorder(table: Table, positions: Array) -> None:
