@@ -74,8 +74,9 @@ _UNMENDED = 0.5
 _LOUD_RUNS = 4
 # The window forgets as it fills. So it ends after so many rounds that leave this share of the way.
 _PATIENCE, _NEARER = 3, 0.8
-# A round has gone astray if its expected loss is this many times that of a recent one.
-_ASTRAY = 2.0
+# The rounds that are pooled if the budget ends first. One with this many times the least expected
+# loss has gone astray, and is left out.
+_RECENT, _ASTRAY = 5, 2.0
 # The budget lasts at least this many rounds, and one more for each `_FEW` dimensions, to a limit.
 _ROUNDS, _FEW, _ENOUGH_ROUNDS = 2, 3, 9
 _MAX_ROUNDS, _MAX_ROUNDS_PER_DIMENSION = 12, 1
@@ -98,7 +99,7 @@ class Refinement:
         setting, size, limits = self._setting, self._setting.n_dims, self._setting.effort
         share = setting.budget / min(_ROUNDS + size / _FEW, _ENOUGH_ROUNDS)
         pairs, effort, left = self._few_pairs, self._first_effort(share), np.inf
-        nearest, idle, recent = np.inf, 0, deque[Peak](maxlen=_PATIENCE)
+        nearest, idle, recent = np.inf, 0, deque[Peak](maxlen=_RECENT)
         for _ in range(_MAX_ROUNDS + _MAX_ROUNDS_PER_DIMENSION * size):
             audible = limits.for_noise(LOUD, self._summit)
             effort = max(effort, min(audible, setting.affordable(_LOUD_RUNS * size)))
@@ -139,9 +140,9 @@ class Refinement:
                 and is_settled
             ):
                 break
-        # The budget may end just after a step that went astray, and before the way back.
-        best = min(recent, key=lambda own: own.loss)
-        peak = best if peak.loss > _ASTRAY * best.loss + NEGLIGIBLE else peak
+        peak = (
+            _pooled(list(recent)) if peak.loss > max(NEGLIGIBLE, TOLERATED_REGRET * size) else peak
+        )
         return replace(self._closely(peak), at_cliff=self._blocked >= _BLOCKED)
 
     def _closely(self, peak: Peak) -> Peak:
@@ -287,6 +288,17 @@ class Refinement:
         margins = np.array([2 * summit.noise, summit.noise, 0.0, 0.0])
         best = int((values + margins).argmax())
         return (trials[best], here) if values[best] + margins[best] > here else (0 * step, here)
+
+
+def _pooled(peaks: list[Peak]) -> Peak:
+    """While the estimate still wanders, the mean of its last places is nearer than the last."""
+    least = min(peak.loss for peak in peaks)
+    peaks = [peak for peak in peaks if not peak.loss > _ASTRAY * least + NEGLIGIBLE]
+    weights = [1 / (peak.loss + NEGLIGIBLE) for peak in peaks]
+    point = np.average([peak.summit.point for peak in peaks], axis=0, weights=weights)
+    height = float(np.average([peak.summit.height for peak in peaks], weights=weights))
+    surest = min(peaks, key=lambda peak: peak.loss)
+    return replace(surest, summit=replace(surest.summit, point=point, height=height))
 
 
 def _rotations(size: int, count: int, rng: np.random.Generator) -> Array:
