@@ -62,7 +62,6 @@ PARTS = {
     "sweep": lambda: mock.patch.object(scans, "sweep", no_starts),
     "refine": lambda: mock.patch.object(refine.Refinement, "run", unrefined),
     "outskirts": lambda: mock.patch.object(probes, "outskirts", no_outskirts),
-    "plains": lambda: mock.patch.object(probes, "plains", nothing),
 }
 
 

@@ -168,7 +168,7 @@ class Diagnosis:
                 explained |= own
                 explained[self.space.slices[effect]] = True
         for doubt in doubts:
-            if doubt.kind in ("flat", "on_bound") and explained[doubt.coordinates].all() and found:
+            if doubt.kind == "flat" and explained[doubt.coordinates].any():
                 found[0] = replace(found[0], coordinates=found[0].coordinates | doubt.coordinates)
             else:
                 found.append(doubt)

@@ -90,9 +90,9 @@ def test_pmmh_with_a_discrete_state_and_no_transition_density():
 
 @short_runs
 def test_the_proposal_adapts_during_tuning_only(monkeypatch):
-    seen, adapted = [], pmmh_chain._adapted
+    seen, adapted = [], pmmh_chain.adapted
     monkeypatch.setattr(
-        pmmh_chain, "_adapted", lambda c, i, *rest: seen.append(i) or adapted(c, i, *rest)
+        pmmh_chain, "adapted", lambda c, i, *rest: seen.append(i) or adapted(c, i, *rest)
     )
     ssm.sample(
         model=ar_model(ar_data()),

@@ -115,7 +115,7 @@ REFUSED = {
     "a row of totals": (lambda: frame(WHOLE, index=["1", "2", "3", "Total"]), "'Total' in row 3"),
     "two levels": (
         lambda: frame(WHOLE, index=pd.MultiIndex.from_product([[1, 2], [1, 2]])),
-        "own StateSpace",
+        "units with by=",
     ),
     "another name": (lambda: pd.DataFrame({"ys": WHOLE}), "no such column. Did you mean 'ys'"),
     "two alike": (lambda: pd.DataFrame({"Y": WHOLE, " y": WHOLE}), "each of 'Y', ' y' could be"),

@@ -191,7 +191,6 @@ class _Search:
         peak = self._adopt(replace(peak, summit=summit, held=(sides != 0) | level))
         rough = limits.lowered(summit, limits.for_noise(_PROBE_NOISE, summit))
         higher, drops = probes.outskirts(setting, peak, rough)
-        higher = higher or probes.plains(setting, peak, summit)
         rivals = rivals_of(setting, peak, rough, self._race.summits)
         for rival in rivals[:1]:
             higher = higher or probes.higher(

@@ -23,8 +23,6 @@ _REPEATS = 3
 _SURE, PLAIN = 1.5, 5.0
 # In standard errors: where each coordinate is tried. A normal shape has fallen by 4.5 there.
 _OUT = 3.0
-# In reaches: where a flat direction is tried.
-_FAR = np.array([-6.0, -2.0, 2.0, 6.0])
 # A log or a logit this far past both the point and the region stands for its edge.
 _BEYOND = 6.0
 # A standard error, of a log or a logit, from which an edge is within two of them.
@@ -106,14 +104,6 @@ def outskirts(setting: Setting, peak: Peak, summit: Summit) -> tuple[Summit | No
         summit.height - bias(summit.noise) - falls, ledger.evaluate(points[-1:], summit.effort)
     )
     return higher(setting, summit, points, values), drops
-
-
-def plains(setting: Setting, peak: Peak, summit: Summit) -> Summit | None:
-    """Far along each direction that has no curvature, since its slope may be too faint to see."""
-    directions = (summit.frame @ peak.inverse()[1]).T
-    directions /= np.abs(directions / setting.reach(summit.point)).max(axis=1, keepdims=True)
-    points = summit.point + np.multiply.outer(_FAR, directions).reshape(-1, setting.n_dims)
-    return higher(setting, summit, points, setting.ledger.evaluate(points, summit.effort))
 
 
 def edges(setting: Setting, peak: Peak) -> tuple[Summit, NDArray[np.int64], NDArray[np.bool_]]:
