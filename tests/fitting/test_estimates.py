@@ -80,7 +80,9 @@ def test_a_fit_started_at_the_maximum_does_not_end_below_it(model, exact, filter
     assert exact_loglik(*vector(idata, "mle")) > exact[1] - slack
 
 
-def test_an_exploding_state_does_not_stop_the_search():
+@pytest.mark.filterwarnings("ignore:Only one of several climbs")
+@pytest.mark.parametrize("seed", range(4))
+def test_an_exploding_state_does_not_stop_the_search(seed):
     with pm.Model():
         growth = pm.Uniform("growth", -2, 30)
 
@@ -92,7 +94,7 @@ def test_an_exploding_state_does_not_stop_the_search():
 
         counts = np.random.default_rng(0).poisson(np.exp((series() - 8) / 2))
         ssm.StateSpace("counts", lambda: {"x": 0.0}, transition, observation, data=counts)
-        idata = fit()
+        idata = fit(random_seed=seed)
     assert np.isinf(idata["evaluations"]["loglik"]).any()
     assert idata["optimizer_result"]["success"] and abs(idata["mle"]["growth"]) < 1
 

@@ -199,6 +199,7 @@ def test_the_higher_of_two_shallow_hills_is_found(seed):
     assert idata["mle"]["phi"] == pytest.approx(0.921, abs=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:Only one of several climbs")
 def test_a_scale_at_zero_does_not_cost_a_narrow_ridge_its_errors():
     catch = np.r_[np.linspace(22, 36, 10), np.linspace(28, 14, 13)]
 

@@ -38,6 +38,8 @@ _SMALL_EFFORT, _SOON = 1 / 64, 10.0
 # The budget must buy this many runs for each dimension. A climb forgets its earlier rounds, so
 # dearer runs are left to the last stage, which averages them.
 RUNS_AT_MOST_EFFORT = 64
+# With noise, the most by which the curvature grows in a round. One corner may have exploded.
+_MOST_SHRINKING = 1e4
 # In reaches: limits on an axis, which keep its powers finite.
 _LENGTH_LIMITS = (1e-70, 1 / _EXACT_RADIUS)
 
@@ -197,6 +199,7 @@ class Climbs:
         rounding = (1 + np.abs(self.heights).clip(max=HUGE)) * np.finfo(float).eps
         least = np.maximum(noise * np.sqrt(size), rounding)
         curvatures = np.maximum(products / predicted[:, None] * traces[:, None], least[:, None])
+        curvatures = np.minimum(curvatures, np.where(noise > 0, _MOST_SHRINKING, np.inf)[:, None])
         self.illusions = noise**2 * size / (size + 1) * np.sum(1 / curvatures, axis=1) / 2
         axes = axes / np.sqrt(curvatures[:, None])
         # A corner that falls further than the others would tilt the slope. Its rows give it away:

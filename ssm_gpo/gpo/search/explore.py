@@ -15,6 +15,9 @@ _MEAN_RANK, _REDRAWN = 4, 0.25
 # that each try has for a coordinate.
 _RETRIES = ((1, 1), (1, 4), (2, 4), (1, 16), (4, 4), (1, 64), (8, 4))
 _RETRY_DRAWS = 12
+# In nats for each row. A filter that is this far off is all noise, as when a state explodes, so no
+# climb starts there if anywhere is higher.
+_ABYSS = 1e6
 
 
 class NoFiniteValue(Exception):
@@ -33,8 +36,9 @@ def first_starts(setting: Setting, start: Array | None, count: int) -> list[Summ
     kept += _highest(setting, inherited.points, inherited.values, 1, least)
     points, values, wanted = points[skip:], values[skip:], max(count - len(kept), 1)
     found, effort = kept + _highest(setting, points, values, wanted, least), least
-    # A lone finite value among many is not to be trusted, so that gets the first retry too.
-    is_barren = not kept and np.isfinite(values).mean() < 1 / _DRAWS_PER_START
+    # A lone sound value among many is not to be trusted, so that gets the first retry too.
+    is_sound = values > (-np.inf if setting.effort.exact else -_ABYSS * ledger.n_rows)
+    is_barren = not kept and is_sound.mean() < 1 / _DRAWS_PER_START
     for widening, factor in _RETRIES:
         if found and not is_barren:
             break
@@ -74,4 +78,6 @@ def _highest(
     setting: Setting, points: Array, values: Array, count: int, effort: int
 ) -> list[Summit]:
     best = np.argsort(-values, kind="stable")[:count]
-    return [foothold(setting, points[i], values[i], effort) for i in best if values[i] > -np.inf]
+    floor = -_ABYSS * setting.ledger.n_rows
+    floor = floor if setting.ledger.height > floor and not setting.effort.exact else -np.inf
+    return [foothold(setting, points[i], values[i], effort) for i in best if values[i] > floor]

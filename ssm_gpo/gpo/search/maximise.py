@@ -188,18 +188,22 @@ class _Search:
         """Higher ground, if fresh values show any; and the result if they do not."""
         setting, limits = self._setting, self._setting.effort
         summit, sides, level = probes.edges(setting, peak)
+        if summit.height > peak.summit.height + OUT_OF_THE_RUNNING:
+            # The way to so much higher an edge may lead over a higher top still.
+            higher = foothold(setting, summit.point, summit.height, limits.least)
+            return higher, self.result("rising")
         peak = self._adopt(replace(peak, summit=summit, held=(sides != 0) | level))
         rough = limits.lowered(summit, limits.for_noise(_PROBE_NOISE, summit))
-        higher, drops = probes.outskirts(setting, peak, rough)
+        found, drops = probes.outskirts(setting, peak, rough)
         rivals = rivals_of(setting, peak, rough, self._race.summits)
         for rival in rivals[:1]:
-            higher = higher or probes.higher(
+            found = found or probes.higher(
                 setting, rough, rival.point[None], np.array([rival.height])
             )
         status: Status = "cliff" if peak.at_cliff else "rising" if peak.is_rising else "converged"
         undetermined = peak.undetermined | (drops < _LEVEL)
         result = replace(self.result(status), edges=sides, undetermined=undetermined, rivals=rivals)
-        return higher, replace(result, lopsided=(drops < _LOPSIDED) & ~undetermined)
+        return found, replace(result, lopsided=(drops < _LOPSIDED) & ~undetermined)
 
     def _adopt(self, peak: Peak) -> Peak:
         self._peak = peak

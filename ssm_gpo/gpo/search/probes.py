@@ -135,9 +135,9 @@ def edges(setting: Setting, peak: Peak) -> tuple[Summit, NDArray[np.int64], NDAr
             sides[index] = -1 if heights[0] > least else 1
             point += points[heights.argmax()] - summit.point
     # Edges that are each as high need not be so together, and then the estimate stays.
-    if (
-        sides.any()
-        and mean_height(setting, summit, point) > summit.height - summit.noise - _ROUNDING
-    ):
-        summit = replace(summit, point=point)
+    height = mean_height(setting, summit, point) if sides.any() else -np.inf
+    if height > summit.height - summit.noise - _ROUNDING:
+        summit = replace(
+            summit, point=point, height=max(summit.height, height - _OUT * summit.noise)
+        )
     return summit, sides, level
