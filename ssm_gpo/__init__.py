@@ -1,17 +1,19 @@
 """Fit non-linear, non-Gaussian state space models written in PyMC.
 
-The names exported here, and `ssm_gpo.models`, are the public interface. The rest is private.
+The names exported here, `ssm_gpo.models` and `ssm_gpo.distributions` are the public interface.
+The rest is private.
 """
 
 from importlib.metadata import version as _version
 
-from ssm_gpo import models
+from ssm_gpo import distributions, models
 from ssm_gpo._errors import SSMWarning
 from ssm_gpo.fitting.fit import fit
 from ssm_gpo.gpo.minimize import gp_minimize
 from ssm_gpo.intervals.bootstrap import bootstrap
 from ssm_gpo.intervals.profile import profile
 from ssm_gpo.likelihood.loglik import loglik
+from ssm_gpo.likelihood.pointwise import compute_log_likelihood
 from ssm_gpo.mcmc.sample import sample
 from ssm_gpo.mcmc.to_pymc import to_pymc
 from ssm_gpo.plots.compare import plot_compare
@@ -20,13 +22,17 @@ from ssm_gpo.plots.diagnostics import plot_diagnostics
 from ssm_gpo.plots.profile import plot_profile
 from ssm_gpo.plots.states import plot_forecast, plot_states
 from ssm_gpo.plots.surrogate import plot_surrogate
+from ssm_gpo.spec.pymc_guard import guard_log_likelihood as _guard_log_likelihood
 from ssm_gpo.spec.statespace import StateSpace
 from ssm_gpo.states.filter_states import filter_states
 from ssm_gpo.states.forecast import forecast
 from ssm_gpo.states.simulate import simulate
 from ssm_gpo.states.smooth_states import smooth_states
 from ssm_gpo.tables.compare import compare, compare_models
+from ssm_gpo.tables.likelihood_ratio import likelihood_ratio_test
 from ssm_gpo.tables.summary import summary
+
+_guard_log_likelihood()
 
 __version__ = _version("ssm_gpo")
 __all__ = [
@@ -35,10 +41,13 @@ __all__ = [
     "bootstrap",
     "compare",
     "compare_models",
+    "compute_log_likelihood",
+    "distributions",
     "filter_states",
     "fit",
     "forecast",
     "gp_minimize",
+    "likelihood_ratio_test",
     "loglik",
     "models",
     "plot_compare",

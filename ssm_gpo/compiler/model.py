@@ -65,6 +65,7 @@ class CompiledModel:
         known = {self.variables[name]: node for name, node in self.parameters.items()}
         symbols = symbolise(known | self.observed, lowering)
         terms = [log_density(variable, symbols, lowering) for variable in self.observed]
+        self._term_shapes = {v.name: x.shape for v, x in zip(self.observed, terms, strict=True)}
         terms += [lowering.log_density(potential) for potential in self._potentials]
         guard = where(all_of(lowering.conditions(used)), 0.0, -np.inf)
         self._exact = NumpyFunction(simplify([guard + total(terms)]), n_spread=0)
@@ -131,6 +132,13 @@ class CompiledModel:
         inputs = {x: points[x] if x in points else data[x][None] for x in self._exact_terms.inputs}
         (values,) = self._exact_terms(inputs)
         return np.where(np.isfinite(values), values, -np.inf) + np.zeros((n, 1))
+
+    def observed_terms(self, exact_terms: Array) -> dict[str, Array]:
+        """Of those on the last axis, each ordinary observed variable's."""
+        shapes, leading = self._term_shapes, exact_terms.shape[:-1]
+        ends = np.cumsum([1, *(int(np.prod(shape)) for shape in shapes.values())])
+        parts = zip(shapes, np.split(exact_terms, ends, axis=-1)[1:], strict=False)
+        return {name: part.reshape(leading + shapes[name]) for name, part in parts}
 
     def deterministics(self, data: Values, draws: Mapping[str, Array]) -> dict[str, Array]:
         """The model's `pm.Deterministic`s, for parameters with one leading axis."""

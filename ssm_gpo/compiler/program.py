@@ -9,6 +9,8 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, placeholder, substitute
+from ssm_gpo.spec.lags import with_lags_of
+from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.panel import Panel
 from ssm_gpo.spec.timeline import Timeline
 
@@ -97,6 +99,8 @@ class Program:
     # Of a panel, `timeline` has the rows of all units, and a filter is run on one `of_unit`.
     panel: Panel | None = None
     unit: Node | None = None
+    # The observed variables whose lags are among the columns.
+    lagged: tuple[str, ...] = ()
     # In a program that is derived from the user's: states by which a quasi filter does not sort.
     passengers: tuple[str, ...] = ()
     # Empty if another series of the model has the same functions, and is checked in its place.
@@ -133,6 +137,17 @@ class Program:
         for position, timeline in self.panel.timelines.items():
             own = replace(self, name=self.panel.name(self.name, position), timeline=timeline)
             yield replace(own, panel=None), self.of_unit(values, position)
+
+    def with_observed(self, values: Values, drawn: Mapping[str, Array]) -> dict[Node, Array]:
+        """The columns for other observations. They have the gaps of those in `values`."""
+        columns = {self.columns[name]: x for name, x in drawn.items()}
+        columns = {node: np.where(np.isnan(values[node]), np.nan, x) for node, x in columns.items()}
+        units = self.panel.rows.values() if self.panel else [slice(None)]
+        for name in self.lagged:
+            node = self.columns[lags_name(name)]
+            parts = [with_lags_of(drawn[name][rows], values[node][rows]) for rows in units]
+            columns[node] = np.concatenate(parts)
+        return columns
 
     def graphs(self) -> list[Node]:
         """All that the likelihood depends on."""

@@ -1,15 +1,17 @@
 """Run a program forwards with no data, with parameters that may differ between the particles."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import where
 from ssm_gpo.compiler.ir.graph import Level, Node, placeholder
+from ssm_gpo.compiler.ir.primitives import spread
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
 from ssm_gpo.compiler.program import Program, Sampler, Values
+from ssm_gpo.spec.names import GIVEN, lags_name
 from ssm_gpo.spec.timeline import Timeline
 
 
@@ -30,10 +32,13 @@ class Simulator:
     ) -> None:
         self._program, self._n, self._generator = program, n, generator
         self._timeline = program.timeline if timeline is None else timeline
-        self._parameters = list(parameters.values())
+        self._parameters, self._data = list(parameters.values()), data
+        self._lag_columns = [program.columns[lags_name(name)] for name in program.lagged]
+        # Along a path, the lags are its own draws. Otherwise they are the data's.
+        self._fed: list[Array] | None = None
         key = "simulator", *parameters
         if key not in program.built:
-            program.built[key] = _functions(program, list(parameters))
+            program.built[key] = _functions(program, [*parameters, *self._lag_columns])
         self._initial, self._transition, self._observation = (
             function.bind(data) for function in program.built[key]
         )
@@ -74,12 +79,26 @@ class Simulator:
             states = self.advance(states, row)
             for path, value in zip(paths.values(), states + self.observe(states, row), strict=True):
                 path[:, row] = value
+            for name in (k for k in paths if GIVEN.format(k) in program.columns):
+                given = self._data[program.columns[GIVEN.format(name)]][row]
+                paths[name][:, row] = np.where(np.isnan(given), paths[name][:, row], given)
+            self._fed = [
+                np.concatenate([paths[name][:, row, None], lags[:, :-1]], axis=1)
+                for name, lags in zip(program.lagged, self._lags(row), strict=True)
+            ]
             states = program.reset(states)
+        self._fed = None
         return paths
+
+    def _lags(self, row: int) -> list[Array]:
+        columns = self._lag_columns
+        return self._fed or [spread(self._n, self._data[x][row], x.shape) for x in columns]
 
     def _call(self, function: Bound, row: int, t: float, states: list[Array]) -> list[Array]:
         dt = self._timeline.lengths[row]
-        return function(self._generator, self._n, row, t, dt, *states, *self._parameters)
+        return function(
+            self._generator, self._n, row, t, dt, *states, *self._parameters, *self._lags(row)
+        )
 
 
 def simulate_paths(
@@ -95,13 +114,19 @@ def simulate_paths(
         for piece, own in program.pieces(data):
             simulator = Simulator(piece, own, parameters, n, generator)
             parts.append(simulator.paths(simulator.initial()))
+    return joined(parts, axis=1)
+
+
+def joined(parts: Sequence[Mapping[str, Array]], axis: int) -> dict[str, Array]:
+    """The arrays of a series' pieces, one after another along their time axis."""
+    names = [name for name in parts[0] if all(name in part for part in parts)]
     if len(parts) == 1:
-        return parts[0]
-    return {name: np.concatenate([part[name] for part in parts], axis=1) for name in parts[0]}
+        return dict(parts[0])
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in names}
 
 
-def _functions(program: Program, parameters: list[Node]) -> list[NumpyFunction]:
-    batched = {node: placeholder(node.shape, Level.PARTICLE) for node in parameters}
+def _functions(program: Program, varying: list[Node]) -> list[NumpyFunction]:
+    batched = {node: placeholder(node.shape, Level.PARTICLE) for node in varying}
 
     def function(sampler: Sampler, names: Mapping[str, object]) -> NumpyFunction:
         sampler = sampler.substituted(batched)

@@ -216,7 +216,8 @@ class Diagnosis:
         message = (
             f"The likelihood is flat along a direction that involves {self.names(flat)}: the data "
             "do not identify it, so other values fit as well and there is no standard error. Fix "
-            "or remove a parameter, or let the priors decide with use_prior=True."
+            "or remove a parameter, or let the priors decide with use_prior=True. A combination "
+            "that the data do identify has an error as a pm.Deterministic."
         )
         if flat.any() and self.result.status == "rising":
             message = (

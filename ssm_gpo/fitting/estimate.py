@@ -71,17 +71,28 @@ def pooled_runs(values: Array) -> tuple[float, float, float]:
 
 
 class NormalApproximation:
-    """Normal in unconstrained coordinates. Whatever depends on a `withheld` one is NaN."""
+    """Normal in unconstrained coordinates. A parameter that depends on a `withheld` one is NaN.
+
+    Attributes
+    ----------
+    flat, lost : the withheld coordinates that only lie on a ridge, and the others.
+    firm_covariance, error_covariance : over the directions that have curvature, without the lost.
+    scales : about one standard error of each coordinate, even of a withheld one.
+    """
 
     PROBABILITIES = ndtr(_SCORES)
 
-    def __init__(self, space: ParameterSpace, result: SearchResult, withheld: Array) -> None:
+    def __init__(
+        self, space: ParameterSpace, result: SearchResult, flat: Array, lost: Array
+    ) -> None:
         self.space, self.point = space, result.point
-        self.withheld = withheld | ~(np.diag(result.covariance) > 0)
-        self._hidden = self.withheld | self.withheld[:, None]
-        self._covariance = np.where(self._hidden, 0.0, result.covariance)
-        self._error_covariance = np.where(self._hidden, 0.0, result.error_covariance)
-        steps = 1e-3 * np.linalg.norm(result.frame, axis=1)
+        self._is_fixed = lost | ~(np.diag(result.covariance) > 0)
+        self.flat, self.lost = flat & ~lost, lost | (self._is_fixed & ~flat)
+        self.withheld, hidden = self.flat | self.lost, self._is_fixed | self._is_fixed[:, None]
+        self.firm_covariance = np.where(hidden, 0.0, result.covariance)
+        self.error_covariance = np.where(hidden, 0.0, result.error_covariance)
+        self.scales = np.linalg.norm(result.frame, axis=1)
+        steps = 1e-3 * self.scales
         above, below = (
             natural_near(space, self.point + np.diag(sign * steps), self.point) for sign in (1, -1)
         )
@@ -96,32 +107,32 @@ class NormalApproximation:
 
     @property
     def covariance(self) -> Array:
-        return np.where(self._hidden, np.nan, self._covariance)
+        return np.where(self.withheld | self.withheld[:, None], np.nan, self.firm_covariance)
 
     def estimate(self) -> dict[str, Array]:
         return {name: x[0] for name, x in self.space.to_natural(self.point[None]).items()}
 
     def std_error(self) -> dict[str, Array]:
         """By the delta method, which at a maximum gives the natural observed information."""
-        return self._split(self._spread(self._covariance))
+        return self._split(self._spread(self.firm_covariance))
 
     def mc_error(self) -> dict[str, Array]:
-        return self._split(self._spread(self._error_covariance))
+        return self._split(self._spread(self.error_covariance))
 
     def quantiles(self) -> dict[str, Array]:
         """At `PROBABILITIES`, along the line on which each element changes most readily.
 
         For an element with a transform of its own they are exact, with no error from drawing.
         """
-        spreads = self._spread(self._covariance)
+        spreads = self._spread(self.firm_covariance)
         # One line serves all elements that have a transform of their own.
         is_alone = np.zeros(self.space.size, bool)
         for name in self.space.limits:
             is_alone[self.space.slices[name]] = True
-        deviations = np.sqrt(np.diag(self._covariance)) * is_alone
+        deviations = np.sqrt(np.diag(self.firm_covariance)) * is_alone
         values = flat_natural(self.space, self.point + np.outer(_SCORES, deviations))
         for index in np.flatnonzero(self.space.elements_behind(~is_alone)):
-            line = self._jacobian[[index]] @ self._covariance / (spreads[index] or 1.0)
+            line = self._jacobian[[index]] @ self.firm_covariance / (spreads[index] or 1.0)
             values[:, index] = flat_natural(self.space, self.point + _SCORES[:, None] * line)[
                 :, index
             ]
@@ -130,11 +141,14 @@ class NormalApproximation:
         straight = values[len(_SCORES) // 2] + np.outer(_SCORES, spreads)
         return self._split(np.where(is_angle, straight, np.sort(values, axis=0)))
 
-    def draws(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        scales = np.sqrt(np.where(self.withheld, 1.0, np.diag(self._covariance)))
-        correlation = self._covariance / np.outer(scales, scales)
+    def natural(self, points: Array) -> dict[str, Array]:
+        return self._split(flat_natural(self.space, points))
+
+    def draws(self, count: int, rng: np.random.Generator) -> Array:
+        scales = np.sqrt(np.where(self._is_fixed, 1.0, np.diag(self.firm_covariance)))
+        correlation = self.firm_covariance / np.outer(scales, scales)
         try:
-            root = np.linalg.cholesky(correlation + np.diag(self.withheld)) * ~self.withheld
+            root = np.linalg.cholesky(correlation + np.diag(self._is_fixed)) * ~self._is_fixed
         except np.linalg.LinAlgError:
             variances, axes = np.linalg.eigh(correlation)
             root = axes * np.sqrt(np.maximum(variances, 0.0))
@@ -147,7 +161,7 @@ class NormalApproximation:
             if not outside.any():
                 break
         points[outside] = self.point
-        return self._split(flat_natural(self.space, points))
+        return points
 
     def _spread(self, covariance: Array) -> Array:
         variances = self._jacobian.multiply(self._jacobian @ covariance).sum(axis=1)

@@ -18,6 +18,7 @@ from ssm_gpo.fitting.objective import SEARCH_STREAM, Objective, particle_range
 from ssm_gpo.fitting.report import fit_record
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.maximise import quiet_numerics
+from ssm_gpo.gpo.search.ridges import ridge_ends
 from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.failure import FELL_BACK, explain_failure
@@ -87,8 +88,17 @@ class FitJob:
             searched=searched,
             draws=draws,
             effects=self.effects,
+            ridge_ends=partial(self._ridge_ends, result),
         )
         return record, doubts
+
+    def _ridge_ends(self, result: SearchResult) -> tuple[Array, Array] | None:
+        with quiet_numerics(), contextlib.suppress(KeyboardInterrupt):
+            if result.ridges and (found := ridge_ends(self.function, result.ridges, result.effort)):
+                points = np.tile(result.point, (len(found[0]), 1))
+                points[:, self.target.estimated] = found[0]
+                return points, found[1]
+        return None
 
     def _search(self, bar: ProgressBar | None) -> SearchResult:
         def report(count: int, stage: str, estimate: Array, height: float) -> None:

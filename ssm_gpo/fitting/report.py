@@ -5,14 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from ssm_gpo._seeds import child_seed, generator
+from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import Box, coordinate_limits
+from ssm_gpo.fitting.derived import RidgeEnds, estimate_derived
 from ssm_gpo.fitting.diagnosis import NOTES, Doubt
 from ssm_gpo.fitting.estimate import FreshRuns, NormalApproximation
 from ssm_gpo.fitting.objective import DRAW_STREAM, Objective
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.setting import Region
+from ssm_gpo.likelihood.derived import Derived
 from ssm_gpo.traces.fit import (
     CONVERGED,
+    Estimates,
     Evaluations,
     FitRecord,
     Natural,
@@ -32,24 +36,22 @@ def fit_record(
     searched: Region | Box,
     draws: int,
     effects: RandomEffects | None,
+    ridge_ends: RidgeEnds,
 ) -> FitRecord:
     likelihood, space, seen = objective.likelihood, objective.likelihood.space, result.evaluations
     target = objective.target
 
-    def estimated(values: Natural) -> Natural:
+    def estimated(values: Natural) -> dict[str, Array]:
         return {name: x for name, x in values.items() if name not in target.effects}
 
-    withheld = np.any(
-        [
-            np.zeros(space.size, bool),
-            *(doubt.coordinates for doubt in doubts if doubt.withholds_error),
-        ],
-        axis=0,
-    )
-    normal = NormalApproximation(space, result, withheld)
-    sampled = normal.draws(draws, generator(child_seed(objective.checkpoint.seed, DRAW_STREAM)))
+    flat, lost = np.zeros((2, space.size), bool)
+    for doubt in (doubt for doubt in doubts if doubt.withholds_error):
+        (flat if doubt.kind == "flat" else lost)[doubt.coordinates] = True
+    normal, derived = NormalApproximation(space, result, flat, lost), Derived(likelihood)
+    drawn = normal.draws(draws, generator(child_seed(objective.checkpoint.seed, DRAW_STREAM)))
     with np.errstate(all="ignore"):
-        sampled |= likelihood.compiled.deterministics(likelihood.data, sampled)
+        quantities, derived_draws = estimate_derived(derived, normal, drawn, ridge_ends)
+    own = normal.estimate(), normal.std_error(), normal.mc_error(), normal.quantiles()
     particles = 0 if likelihood.is_exact else 1
     evaluations = Evaluations(
         loglik=seen.values - target.log_prior(seen.points)
@@ -67,12 +69,11 @@ def fit_record(
     )
     lower_bound, upper_bound = coordinate_limits(space)
     return FitRecord(
-        mle=estimated(normal.estimate()),
-        std_error=estimated(normal.std_error()),
-        mc_error=estimated(normal.mc_error()),
+        parameters=Estimates(*map(estimated, own)),
+        derived=quantities,
+        factors=derived.factors,
         probabilities=normal.PROBABILITIES,
-        quantiles=estimated(normal.quantiles()),
-        draws=sampled,
+        draws=normal.natural(drawn) | derived_draws,
         tried=space.to_natural(seen.points),
         running=space.to_natural(seen.estimates),
         elements=(space.elements, space.element_positions),

@@ -59,6 +59,10 @@ class Target:
         vars(other).update(vars(self), likelihood=likelihood)
         return other
 
+    def unsplit(self) -> "Target":
+        """The same, searched over all coordinates together."""
+        return _restore(self.likelihood, self.use_prior, self.effects, False)
+
     def check(self) -> None:
         for name in self.effects:
             if obstacle := self.ownership.obstacles.get(name):
@@ -95,6 +99,12 @@ class Target:
         return NumpyFunction([self._prior_graph], [self.likelihood.space.point])
 
     @cached_property
+    def _estimated_priors(self) -> NumpyFunction:
+        space = self.likelihood.space
+        graph = space.prior_graph([name for name in space.shapes if name not in self.effects], ())
+        return NumpyFunction([graph], [space.point])
+
+    @cached_property
     def ownership(self) -> Ownership:
         return Ownership(self.likelihood, self._prior_graph)
 
@@ -124,12 +134,10 @@ class Target:
         space = self.likelihood.space
         if not self.use_prior:
             return np.zeros(len(points))
-        density = space.log_prior(points, jacobian=False)
         if self.effects:
-            graph = space.prior_graph(space.shapes.keys() - self.effects, ())
-            density = NumpyFunction([graph], [space.point])(
-                self.likelihood.data, len(points), points
-            )[0].sum(1)
+            density = self._estimated_priors(self.likelihood.data, len(points), points)[0].sum(1)
+        else:
+            density = space.log_prior(points, jacobian=False)
         return np.where(np.isfinite(density), density, -np.inf)
 
     def with_priors(self, logliks: Objective) -> Objective:
@@ -171,12 +179,11 @@ class Target:
         layout, free = self.layout, np.arange(len(self.estimated))
         if isinstance(objective, Integral):
             effort = replace(effort, cheap=effort.cheap / objective.n_nodes)
+        options["effort"] = effort
         if held is None or start is None or covariance is None:
-            options |= {"effort": effort, "start": start, "covariance": covariance}
-            if layout is None:
-                return maximise(objective, region, **options)
-            options.pop("inherited", None)
-            return maximise_by_unit(objective, region, layout, **options)
+            return _maximise(
+                objective, region, layout, start=start, covariance=covariance, **options
+            )
         # A unit keeps a held coordinate, and finds it flat.
         if layout is None or held in layout.others:
             free, known = np.delete(free, held), covariance[held] / np.sqrt(covariance[held, held])
@@ -188,14 +195,21 @@ class Target:
             full[:, free], full[:, held] = points, start[held]
             return full
 
-        options |= {"effort": effort, "start": start[free], "covariance": covariance}
-        arguments = (lambda points, effort: objective(embedded(points), effort), region.part(free))
-        result = (
-            maximise(*arguments, **options)
-            if layout is None
-            else maximise_by_unit(*arguments, layout, **options)
-        )
+        def holding(points: Array, effort: int) -> Array:
+            return objective(embedded(points), effort)
+
+        options |= {"start": start[free], "covariance": covariance}
+        result = _maximise(holding, region.part(free), layout, **options)
         return replace(result, point=embedded(result.point[None])[0])
+
+
+def _maximise(
+    objective: Objective, region: Region, layout: Layout | None, **options: Any
+) -> SearchResult:
+    if layout is None:
+        return maximise(objective, region, **options)
+    options.pop("inherited", None)
+    return maximise_by_unit(objective, region, layout, **options)
 
 
 def _restore(

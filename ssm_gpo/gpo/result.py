@@ -28,6 +28,20 @@ class Rival:
 
 
 @dataclass(frozen=True)
+class Ridges:
+    """The flat `directions` from `point`, and those `across` them, as columns.
+
+    `scores` has each row's slopes along the latter, and `noise` is that of a value.
+    """
+
+    point: Array
+    directions: Array
+    across: Array
+    scores: Array
+    noise: float
+
+
+@dataclass(frozen=True)
 class SearchResult:
     """The outcome of a search, in its own coordinates.
 
@@ -81,6 +95,7 @@ class SearchResult:
     regret: float = np.nan
     promise: float = 0.0
     rivals: list[Rival] = field(default_factory=list)
+    ridges: Ridges | None = None
 
 
 def bare_result(status: Status, ledger: Ledger, frame: Array, effort: int) -> SearchResult:

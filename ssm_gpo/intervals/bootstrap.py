@@ -132,9 +132,9 @@ def _simulated_data(fitted: Fitted, rng: np.random.Generator) -> dict[Node, Arra
     parameters = {node: natural[name] for name, node in compiled.parameters.items()}
     ordinary = compiled.draw_observed(real, natural, 1, rng)
     drawn = {node: ordinary[variable.name][0] for variable, node in compiled.observed.items()}
+    draws, data = list(drawn.values()), {**drawn}
     for program in compiled.programs:
         paths = simulate_paths(program, real, parameters, 1, rng)
-        drawn |= {program.columns[k]: paths[k][0] for k in program.observation.values}
-    if not all(np.isfinite(values).all() for values in drawn.values()):
-        return None
-    return {node: np.where(np.isnan(real[node]), np.nan, values) for node, values in drawn.items()}
+        own = {name: paths[name][0] for name in program.observation.values}
+        draws, data = [*draws, *own.values()], data | program.with_observed(real, own)
+    return data if all(np.isfinite(values).all() for values in draws) else None

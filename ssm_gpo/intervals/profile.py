@@ -14,14 +14,16 @@ from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.fitting.objective import particle_range
 from ssm_gpo.gpo.search.maximise import thread_pools
+from ssm_gpo.intervals.axes import Axis, choose_axes
 from ssm_gpo.intervals.profile_curve import smooth_profile
 from ssm_gpo.intervals.refit import Fitted, read_fit
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
-from ssm_gpo.traces.elements import choose, with_elements
+from ssm_gpo.traces.elements import with_elements
 
 # Points are about this far apart in the root of twice the fall, which is in standard errors.
 _SPACING, _MAX_POINTS = 0.5, 14
+# Each point is measured by so many runs, with particles for an error of so many nats.
 _REPEATS, _TARGET_ERROR = 8, 0.04
 # A log or a logit this far out is on its bound.
 _EDGE = 14.0
@@ -53,8 +55,8 @@ def profile(
     idata : trace
         A result of `fit`.
     var_names : str or sequence of str, optional
-        Parameters, or elements such as "beta[price]" or "beta[0]". By default all that can be
-        held fixed one element at a time, which a simplex or a Cholesky factor cannot.
+        Parameters, any `pm.Deterministic`, or elements such as "beta[price]" or "beta[0]". By
+        default the parameters whose elements are not tied together, as those of a simplex are.
     ci_prob : float
     extend_inferencedata : bool
         Also store the result in the trace, as the group `profile`.
@@ -71,13 +73,10 @@ def profile(
     """
     check_probability(ci_prob)
     fitted, seed = read_fit(idata, model), resolve_seed(random_seed)
-    score, chosen = (
-        float(ndtri(0.5 + ci_prob / 2)),
-        _coordinates(fitted, var_names),
-    )
+    score, chosen = float(ndtri(0.5 + ci_prob / 2)), choose_axes(fitted, var_names)
     tasks = [
-        (fitted, coordinate, side, score, child_seed(seed, coordinate, side + 1))
-        for _, coordinate in chosen.values()
+        (axis.fitted, axis.coordinate, side, score, child_seed(seed, axis.coordinate, side + 1))
+        for axis in chosen.values()
         for side in (-1, 1)
     ]
     threads, sides = available_cores() if fitted.likelihood.is_native else 1, []
@@ -89,44 +88,16 @@ def profile(
             sides.append(side)
             bar.update(len(sides))
     curves = [
-        _summarise(fitted, label, *place, [*sides[2 * i], *sides[2 * i + 1][1:]], score, seed)
-        for i, (label, place) in enumerate(chosen.items())
+        _summarise(axis, label, [*sides[2 * i], *sides[2 * i + 1][1:]], score, seed)
+        for i, (label, axis) in enumerate(chosen.items())
     ]
-    space = fitted.likelihood.space
-    positions = [space.element_positions[space.elements.index(label)] for label in chosen]
+    positions = [axis.position_label for axis in chosen.values()]
     result = xr.concat(curves, "parameter", join="outer")
     result = with_elements(result, "parameter", list(chosen), positions)
     result = result.assign_attrs(ci_prob=ci_prob, random_seed=seed)
     if extend_inferencedata:
         set_group(idata, "profile", result)
     return result
-
-
-def _coordinates(fitted: Fitted, names: str | Sequence[str] | None) -> dict[str, tuple[str, int]]:
-    """The parameter and the coordinate of each element that is asked for."""
-    space, effects = fitted.likelihood.space, fitted.target.effects
-    elements = {
-        label: (name, space.slices[name].start + i)
-        for name in space.limits
-        for i, label in enumerate(space.elements_of(name))
-    }
-    chosen = choose(
-        space.elements,
-        names or [x for x in space.limits if x not in effects],
-        space.element_positions,
-    )
-    for name in effects:
-        if not set(chosen).isdisjoint(space.elements_of(name)):
-            raise ValueError(
-                f"{name!r} was integrated out, and has no profile. See random_effects."
-            )
-    for name in space.shapes.keys() - space.limits.keys():
-        if not set(chosen).isdisjoint(space.elements_of(name)):
-            raise ValueError(
-                f"{name!r} cannot be profiled: its elements are tied together, or its support "
-                "depends on another parameter. Use ssm.bootstrap."
-            )
-    return {label: elements[label] for label in chosen}
 
 
 def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -> list[Point]:
@@ -182,23 +153,8 @@ def _measured(fitted: Fitted, point: Array, seed: int) -> Point:
     return Point(point, height, error)
 
 
-def _summarise(
-    fitted: Fitted,
-    label: str,
-    name: str,
-    coordinate: int,
-    points: list[Point],
-    score: float,
-    seed: int,
-) -> xr.Dataset:
-    space, at_estimate = fitted.likelihood.space, points[0]
-    element = coordinate - space.slices[name].start
-
-    def natural(positions: Array) -> Array:
-        full = np.tile(fitted.point, (len(positions), 1))
-        full[:, coordinate] = positions
-        return space.to_natural(full)[name].reshape(len(full), -1)[:, element]
-
+def _summarise(axis: Axis, label: str, points: list[Point], score: float, seed: int) -> xr.Dataset:
+    fitted, coordinate, natural, at_estimate = axis.fitted, axis.coordinate, axis.values, points[0]
     points = sorted(points, key=lambda p: p.point[coordinate])
     positions, heights, errors = np.array(
         [(p.point[coordinate], p.height, p.error) for p in points]
@@ -213,9 +169,13 @@ def _summarise(
     )
     is_open = np.isinf(curve.ends)
     inner = np.where(is_open, curve.grid[[0, -1]], curve.ends)
-    ends, rises = natural(inner), natural(curve.grid[-1:])[0] >= natural(curve.grid[:1])[0]
-    limits = np.array([limit.ravel()[element] for limit in space.limits[name]])
-    lower, upper = np.sort(np.where(is_open, limits if rises else limits[::-1], ends))
+    ends, within = (
+        natural(inner),
+        natural(curve.grid[(curve.grid > inner[0]) & (curve.grid < inner[1])]),
+    )
+    # A derived quantity may turn back between the ends.
+    covered = np.append(np.where(is_open, axis.limits(), ends), within)
+    lower, upper = np.nanmin(covered), np.nanmax(covered)
     if is_open.any():
         warn(
             f"The profile of {label!r} does not fall far enough on "

@@ -118,7 +118,7 @@ class Likelihood:
 
     @property
     def is_batched(self) -> bool:
-        """Whether `evaluate` takes all its points in one call, which no worker would speed up."""
+        """Whether `terms` takes all its points in one call, which no worker would speed up."""
         return all(choice.batch for choice in self.choices)
 
     @property
@@ -172,17 +172,27 @@ class Likelihood:
     def total(self, parameters: Mapping[str, Array], runs: Sequence[Run]) -> float:
         return self.compiled.exact_loglik(self.values(parameters)) + sum(run.loglik for run in runs)
 
-    def evaluate(
+    def terms_by_series(
         self,
-        points: Array,
+        natural: Mapping[str, Array],
         n_particles: int,
         seeds: Sequence[int],
         *,
         executor: Executor | None = None,
         cores: int | None = None,
-    ) -> Array:
-        """The log-likelihood at unconstrained points; -inf outside the priors' support."""
-        return self.terms(points, n_particles, seeds, executor=executor, cores=cores).sum(axis=1)
+    ) -> list[Array]:
+        """For parameters with a leading axis: each series' rows, and then the exact terms."""
+        nodes = {node: natural[name] for name, node in self.compiled.parameters.items()}
+        if self.is_batched:
+            parts = [x.batch.row_logliks(self.data, nodes, len(seeds)) for x in self.choices]
+        else:
+            parameters = [{name: x[i] for name, x in natural.items()} for i in range(len(seeds))]
+            runs = self.runs(parameters, n_particles, seeds, executor=executor, cores=cores)
+            parts = [
+                np.reshape([series[k].rows for series in runs], (len(runs), len(program.timeline)))
+                for k, program in enumerate(self.compiled.programs)
+            ]
+        return [*parts, self.compiled.exact_terms(self.data, nodes, len(seeds))]
 
     def terms(
         self,
@@ -193,24 +203,19 @@ class Likelihood:
         executor: Executor | None = None,
         cores: int | None = None,
     ) -> Array:
-        """For each point: the rows of every series, and then the terms that need no filter.
+        """The same side by side, at unconstrained points; -inf outside the priors' support.
 
         Neighbours are summed if there are very many. Such sums are still uncorrelated.
         """
         natural = self.space.to_natural(points)
         inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf)
-        nodes = {node: natural[name][inside] for name, node in self.compiled.parameters.items()}
-        if self.is_batched:
-            parts = [x.batch.row_logliks(self.data, nodes, len(inside)) for x in self.choices]
-        else:
-            parameters = [{name: values[i] for name, values in natural.items()} for i in inside]
-            seeds = [seeds[i] for i in inside.tolist()]
-            runs = self.runs(parameters, n_particles, seeds, executor=executor, cores=cores)
-            parts = [
-                np.reshape([series[k].rows for series in runs], (len(runs), len(program.timeline)))
-                for k, program in enumerate(self.compiled.programs)
-            ]
-        found = np.hstack([*parts, self.compiled.exact_terms(self.data, nodes, len(inside))])
+        natural, seeds = (
+            {k: x[inside] for k, x in natural.items()},
+            [seeds[i] for i in inside.tolist()],
+        )
+        found = np.hstack(
+            self.terms_by_series(natural, n_particles, seeds, executor=executor, cores=cores)
+        )
         if len(self.term_starts) < found.shape[1]:
             found = np.add.reduceat(found, self.term_starts, axis=1)
         terms = np.full((len(points), found.shape[1]), -np.inf)

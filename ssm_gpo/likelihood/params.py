@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ssm_gpo._compat import trace_groups
-from ssm_gpo._errors import check_known, quoted
+from ssm_gpo._errors import check_known, quoted, warn
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.lowering.samplers import SIMPLEX_TOLERANCE
 from ssm_gpo.compiler.model import CompiledModel
@@ -64,10 +64,14 @@ def _check_simplex(name: str, value: Array) -> None:
 
 
 def read_draws(compiled: CompiledModel, params: Any) -> dict[str, Array] | None:
-    """A trace's posterior, with chain and draw as the first two axes. None for a dict."""
-    if trace_groups(params) is None:
+    """With chain and draw as the first two axes: a trace's posterior, or else its prior; or one
+    such group. None for a dict."""
+    if (groups := trace_groups(params)) is not None:
+        group = draws_group(groups)
+        params = read_groups(params, group)[group]
+    elif not isinstance(params, xr.Dataset | xr.DataTree) or {*SAMPLE_DIMS} - {*params.dims}:
         return None
-    posterior = read_groups(params, "posterior")["posterior"].transpose(*SAMPLE_DIMS, ...)
+    posterior = xr.Dataset(params.data_vars).transpose(*SAMPLE_DIMS, ...)
     draws = {name: posterior[name].values for name in compiled.parameters if name in posterior}
     _check_names(compiled, draws)
     for name, values in draws.items():
@@ -77,6 +81,26 @@ def read_draws(compiled: CompiledModel, params: Any) -> dict[str, Array] | None:
                 f"{compiled.parameters[name].shape} in the model. Use the model that was fitted."
             )
     return {name: np.asarray(values, dtype=float) for name, values in draws.items()}
+
+
+def draws_group(groups: Collection[str]) -> str:
+    return "prior" if "prior" in groups and "posterior" not in groups else "posterior"
+
+
+def with_estimates_for_gaps(
+    compiled: CompiledModel, params: Any, draws: dict[str, Array]
+) -> dict[str, Array]:
+    """A fit's draws are NaN for a parameter that has no standard error."""
+    if not all(len(values) and values.shape[1] for values in draws.values()):
+        raise ValueError("The trace has no draws. Run it to its end, or pass a dict of values.")
+    if not (unknown := [name for name, values in draws.items() if np.isnan(values).any()]):
+        return draws
+    point = read_point(compiled, params)
+    warn(
+        f"The fit gave no uncertainty for {quoted(unknown)}, so the estimate is used alone there, "
+        "and results are too certain. ssm.sample gives a posterior that has it."
+    )
+    return {name: np.where(np.isnan(x), point[name], x) for name, x in draws.items()}
 
 
 def _check_names(compiled: CompiledModel, values: Mapping[str, Any]) -> None:

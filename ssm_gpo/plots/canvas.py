@@ -37,6 +37,12 @@ def panels(
     return figure, [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
 
 
+def legend(ax: Axes, columns: int = 2) -> None:
+    """Above the panel, where it covers nothing."""
+    options: dict[str, Any] = {"frameon": False, "borderaxespad": 0.1, "columnspacing": 1.2}
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, fontsize="small", **options)
+
+
 def text(label: object) -> str:
     """A user's name, which matplotlib must not read as mathematics."""
     return str(label).replace("$", r"\$")

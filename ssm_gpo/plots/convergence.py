@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ssm_gpo._types import Trace
-from ssm_gpo.plots.canvas import panels, text
+from ssm_gpo.plots.canvas import legend, panels, text
 from ssm_gpo.plots.history import MOST_PANELS, History
 from ssm_gpo.traces.elements import choose
 
@@ -40,7 +40,7 @@ def plot_convergence(
         first.plot(count[shown], history.values[shown] - top, ".", markersize=4, label=stage)
     first.set_yscale("symlog", linthresh=2)
     first.set(xlabel="evaluation", ylabel=f"{history.quantity} {-top:+.1f}")
-    first.legend(fontsize="small", ncols=2)
+    legend(first, 3)
     for axis, label in zip(axes, labels, strict=True):
         estimate, error = float(history.estimate[label]), float(history.std_error[label])
         axis.axhspan(
@@ -55,5 +55,5 @@ def plot_convergence(
         )
         axis.set(xlabel="evaluation", ylabel=text(label))
     if axes:
-        axes[0].legend(fontsize="small")
+        legend(axes[0], 3)
     return figure

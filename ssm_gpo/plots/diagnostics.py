@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ssm_gpo._types import Array
-from ssm_gpo.plots.canvas import panels, text, time_axis
+from ssm_gpo.plots.canvas import legend, panels, text, time_axis
 from ssm_gpo.traces.elements import elements
 
 _BINS, _MAX_LAG = 10, 20
@@ -82,6 +82,6 @@ def _draw_residuals(histogram: Axes, lags: Axes, residuals: dict[str, Array]) ->
         zorder=0,
     )
     histogram.set(xlabel="PIT residual", ylabel="density")
-    histogram.legend(fontsize="small", loc="lower center")
+    legend(histogram, 3)
     lags.axhspan(-1.96 / np.sqrt(count), 1.96 / np.sqrt(count), color="0.9", zorder=0)
     lags.set(xlabel="lag", ylabel="autocorrelation of residuals", xticks=range(0, _MAX_LAG + 1, 5))

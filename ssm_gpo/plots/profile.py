@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from ssm_gpo._compat import trace_groups
-from ssm_gpo.plots.canvas import panels, text
+from ssm_gpo.plots.canvas import legend, panels, text
 from ssm_gpo.traces.elements import choose, positions_of
 
 
@@ -53,5 +53,5 @@ def plot_profile(
         axis.axvspan(*ends, color="C0", alpha=0.12, label=f"{100 * probability:g}% interval")
         axis.axvline(float(one["estimate"]), color="C3", linewidth=1, label="estimate")
         axis.set(xlabel=text(label), ylabel="profile log-likelihood")
-    axes[0].legend(fontsize="small")
+    legend(axes[0])
     return figure

@@ -10,12 +10,14 @@ from matplotlib.figure import Figure
 
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import Array, Trace
-from ssm_gpo.plots.canvas import panels, text
+from ssm_gpo.plots.canvas import legend, panels, text
 from ssm_gpo.plots.history import MOST_PANELS, History, Snapshot
 from ssm_gpo.traces.elements import choose
 
 Coordinate = tuple[str, int, Callable[[Array], Array]]
 _FALLS = (-16, -8, -4, -2, -1, -0.5)
+# In points: room for the legend's two lines below the title.
+_ABOVE_LEGEND = 34
 
 
 def plot_surrogate(
@@ -58,7 +60,7 @@ def plot_surrogate(
         figure, axes = panels(ax, len(coordinates), size=(4.6, 3.4))
         for i, (axis, coordinate) in enumerate(zip(axes, coordinates, strict=True)):
             _draw_slice(axis, snapshot, coordinate, history.quantity, has_legend=i == 0)
-    axes[0].set_title(f"After {count} evaluations")
+    axes[0].set_title(f"After {count} evaluations", pad=_ABOVE_LEGEND)
     return figure
 
 
@@ -91,7 +93,7 @@ def _draw_slice(
     right.set_ylabel("EI", color="C2")
     right.tick_params(axis="y", colors="C2")
     if has_legend:
-        ax.legend(fontsize="small", loc="best")
+        legend(ax)
 
 
 def _draw_map(ax: Axes, snapshot: Snapshot, coordinates: list[Coordinate], quantity: str) -> None:
@@ -119,4 +121,4 @@ def _draw_map(ax: Axes, snapshot: Snapshot, coordinates: list[Coordinate], quant
     row, column = np.unravel_index(mean.argmax(), mean.shape)
     ax.plot(x[column], y[row], "*", color="C3", markersize=12, label="top of the surrogate")
     ax.set(xlabel=text(x_label), ylabel=text(y_label))
-    ax.legend(fontsize="small")
+    legend(ax)

@@ -29,15 +29,19 @@ def check_state_names(where: str, initial: Traced, columns: Iterable[Any]) -> No
             raise ValueError(f"{where} names a state {name!r}, which means time. Rename it.")
         if name in columns:
             raise ValueError(
-                f"{name!r} is both a state, in {where}, and a column of data. "
+                f"{name!r} is both a state, in {where}, and a column of the data. "
                 "Rename one of them, or drop the column."
             )
 
 
 def trace_transition(
-    function: Callable[..., Any], initial: Traced, symbols: Symbols, model: pm.Model
+    function: Callable[..., Any],
+    initial: Traced,
+    symbols: Symbols,
+    model: pm.Model,
+    completed: Callable[[Traced, dict[str, Tensor]], Traced],
 ) -> tuple[dict[str, Tensor], Traced]:
-    """The state placeholders and the transition.
+    """The state placeholders and the transition, which is `completed` with the states' lags.
 
     A state is boolean or an integer if it starts as one and stays so: `{"x": 0}` may start a
     continuous state. Any other is a float, though `{"k": 0.0}` may start a whole one, which can
@@ -46,10 +50,13 @@ def trace_transition(
     where, start = describe("transition", function), initial.named
     shapes = {name: static_shape(value) for name, value in start.items()}
 
+    def traced_on(states: dict[str, Tensor]) -> Traced:
+        return completed(trace("transition", function, Arguments(symbols, states), model), states)
+
     def traced_as(dtypes: dict[str, str], whole: set[str]) -> tuple[dict[str, Tensor], Traced]:
         states = {k: pt.tensor(k, dtype=dtypes.get(k, "float64"), shape=shapes[k]) for k in shapes}
         symbols.whole.update(states[name] for name in whole)
-        transition = trace("transition", function, Arguments(symbols, states), model)
+        transition = traced_on(states)
         _check_states_given(where, transition, states)
         return states, transition
 
@@ -71,8 +78,7 @@ def trace_transition(
             typed = traced_as(dtypes | dict.fromkeys(counts, "int64"), whole - counts)
             if all(is_discrete(typed[1].named[name]) for name in counts):
                 states, transition = typed
-    again = trace("transition", function, Arguments(symbols, states), model)
-    if _constants(again, model) != _constants(transition, model):
+    if _constants(traced_on(states), model) != _constants(transition, model):
         raise ValueError(
             f"{where} gives other numbers each time it is called, as NumPy's random numbers would. "
             "It is traced, not run at each step, so draw its noise with PyMC: pm.Normal('noise')."

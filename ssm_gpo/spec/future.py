@@ -14,6 +14,7 @@ from ssm_gpo.spec.data.table import Table, as_table, read_table
 from ssm_gpo.spec.data.time_axis import is_labels, read_time_axis
 from ssm_gpo.spec.data.units import has_labels, read_units, shown
 from ssm_gpo.spec.graphs import depends_on, is_discrete
+from ssm_gpo.spec.names import ROW_START, is_storable, lags_name
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.timeline import Timeline
 
@@ -26,7 +27,7 @@ def read_futures(series: Series, periods: int | None, scenario: Any) -> list[Fut
     if panel is None or scenario is None or not has_labels(as_table(scenario), panel.by):
         table = Table({}) if scenario is None else read_table(scenario)
         if panel is None:
-            return [_read_future(series, periods, table, series.timeline.index)]
+            return [_read_future(series, None, periods, table, series.timeline.index)]
         tables = dict.fromkeys(panel.timelines, table)
     else:
         tables = read_units(scenario, panel.by, panel.labels).tables()
@@ -41,14 +42,18 @@ def read_futures(series: Series, periods: int | None, scenario: Any) -> list[Fut
         past = timeline.index
         if len(past) == 1 < len(longest) and not is_labels(past):
             past = past.insert(0, past[0] - (longest[1] - longest[0]))
-        futures.append(_read_future(series.of_unit(position), periods, tables[position], past))
+        own = series.of_unit(position)
+        futures.append(_read_future(own, position, periods, tables[position], past))
     return futures
 
 
-def _read_future(series: Series, periods: int | None, table: Table, past: pd.Index) -> Future:
+def _read_future(
+    series: Series, unit: int | None, periods: int | None, table: Table, past: pd.Index
+) -> Future:
     """A scenario that has times of its own sets them; otherwise the index `past` is continued."""
     outputs = [*series.transition.named.values(), *series.observation.random.values()]
-    needed = [name for name in series.covariates if depends_on(outputs, series.columns[name])]
+    given = series.covariates.keys() - set(map(lags_name, series.lagged))
+    needed = [x for x in sorted(given) if is_storable(x) and depends_on(outputs, series.columns[x])]
     if table.is_bare and len(needed) == 1:
         columns = dict.fromkeys(needed, *table.columns.values())
     else:
@@ -82,7 +87,40 @@ def _read_future(series: Series, periods: int | None, table: Table, past: pd.Ind
     )
     timeline = series.timeline.continued(index.rename(past.name))
     _check_kind(series.t, timeline.times, outputs, timeline.index)
-    return timeline, covariates
+    _check_interpolated(series, unit, table, timeline)
+    return timeline, covariates | _own_columns(series, timeline)
+
+
+def _check_interpolated(series: Series, unit: int | None, table: Table, future: Timeline) -> None:
+    covariates = series.interpolated
+    if covariates is None or not covariates.late:
+        return
+    for name in (name for name in covariates.late if table.header(name) is not None):
+        raise ValueError(
+            f"scenario has {name!r}, but that is read from covariates=. To forecast under other "
+            "values, build the model with another table, and pass it the same parameters."
+        )
+    covariates.check_span(unit, future.start, future.times[-1], "the forecast")
+
+
+def _own_columns(series: Series, future: Timeline) -> dict[str, Array]:
+    """Those that we derive. Of the lags only the first row is read, since draws follow it."""
+    columns = {
+        name: np.full((len(future), *values.shape[1:]), np.nan)
+        for name, values in series.covariates.items()
+        if not is_storable(name)
+    }
+    if ROW_START in columns:
+        columns[ROW_START] = future.row_starts
+    for name in series.lagged:
+        last, earlier = series.observed[name][-1:], series.covariates[lags_name(name)][-1]
+        if np.isnan(last).any():
+            raise ValueError(
+                f"A forecast of {series.name!r} starts from the last value of {name!r}, which is "
+                "missing. Drop that row, and forecast one period more."
+            )
+        columns[lags_name(name)] = np.concatenate([last, earlier[:-1]])[None]
+    return columns
 
 
 def _check_kind(symbol: Tensor, values: Array, outputs: list[Tensor], index: Any) -> None:

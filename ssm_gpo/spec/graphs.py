@@ -117,5 +117,22 @@ def given(variable: Tensor, values: Mapping[Tensor, Tensor]) -> Tensor:
     return replace([variable], others)[0]
 
 
+def moved_from(variable: Tensor) -> set[Tensor]:
+    """What its elements come from, past any operation that only moves or chooses them."""
+    op = variable.owner and variable.owner.op
+    name, inputs = library_name(getattr(op, "scalar_op", op)), getattr(variable.owner, "inputs", [])
+    if name in ("Subtensor", "DimShuffle", "SpecifyShape", "Cast"):
+        return moved_from(inputs[0])
+    if name not in ("Join", "MakeVector", "Switch"):
+        return {variable}
+    # A join may have its axis as the first input, as a switch has its test.
+    parts = (
+        inputs[1:]
+        if name == "Switch" or inputs[0].ndim < variable.ndim - (name != "Join")
+        else inputs
+    )
+    return {source for part in parts for source in moved_from(part)}
+
+
 def depends_on(outputs: Iterable[Tensor], variable: Tensor) -> bool:
     return any(ancestor is variable for ancestor in ancestors(outputs))

@@ -1,6 +1,14 @@
-"""The few names that a trace cannot hold."""
+"""The names that we make, and the few that a trace cannot hold."""
 
 from collections.abc import Iterable
+
+# Columns of our own, which no user can name: the time of the row before; and an observed variable's
+# values in rows that are conditioned on.
+ROW_START, GIVEN = "/start", "{}/given"
+
+
+def lags_name(name: str) -> str:
+    return f"{name}_lags"
 
 
 def is_storable(name: str) -> bool:

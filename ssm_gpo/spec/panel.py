@@ -10,7 +10,7 @@ import pandas as pd
 
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.units import Units, locate_labels, shown
-from ssm_gpo.spec.timeline import Timeline, check_start, cut, step_limit
+from ssm_gpo.spec.timeline import Lead, Timeline, check_start, step_limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +49,16 @@ class Panel:
         return f"{series}[{self.labels[position]}]"
 
 
-def build_panel(units: Units, t0: Any, dt: Any) -> Panel:
+def timelines_of(timeline: Timeline, panel: Panel | None) -> dict[Any, Timeline]:
+    """By the position of a unit; or, for a single series, by None."""
+    return {None: timeline} if panel is None else dict(panel.timelines)
+
+
+def build_panel(units: Units, t0: Any, dt: Any, lead: Lead) -> Panel:
     """All units share one clock. `t0` is one time for all, or a time for each label."""
-    axis, rows = units.axis, units.rows()
+    axis, rows = units.axis, {k: own for k, own in units.rows().items() if len(own) > lead.rows}
+    if not rows:
+        lead.refuse()
     limit = None if dt is None else step_limit(axis, dt)
     times = {position: axis.times[units.places[own]] for position, own in rows.items()}
     if not axis.has_distances:
@@ -62,12 +69,12 @@ def build_panel(units: Units, t0: Any, dt: Any) -> Panel:
     located = {time: axis.locate(time) for time in set(given.values())}
     for position, own in times.items():
         index = axis.index[units.places[rows[position]]]
-        start = own[0] - (own[1] - own[0] if len(own) > 1 else least)
+        start = lead.start(own, least)
         if position in given:
             start = located[given[position]]
-            where = f"{index[0]} for {units.by} {shown(units.labels[position])}"
-            check_start(given[position], start, own[0], where)
-        timelines[position] = cut(index, float(start), own, limit)
+            where = f"{index[lead.rows]} for {units.by} {shown(units.labels[position])}"
+            check_start(given[position], start, own[lead.rows], where)
+        timelines[position] = lead.cut(index, start, own, limit)
     return Panel(units.by, units.labels, timelines)
 
 

@@ -1,6 +1,7 @@
 """One traced series with its data, and how it is attached to a PyMC model."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,8 +13,9 @@ from pytensor.graph.op import Op
 from pytensor.tensor.variable import TensorVariable
 
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.graphs import is_discrete
-from ssm_gpo.spec.panel import Panel
+from ssm_gpo.spec.covariates import Covariates
+from ssm_gpo.spec.graphs import is_discrete, moved_from
+from ssm_gpo.spec.panel import Panel, timelines_of
 from ssm_gpo.spec.timeline import Timeline
 from ssm_gpo.spec.tracing import Traced
 
@@ -46,6 +48,27 @@ class Series:
     # With `by=`: the units, whose rows are stacked in the columns; and the position's placeholder.
     panel: Panel | None = None
     unit: Tensor | None = None
+    # The observed variables whose lags are among the covariates.
+    lagged: tuple[str, ...] = ()
+    # What `covariates=` gave. The graphs hold its values, so it is only for checks and results.
+    interpolated: Covariates | None = None
+
+    @property
+    def timelines(self) -> dict[Any, Timeline]:
+        return timelines_of(self.timeline, self.panel)
+
+    @cached_property
+    def copies(self) -> set[str]:
+        """The states that only hold earlier values of others, whether by `lags=` or by hand."""
+        step, states = self.transition.named, self.states
+
+        def is_copy(name: str) -> bool:
+            if any(step[name] is step[other] for other in list(states)[: list(states).index(name)]):
+                return True
+            sources = moved_from(step[name])
+            return sources <= set(states.values()) and bool(sources - {states[name]})
+
+        return set(filter(is_copy, states))
 
     def with_timelines(self, timelines: list[Timeline]) -> "Series":
         """For labelling results at other times: one timeline, or one for each unit."""

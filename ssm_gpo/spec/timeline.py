@@ -4,7 +4,7 @@ import datetime
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,11 @@ class Timeline:
     @property
     def has_sub_steps(self) -> bool:
         return bool(self.counts.max() > 1)
+
+    @property
+    def row_starts(self) -> Array:
+        """The time of the row before, or of x_0."""
+        return self.times - self.counts * self.lengths
 
     @cached_property
     def step_ends(self) -> Array:
@@ -79,14 +84,37 @@ class Timeline:
         return cut(index, float(self.times[-1]), times, self.max_length)
 
 
-def build_timeline(axis: TimeAxis, t0: Any, dt: Any) -> Timeline:
+class Lead(NamedTuple):
+    """So many first rows are conditioned on. Unless they are passed through, x_0 is at the last."""
+
+    rows: int = 0
+    is_passed: bool = False
+
+    def start(self, times: Array, gap: float) -> float:
+        """The default. `gap` is for a single row."""
+        if self.rows and not self.is_passed:
+            return float(times[self.rows - 1])
+        return float(times[0] - (times[1] - times[0] if len(times) > 1 else gap))
+
+    def cut(self, index: pd.Index, start: float, times: Array, limit: float | None) -> Timeline:
+        """Without the rows that are conditioned on and that no transition leads to."""
+        first = int(times[: self.rows].searchsorted(start, "right"))
+        return cut(index[first:], start, times[first:], limit)
+
+    def refuse(self) -> NoReturn:
+        raise ValueError(
+            f"lags conditions on the first {self.rows} rows, and no more are left. Give more rows, "
+            "or fewer lags."
+        )
+
+
+def build_timeline(axis: TimeAxis, t0: Any, dt: Any, lead: Lead = Lead()) -> Timeline:  # noqa: B008
     times = axis.times
-    if t0 is None:
-        start = times[0] - (times[1] - times[0] if len(times) > 1 else 1.0)
-    else:
-        start = axis.locate(t0)
-    check_start(t0, start, times[0], axis.index[0])
-    return cut(axis.index, float(start), times, None if dt is None else step_limit(axis, dt))
+    if len(times) <= lead.rows:
+        lead.refuse()
+    start = lead.start(times, 1.0) if t0 is None else axis.locate(t0)
+    check_start(t0, start, times[lead.rows], axis.index[lead.rows])
+    return lead.cut(axis.index, start, times, None if dt is None else step_limit(axis, dt))
 
 
 def check_start(t0: Any, start: float, first: float, where: Any) -> None:

@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from ssm_gpo._types import Array
+from ssm_gpo.filters.simulation import joined
 from ssm_gpo.spec.series import Series
-from ssm_gpo.states.ensemble import Ensemble, joined
+from ssm_gpo.states.ensemble import Ensemble
 
 # Called once for each unit of work: a row when filtering, and otherwise a member.
 Tick = Callable[[], None]

@@ -1,7 +1,7 @@
 """What the functions on states share: a model at one or many values of its parameters."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.filters.exact import ZeroLikelihoodError
 from ssm_gpo.filters.selection import Choice, settings_of
 from ssm_gpo.likelihood.failure import describe_impossible
-from ssm_gpo.likelihood.params import read_draws, read_point
+from ssm_gpo.likelihood.params import read_draws, read_point, with_estimates_for_gaps
 from ssm_gpo.spec.series import Series, resolve_model
 from ssm_gpo.traces.labels import Labels, as_declared
 
@@ -37,20 +37,11 @@ class Ensemble:
         self.data, self.seed = self.compiled.data(), resolve_seed(random_seed)
         self.generator = generator(child_seed(self.seed, 0))
         draws = read_draws(self.compiled, params)
-        self.is_trace = draws is not None
         if not draws:
             draws = {k: x[None, None] for k, x in read_point(self.compiled, params).items()}
         self.sample_shape = next(iter(draws.values())).shape[:2] if draws else (1, 1)
         count = int(np.prod(self.sample_shape))
-        if count == 0:
-            raise ValueError("The trace has no draws. Run it to its end, or pass a dict of values.")
-        if unknown := [name for name, values in draws.items() if np.isnan(values).any()]:
-            point = read_point(self.compiled, params)
-            draws = {name: np.where(np.isnan(x), point[name], x) for name, x in draws.items()}
-            warn(
-                f"The fit gave no uncertainty for {quoted(unknown)}, so the estimate is used alone "
-                "there, and bands are too narrow. ssm.sample gives a posterior that has it."
-            )
+        draws = with_estimates_for_gaps(self.compiled, params, draws)
         self.size = count if size is None else min(size, count)
         picks = ((np.arange(self.size) + 0.5) * count / self.size).astype(int)
         self.draws = {k: x.reshape(count, *x.shape[2:])[picks] for k, x in draws.items()}
@@ -137,14 +128,6 @@ class Piece(NamedTuple):
     series: Series
     program: Program
     stream: tuple[int, ...]
-
-
-def joined(parts: Sequence[Mapping[str, Array]], axis: int) -> dict[str, Array]:
-    """The arrays of a series' pieces, one after another along their time axis."""
-    names = [name for name in parts[0] if all(name in part for part in parts)]
-    if len(parts) == 1:
-        return dict(parts[0])
-    return {name: np.concatenate([part[name] for part in parts], axis) for name in names}
 
 
 def warn_of_invalid(paths: Mapping[str, Array]) -> None:

@@ -9,12 +9,12 @@ import xarray as xr
 
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
-from ssm_gpo.filters.simulation import Simulator
+from ssm_gpo.filters.simulation import Simulator, joined
 from ssm_gpo.likelihood.memory import check_memory, check_particles
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.spec.future import read_futures
 from ssm_gpo.states.choice import engines_for
-from ssm_gpo.states.ensemble import Ensemble, joined, path_floats, warn_of_invalid
+from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
 
 
 def forecast(

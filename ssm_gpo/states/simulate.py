@@ -6,11 +6,12 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from ssm_gpo._compat import as_predictive, set_group
+from ssm_gpo._compat import as_predictive, set_group, trace_groups
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
 from ssm_gpo.filters.simulation import simulate_paths
 from ssm_gpo.likelihood.memory import check_memory
+from ssm_gpo.likelihood.params import draws_group
 from ssm_gpo.spec.graphs import is_discrete
 from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
 from ssm_gpo.traces.labels import SAMPLE_DIMS, as_declared
@@ -29,11 +30,13 @@ def simulate(
     Parameters
     ----------
     params : dict or trace
-        From a trace these are posterior predictive draws.
+        From a trace these are posterior predictive draws; or prior predictive ones, if it is from
+        `pm.sample_prior_predictive`. One group of a trace, such as `trace["prior"]`, will do too.
     draws : int, optional
         By default one for a dict, and one for each draw of a trace.
     extend_inferencedata : bool
-        Also store the observations in the trace, as `posterior_predictive`, for ArviZ's checks.
+        Also store the observations in the trace, as `posterior_predictive` or `prior_predictive`,
+        for ArviZ's checks.
     model : pm.Model, optional
     random_seed : int or Generator, optional
 
@@ -44,7 +47,8 @@ def simulate(
     """
     draws = None if draws is None else check_count("draws", draws)
     ensemble = Ensemble(params, draws, model, random_seed)
-    if extend_inferencedata and not ensemble.is_trace:
+    groups = trace_groups(params) or {}
+    if extend_inferencedata and not groups:
         raise ValueError("extend_inferencedata needs a trace as params, not a dict.")
     n, shape = (ensemble.size, ensemble.sample_shape) if draws is None else (draws, (1, draws))
     compiled, labels = ensemble.compiled, ensemble.labels
@@ -69,7 +73,9 @@ def simulate(
             for series in compiled.series
             for name, x in series.observed.items()
         }
-        set_group(
-            params, "posterior_predictive", result[[*predictive, *ordinary]].assign(predictive)
-        )
+        drawn = result[[*predictive, *ordinary]].assign(predictive)
+        set_group(params, f"{draws_group(groups)}_predictive", drawn)
+        # PyMC's own trace has the ordinary observed variables alone.
+        if not predictive.keys() <= set(groups.get("observed_data", ())):
+            set_group(params, "observed_data", labels.data_groups()["observed_data"])
     return result

@@ -88,7 +88,7 @@ def compare_models(fits: Mapping[str, Trace]) -> pd.DataFrame:
         Monte Carlo error of the log-likelihood, and `delta_aic_se` that of the difference.
     """
     groups = _read_all(fits, "optimizer_result", "observed_data")
-    if len({_observed_values(group).tobytes() for group in groups.values()}) > 1:
+    if len({observed_values(group).tobytes() for group in groups.values()}) > 1:
         warn("The fits are of different observations, so their likelihoods cannot be compared.")
     if with_prior := [name for name, group in groups.items() if group["mle"].attrs["use_prior"]]:
         warn(f"{quoted(with_prior)} used the priors, and AIC and BIC assume maximum likelihood.")
@@ -165,7 +165,7 @@ def _cost(groups: Groups) -> dict[str, float]:
     }
 
 
-def _observed_values(groups: Groups) -> np.ndarray:
+def observed_values(groups: Groups) -> np.ndarray:
     """Whatever the columns are called."""
     values = np.concatenate(
         [np.ravel(x) for x in groups["observed_data"].data_vars.values()], dtype=float

@@ -3,6 +3,8 @@
 import html
 import textwrap
 from collections.abc import Sequence
+from itertools import compress
+from typing import Any
 
 import arviz as az
 import numpy as np
@@ -15,7 +17,7 @@ from ssm_gpo._errors import check_known, check_probability
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.elements import elements
-from ssm_gpo.traces.fit import CONVERGED, PROBABILITY
+from ssm_gpo.traces.fit import CONVERGED, DERIVED_GROUPS, FACTOR, PARAMETER_GROUPS, PROBABILITY
 from ssm_gpo.traces.labels import SAMPLE_DIMS
 
 COLUMNS = ["estimate", "std_error", "lower", "upper", "mc_error"]
@@ -34,6 +36,8 @@ class SummaryTable(pd.DataFrame):
                 f"loglik {facts['loglik']:.2f} ± {facts['loglik_se']:.2f}, "
                 f"AIC {facts['aic']:.2f}, BIC {facts['bic']:.2f}"
             )
+        if "derived" in facts:
+            lines.append(f"Also, by var_names: {', '.join(facts['derived'])}")
         if facts.get("message", CONVERGED) != CONVERGED:
             kind = "Note" if facts["success"] else "Warning"
             lines += [f"{kind}: {line}" for line in facts["message"].splitlines()]
@@ -57,7 +61,8 @@ def summary(
     idata : trace
         A result of `fit`, or any trace with a `posterior` group.
     var_names : str or list of str, optional
-        The variables to show.
+        The variables to show: parameters, and any `pm.Deterministic`. By default a fit shows its
+        parameters, with the deviations and correlations of a Cholesky factor.
     ci_prob : float
         Probability of the equal-tailed interval.
 
@@ -71,26 +76,49 @@ def summary(
     """
     check_probability(ci_prob)
     groups = read_groups(idata)
-    is_fit = "mle" in groups
-    required = (
-        ("std_error", "mc_error", "quantiles", "optimizer_result") if is_fit else ("posterior",)
-    )
-    groups = read_groups(idata, *required)
-    source = groups["mle" if is_fit else "posterior"]
     tails = np.array([1 - ci_prob, 1 + ci_prob]) / 2
-    labels: list[str] = []
-    rows = []
-    for name in _chosen(source, var_names):
-        if is_fit:
-            labels += elements(source[name], 0)
-            rows.append(_fit_rows(groups, name, tails))
-        else:
-            draws = source[name].transpose(*SAMPLE_DIMS, ...)
-            labels += elements(draws, len(SAMPLE_DIMS))
-            rows.append(_posterior_rows(draws.values.astype(float), tails))
-    table = SummaryTable(np.vstack(rows), index=labels, columns=COLUMNS)
-    table.attrs = {"ci_prob": ci_prob} | (criteria(groups["optimizer_result"]) if is_fit else {})
+    if "mle" in groups:
+        groups = read_groups(idata, *PARAMETER_GROUPS, "optimizer_result")
+        rows, facts = _of_fit(groups, var_names, tails), criteria(groups["optimizer_result"])
+    else:
+        rows, facts = (
+            _of_posterior(read_groups(idata, "posterior")["posterior"], var_names, tails),
+            {},
+        )
+    table = SummaryTable(list(rows.values()), index=list(rows), columns=COLUMNS, dtype=float)
+    table.attrs = {"ci_prob": ci_prob} | facts
+    derived = groups.get("derived", xr.Dataset()).items()
+    if var_names is None and (others := [k for k, x in derived if FACTOR not in x.attrs]):
+        table.attrs["derived"] = others
     return table
+
+
+def _of_fit(
+    groups: dict[str, xr.Dataset], var_names: str | Sequence[str] | None, tails: Array
+) -> dict[str, Array]:
+    derived, rows = groups.get("derived", xr.Dataset()), dict[str, Array]()
+    shown = [*groups["mle"], *(name for name, x in derived.items() if FACTOR in x.attrs)]
+    is_old = "derived" not in groups and len(groups.get("posterior", ())) > len(groups["mle"])
+    remedy = "For a pm.Deterministic, fit again: this trace has no estimate of one." * is_old
+    for name in _chosen([*groups["mle"], *derived], var_names or shown, remedy):
+        own = [groups[x][name] for x in (DERIVED_GROUPS if name in derived else PARAMETER_GROUPS)]
+        found = dict(zip(elements(own[0], 0), _fit_rows(*own, tails=tails), strict=True))
+        if var_names is None and name in derived and name.endswith("_corr"):
+            is_upper = np.triu(np.ones(own[0].shape, bool), 1).ravel()
+            found = dict(compress(found.items(), is_upper))
+        rows |= found
+    return rows
+
+
+def _of_posterior(
+    posterior: xr.Dataset, var_names: str | Sequence[str] | None, tails: Array
+) -> dict[str, Array]:
+    rows: dict[str, Array] = {}
+    for name in _chosen(list(posterior), var_names):
+        draws = posterior[name].transpose(*SAMPLE_DIMS, ...)
+        own = _posterior_rows(draws.values.astype(float), tails)
+        rows |= zip(elements(draws, len(SAMPLE_DIMS)), own, strict=True)
+    return rows
 
 
 def criteria(outcome: xr.Dataset) -> dict[str, float | bool | str]:
@@ -106,15 +134,16 @@ def criteria(outcome: xr.Dataset) -> dict[str, float | bool | str]:
     }
 
 
-def _chosen(source: xr.Dataset, var_names: str | Sequence[str] | None) -> list[str]:
-    known = [str(name) for name in source.data_vars]
+def _chosen(known: list[Any], var_names: str | Sequence[Any] | None, remedy: str = "") -> list[str]:
     names = [var_names] if isinstance(var_names, str) else list(var_names or known)
-    check_known("var_names has", names, "a variable", known)
+    check_known("var_names has", names, "a variable", known, remedy)
     return names
 
 
-def _fit_rows(groups: dict[str, xr.Dataset], name: str, tails: Array) -> Array:
-    table = groups["quantiles"][name]
+def _fit_rows(*arrays: xr.DataArray, tails: Array) -> Array:
+    """From those of `PARAMETER_GROUPS`."""
+    estimate, error, mc_error = (x.values.ravel() for x in arrays[:-1])
+    table = arrays[-1]
     scores, quantiles = ndtri(table[PROBABILITY].values), table.values.reshape(len(table), -1)
     wanted, known = ndtri(tails), np.isfinite(quantiles).all(axis=0)
     if np.abs(wanted).max() > scores.max():
@@ -122,9 +151,6 @@ def _fit_rows(groups: dict[str, xr.Dataset], name: str, tails: Array) -> Array:
     ends = np.full((2, len(known)), np.nan)
     if known.any():
         ends[:, known] = CubicSpline(scores, quantiles[:, known])(wanted)
-    estimate, error, mc_error = (
-        groups[g][name].values.ravel() for g in ("mle", "std_error", "mc_error")
-    )
     return np.column_stack([estimate, error, *ends, mc_error])
 
 

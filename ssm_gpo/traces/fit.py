@@ -20,6 +20,22 @@ CONVERGED = "Converged."
 _EVALUATION_DIMS, _MATRIX_DIMS = ("evaluation", "rows"), ("rows", "columns")
 
 
+class Estimates(NamedTuple):
+    """An array for each variable. The quantiles have a leading axis."""
+
+    estimate: dict[str, Array]
+    std_error: dict[str, Array]
+    mc_error: dict[str, Array]
+    quantiles: dict[str, Array]
+
+
+# The groups that hold those, for the parameters; and for derived quantities, if there are any.
+PARAMETER_GROUPS = ("mle", "std_error", "mc_error", "quantiles")
+DERIVED_GROUPS = ("derived", "derived_std_error", "derived_mc_error", "derived_quantiles")
+# An attribute of a derived quantity that stands for a Cholesky factor: the factor's name.
+FACTOR = "cholesky_factor"
+
+
 class Unconstrained(NamedTuple):
     """The group `fit`: vectors and matrices over the unconstrained coordinates."""
 
@@ -84,19 +100,18 @@ class FitRecord:
 
     Attributes
     ----------
-    mle, std_error, mc_error
-        One array for each parameter.
-    quantiles, draws, tried, running
-        The same with a leading axis, over `probabilities`, draws or evaluations.
+    factors
+        For each derived quantity that stands for a Cholesky factor, the factor's name.
+    draws, tried, running
+        An array for each variable, with a leading axis over draws or evaluations.
     elements, coordinates
         Labels, and the same by position, of the natural elements and the unconstrained coordinates.
     """
 
-    mle: Natural
-    std_error: Natural
-    mc_error: Natural
+    parameters: Estimates
+    derived: Estimates
+    factors: Mapping[str, str]
     probabilities: Array
-    quantiles: Natural
     draws: Natural
     tried: Natural
     running: Natural
@@ -111,20 +126,20 @@ class FitRecord:
 
 def fit_trace(record: FitRecord, labels: Labels, settings: Mapping[str, Any]) -> Trace:
     posterior = labels.variables({name: x[None] for name, x in record.draws.items()}, SAMPLE_DIMS)
-    quantiles = labels.variables(record.quantiles, [PROBABILITY])
     unconstrained = _over(_MATRIX_DIMS, record.unconstrained._asdict())
     for dim in _MATRIX_DIMS:
         unconstrained = with_elements(unconstrained, dim, *record.coordinates)
     groups = {
         "posterior": posterior.assign_attrs(approximation="normal, at the estimate; not MCMC"),
-        "mle": labels.variables(record.mle),
-        "std_error": labels.variables(record.std_error),
-        "mc_error": labels.variables(record.mc_error),
-        "quantiles": quantiles.assign_coords({PROBABILITY: record.probabilities}),
+        **dict(zip(PARAMETER_GROUPS, _datasets(record.parameters, record, labels), strict=True)),
         "fit": unconstrained,
         "optimizer_result": xr.Dataset(record.outcome._asdict()),
         "evaluations": _evaluations(record, labels),
     }
+    if record.derived.estimate:
+        groups |= zip(DERIVED_GROUPS, _datasets(record.derived, record, labels), strict=True)
+        for name in record.factors.keys() & record.derived.estimate.keys():
+            groups["derived"][name].attrs[FACTOR] = record.factors[name]
     if effects := record.effects:
         means, errors = labels.variables(effects.means), labels.variables(effects.errors)
         groups["random_effects"] = means.assign(
@@ -166,6 +181,12 @@ def evaluation_keys(estimate: xr.Dataset) -> tuple[dict[str, str], dict[str, str
     return tried, running
 
 
+def _datasets(estimates: Estimates, record: FitRecord, labels: Labels) -> list[xr.Dataset]:
+    quantiles = labels.variables(estimates.quantiles, [PROBABILITY])
+    quantiles = quantiles.assign_coords({PROBABILITY: record.probabilities})
+    return [*map(labels.variables, estimates[:-1]), quantiles]
+
+
 def _over(dims: Sequence[str], arrays: Mapping[str, Array]) -> xr.Dataset:
     return xr.Dataset({name: (dims[: x.ndim], x) for name, x in arrays.items()})
 
@@ -173,7 +194,7 @@ def _over(dims: Sequence[str], arrays: Mapping[str, Array]) -> xr.Dataset:
 def _evaluations(record: FitRecord, labels: Labels) -> xr.Dataset:
     group = _over(_EVALUATION_DIMS, record.evaluations._asdict())
     group = group.assign_coords(evaluation=np.arange(group.sizes["evaluation"]))
-    both_keys = evaluation_keys(labels.variables(record.mle))
+    both_keys = evaluation_keys(labels.variables(record.parameters.estimate))
     for keys, values in zip(both_keys, (record.tried, record.running), strict=True):
         for name, key in keys.items():
             leading = f"{name}_evaluation"

@@ -46,6 +46,7 @@ class Labels:
 
     def time_dim(self, series: Series) -> str:
         taken = {*self._model.named_vars, *self._model.coords, *series.states, *series.columns}
+        taken |= {*series.interpolated.names} if series.interpolated else set()
         options = (series.timeline.index.name, "time", "time_index", f"{series.name}_time")
         dim = next(o for o in options if isinstance(o, str) and is_storable(o) and o not in taken)
         return self.name(series, dim)
@@ -70,14 +71,32 @@ class Labels:
             axes = {
                 self.name(series, d) if d not in self._model.coords else d: axes[d] for d in axes
             }
-            arrays[key] = _array(key, value, first, axes).assign_attrs(
-                {} if panel is None else {"by": panel.by}
-            )
+            attrs: dict[str, Any] = {"lagged_copy": 1} if name in series.copies else {}
+            attrs |= {} if panel is None else {"by": panel.by}
+            arrays[key] = _array(key, value, first, axes).assign_attrs(attrs)
         if panel is None or grid.has_times or not arrays:
             return xr.Dataset(arrays)
         times = grid.spread(storable(series.timeline.index)[0], 0)
         by_row = xr.Dataset(arrays).assign_coords({f"{time}_of_row": ((time, panel.by), times)})
         return by_row.rename({time: f"{time}_row", f"{time}_of_row": time})
+
+    def over_rows(self, series: Series, name: str, values: Array, rows: Array) -> xr.Dataset:
+        """Draws of one number for each of these rows, with no empty cell, which ArviZ would count.
+
+        Unless a panel's rows fill its grid, they lie along one dimension.
+        """
+        time, panel = self.time_dim(series), series.panel
+        index, leading = series.timeline.index[rows], dict.fromkeys(SAMPLE_DIMS)
+        if panel is None:
+            return xr.Dataset({name: _array(name, values, leading | {time: index}, {})})
+        grid = UnitGrid.of(panel)
+        if grid.has_times and len(rows) == len(grid.index) * grid.n_units:
+            dims = leading | {time: grid.index, panel.by: panel.labels}
+            return xr.Dataset({name: _array(name, grid.spread(values, len(leading)), dims, {})})
+        dim, units = self.name(series, "row"), panel.labels[panel.positions[rows]]
+        coords = {f"{time}_of_row": index, self.name(series, f"{panel.by}_of_row"): units}
+        array = _array(name, values, leading | {dim: rows}, {})
+        return xr.Dataset({name: array}, {k: (dim, *storable(x)) for k, x in coords.items()})
 
     def data_groups(self) -> dict[str, xr.Dataset]:
         """`observed_data`, and `constant_data` where there are covariates or `pm.Data`."""
@@ -96,7 +115,9 @@ class Labels:
                 for name, values in series.observed.items()
             }
             parts["observed_data"].append(self.over_time(series, columns))
-            parts["constant_data"].append(self.over_time(series, series.covariates))
+            known = {name: x for name, x in series.covariates.items() if is_storable(name)}
+            known |= series.interpolated.at_rows(series.timelines) if series.interpolated else {}
+            parts["constant_data"].append(self.over_time(series, known))
         groups = {
             group: xr.merge(datasets, compat="override", join="exact")
             for group, datasets in parts.items()

@@ -285,7 +285,7 @@ def test_a_batch_of_points(backend):
     likelihood = Likelihood(ar_model(ar_data()), backend=backend)
     natural = likelihood.space.to_natural(points)
     exact = [ar_exact(ar_data(), *own).llf for own in zip(*natural.values(), strict=True)]
-    same(likelihood.evaluate(points, 1, range(7)), exact)
+    same(likelihood.terms(points, 1, range(7)).sum(axis=1), exact)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

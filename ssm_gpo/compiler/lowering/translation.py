@@ -81,6 +81,7 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
         dt=dt,
         panel=series.panel,
         unit=unit,
+        lagged=series.lagged,
         initial=_sampler(series.initial, lowering(), states),
         transition=_sampler(series.transition, lowering(), states),
         observation=observation,

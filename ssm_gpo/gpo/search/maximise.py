@@ -17,6 +17,7 @@ from ssm_gpo.gpo.search.newton import polish
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE, Peak
 from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING, Race
 from ssm_gpo.gpo.search.refine import Refinement
+from ssm_gpo.gpo.search.ridges import ridges_of
 from ssm_gpo.gpo.search.rivals import rivals_of
 from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit, foothold
 from ssm_gpo.gpo.surrogate import Array
@@ -203,7 +204,8 @@ class _Search:
         status: Status = "cliff" if peak.at_cliff else "rising" if peak.is_rising else "converged"
         undetermined = peak.undetermined | (drops < _LEVEL)
         result = replace(self.result(status), edges=sides, undetermined=undetermined, rivals=rivals)
-        return found, replace(result, lopsided=(drops < _LOPSIDED) & ~undetermined)
+        ridges = ridges_of(peak, level, drops < _LEVEL, setting.reach(summit.point))
+        return found, replace(result, lopsided=(drops < _LOPSIDED) & ~undetermined, ridges=ridges)
 
     def _adopt(self, peak: Peak) -> Peak:
         self._peak = peak

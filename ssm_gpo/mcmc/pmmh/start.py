@@ -58,7 +58,8 @@ def choose_particles(
     points = points.repeat(_PILOT_REPEATS, axis=0)
     while count < effort.most:
         seeds = [child_seed(seed, count, i) for i in range(len(points))]
-        values = likelihood.evaluate(points, count, seeds, **workers).reshape(_PILOT_POINTS, -1)
+        terms = likelihood.terms(points, count, seeds, **workers)
+        values = terms.sum(axis=1).reshape(_PILOT_POINTS, -1)
         # A point far below the others is not one that a chain will stay at.
         values = values[values.max(axis=1) >= values.max() - 3 - len(mean)]
         variance = values.var(axis=1, ddof=1).mean() if np.isfinite(values).all() else np.inf

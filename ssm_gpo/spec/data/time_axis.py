@@ -45,6 +45,41 @@ class TimeAxis:
                 pass
         raise ValueError(f"t0={t0!r} is not a time like those of the index, such as {index[0]!r}.")
 
+    def locate_all(self, other: pd.Index) -> Array | None:
+        """The positions of another axis's times; None if they are of another kind.
+
+        Beside dates or other periods, a period stands for its start.
+        """
+        index = self.index
+        if pd.api.types.is_numeric_dtype(index) or isinstance(index, pd.TimedeltaIndex):
+            is_alike = other.dtype.kind in ("m" if index.dtype.kind == "m" else "iuf")
+            return _elapsed(other) if is_alike else None
+        if not isinstance(other, pd.DatetimeIndex | pd.PeriodIndex):
+            return None
+        dates = other.to_timestamp() if isinstance(other, pd.PeriodIndex) else other
+        if isinstance(index, pd.PeriodIndex):
+            dates = dates.tz_localize(None)
+            periods = dates.to_period(index.freq.base if index.freq.n > 1 else index.freq)
+            starts, ends = periods.start_time, (periods + 1).start_time
+            passed = periods.asi8 - index.asi8[0] + np.asarray((dates - starts) / (ends - starts))
+            return passed / index.freq.n
+        if index.tz is None or dates.tz is None or _is_by_wall_clock(index):
+            local = dates.tz_convert(index.tz) if dates.tz and index.tz else dates
+            return np.asarray((local.tz_localize(None) - index[0].tz_localize(None)) / DAY)
+        return np.asarray((dates - index[0]) / DAY)
+
+    def describe(self, time: float) -> str:
+        """A position in the index's own terms, for messages."""
+        first = self.index[0]
+        if isinstance(self.index, pd.PeriodIndex):
+            start, end = ((first + int(np.floor(time)) + k).start_time for k in (0, 1))
+            stamp = start + (end - start) * (time % 1)
+        elif isinstance(self.index, pd.DatetimeIndex):
+            stamp = first + time * DAY
+        else:
+            return str(time * DAY) if self.counts_days else f"{time:.10g}"
+        return str(stamp.round("s")).removesuffix(" 00:00:00")
+
 
 def is_labels(index: pd.Index) -> bool:
     """Whether an index that has been read gives only the order of the rows, not their distance."""
@@ -150,16 +185,19 @@ def _short_year_layouts(text: str) -> list[str]:
 def _elapsed(index: pd.Index) -> Array:
     if isinstance(index, pd.PeriodIndex):
         return (index.asi8 - index.asi8[0]) / index.freq.n
-    if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        # Daily rows stay one day apart when the clocks change.
-        local = index.tz_localize(None)
-        if (local - local.normalize()).nunique() == 1:
-            index = local
+    if isinstance(index, pd.DatetimeIndex) and _is_by_wall_clock(index):
+        index = index.tz_localize(None)
     if isinstance(index, pd.DatetimeIndex):
         return np.asarray((index - index[0]) / DAY, dtype=float)
     if isinstance(index, pd.TimedeltaIndex):
         return np.asarray(index / DAY, dtype=float)
     return np.asarray(index, dtype=float)
+
+
+def _is_by_wall_clock(index: pd.DatetimeIndex) -> bool:
+    """Daily rows stay one day apart when the clocks change."""
+    local = index.tz_localize(None)
+    return bool((local - local.normalize()).nunique() == 1)
 
 
 def _like_index(time: Any, index: pd.Index) -> Any:

@@ -1,0 +1,104 @@
+"""Read the table that is given as `covariates=`, and put its times on the data's clock."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ssm_gpo._errors import plain_name
+from ssm_gpo._types import Array
+from ssm_gpo.spec.data.columns import check_complete, numeric_column
+from ssm_gpo.spec.data.table import TIME_NAMES, Table, as_table, read_table
+from ssm_gpo.spec.data.time_axis import TimeAxis, read_time_axis
+from ssm_gpo.spec.data.units import Units, has_labels, read_units, shown
+
+
+class Knots(NamedTuple):
+    """`whose` is for messages, such as " for town 'Leeds'"."""
+
+    times: Array
+    whose: str
+    columns: dict[str, Array]
+
+
+class CovariateTable:
+    """In a panel it is one table for all units, or a long one that has the column `by`."""
+
+    def __init__(self, given: Any, by: str | None) -> None:
+        with _about_covariates():
+            is_long = by is not None and has_labels(as_table(given), by)
+            self._units = read_units(given, by, None) if is_long else None
+            table = (
+                _indexed_by_time(read_table(given)) if self._units is None else self._units.table
+            )
+        if table.is_bare and not isinstance(getattr(given, "name", None), str):
+            raise ValueError("covariates needs named columns. Pass a DataFrame indexed by time.")
+        self.table = replace(table, is_bare=False)
+        if table.is_bare:
+            self.table = replace(
+                self.table, columns={given.name: next(iter(table.columns.values()))}
+            )
+
+    def column(self, name: str) -> Array:
+        table = self.table
+        with _about_covariates():
+            values = numeric_column(name, table.columns[table.header(name)], table.index)
+            check_complete(name, values, table.index)
+        return values
+
+    def knots(self, names: Iterable[str], axis: TimeAxis, units: Units | None) -> dict[Any, Knots]:
+        """By the position of each of the data's units; or by None, if it serves all."""
+        columns, own = {name: self.column(name) for name in names}, self._units
+        index = self.table.index
+        index = pd.RangeIndex(len(next(iter(columns.values())))) if index is None else index
+        if not len(index) or any(len(x) != len(index) for x in columns.values()):
+            raise ValueError("covariates needs one value in every column for each of its times.")
+        if own is None or units is None:
+            with _about_covariates():
+                own_axis = read_time_axis(index)
+            return {None: Knots(_on_clock(own_axis, axis), "", columns)}
+        times, rows = _on_clock(own.axis, axis)[own.places], own.rows()
+        known = {
+            key: i for keys in (map(str, own.labels), own.labels) for i, key in enumerate(keys)
+        }
+        result = {}
+        for position in units.rows():
+            label = units.labels[position]
+            if (found := known.get(label, known.get(str(label)))) is None:
+                raise ValueError(
+                    f"covariates has no rows for {units.by} {shown(label)}. Give every unit its "
+                    f"own, or leave {units.by!r} out for one table for all."
+                )
+            kept = {name: x[rows[found]] for name, x in columns.items()}
+            result[position] = Knots(times[rows[found]], f" for {units.by} {shown(label)}", kept)
+        return result
+
+
+def _indexed_by_time(table: Table) -> Table:
+    """pomp's tables, and any that was read from a file, have the time as a column."""
+    names = [x for name in TIME_NAMES for x in table.columns if plain_name(x) == name]
+    index = table.index
+    is_numbered = index is None or (index.name is None and index.dtype.kind == "i")
+    if table.is_bare or not names or not is_numbered:
+        return table
+    return replace(table, index=pd.Index(list(table.columns[names[0]]), name=names[0]))
+
+
+def _on_clock(own: TimeAxis, axis: TimeAxis) -> Array:
+    if (times := axis.locate_all(own.index)) is None:
+        raise ValueError(
+            f"covariates has times such as {own.index[0]!r}, and data such as {axis.index[0]!r}. "
+            "Index both by numbers, or both by dates or periods."
+        )
+    return times
+
+
+@contextmanager
+def _about_covariates() -> Iterator[None]:
+    """The readers speak of the data."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"In the table given as covariates=: {error}") from None
