@@ -1,6 +1,7 @@
 """Estimates and errors of derived quantities, by the delta method."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,8 +11,6 @@ from ssm_gpo.fitting.estimate import NormalApproximation
 from ssm_gpo.likelihood.derived import Derived
 from ssm_gpo.traces.fit import Estimates
 
-# Points along the fit's flat ridges, and their shares of a whole step; or None if there are none.
-RidgeEnds = Callable[[], tuple[Array, Array] | None]
 # In standard errors: the step of a slope.
 _STEP = 1e-5
 # In its own standard errors: the change along a ridge at which a quantity is undetermined. That
@@ -23,20 +22,33 @@ _MOST_LINES = 256
 _ROUNDING = 1e-12
 
 
+class FlatRidges(NamedTuple):
+    """`projection` takes their directions out of a step. `ends` is as `ridge_ends`, and is dear."""
+
+    projection: Array
+    ends: Callable[[], tuple[Array, Array] | None]
+
+
 def estimate_derived(
-    derived: Derived, normal: NormalApproximation, drawn: Array, ridge_ends: RidgeEnds
+    derived: Derived, normal: NormalApproximation, drawn: Array, ridges: FlatRidges | None
 ) -> tuple[Estimates, dict[str, Array]]:
     """With their values at the points `drawn`. What the fit does not determine is NaN."""
     point, steps = normal.point, _STEP * normal.scales
     here, draws = derived.at(point[None]), derived.at(drawn)
+    across = derived.at(point + (drawn - point) @ ridges.projection.T) if ridges else draws
     above, below = (derived.at(point + np.diag(sign * steps)) for sign in (1, -1))
     lost, on_ridge = (_depends(derived, point, x) for x in (normal.lost, normal.flat))
     is_asked = any((on_ridge[name] & ~lost[name]).any() for name in here)
-    ends, shares = (is_asked and ridge_ends()) or (point[None], np.full(1, np.nan))
+    ends, shares = (ridges.ends() if ridges and is_asked else None) or (
+        point[None],
+        np.full(1, np.nan),
+    )
     along, result = derived.at(ends), Estimates({}, {}, {}, {})
     for name, shape in derived.shapes.items():
         estimate = _flat(here[name])[0]
         slopes = (_flat(above[name]) - _flat(below[name])).T / (2 * steps)
+        if ridges:
+            slopes = np.where(on_ridge[name][:, None], slopes @ ridges.projection, slopes)
         error, mc_error = (
             np.sqrt(np.maximum(((slopes @ x) * slopes).sum(axis=1), 0.0))
             for x in (normal.firm_covariance, normal.error_covariance)
@@ -51,13 +63,16 @@ def estimate_derived(
             quantiles = estimate + np.outer(ndtri(normal.PROBABILITIES), error)
         else:
             lines = slopes @ normal.firm_covariance / np.where(error > 0, error, np.inf)[:, None]
+            if ridges:
+                lines = np.where(on_ridge[name][:, None], lines @ ridges.projection.T, lines)
             quantiles = _quantiles(derived, name, normal, np.nan_to_num(lines))
         # A step, such as R0 > 1, has no slope to give it an error.
         has_no_error = is_unknown | ~np.isfinite(estimate + error) | (varies & (error == 0))
         result.estimate[name] = here[name][0]
         for field, values in zip(result[1:], (error, mc_error, quantiles), strict=True):
             field[name] = np.where(has_no_error, np.nan, values).reshape(values.shape[:-1] + shape)
-        if is_unknown.any():
+        if (is_unknown | on_ridge[name]).any():
+            draws[name] = np.where(on_ridge[name].reshape(shape), across[name], draws[name])
             draws[name] = np.where(is_unknown.reshape(shape), np.nan, draws[name])
     return result, draws
 

@@ -11,6 +11,7 @@ from ssm_gpo._errors import warn
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import Box, Report, check_baseline, run_baseline
+from ssm_gpo.fitting.derived import FlatRidges
 from ssm_gpo.fitting.diagnosis import Diagnosis, Doubt, describe_point
 from ssm_gpo.fitting.effects import check_quadrature, with_effects
 from ssm_gpo.fitting.estimate import FRESH_RUNS, FreshRuns, fresh_runs, pooled_runs
@@ -88,17 +89,27 @@ class FitJob:
             searched=searched,
             draws=draws,
             effects=self.effects,
-            ridge_ends=partial(self._ridge_ends, result),
+            ridges=self._ridges(result),
         )
         return record, doubts
 
-    def _ridge_ends(self, result: SearchResult) -> tuple[Array, Array] | None:
-        with quiet_numerics(), contextlib.suppress(KeyboardInterrupt):
-            if result.ridges and (found := ridge_ends(self.function, result.ridges, result.effort)):
-                points = np.tile(result.point, (len(found[0]), 1))
-                points[:, self.target.estimated] = found[0]
-                return points, found[1]
-        return None
+    def _ridges(self, result: SearchResult) -> FlatRidges | None:
+        """Over all coordinates, where the search's are the estimated ones."""
+        ridges, estimated = result.ridges, self.target.estimated
+        if ridges is None or not ridges.directions.size:
+            return None
+
+        def ends() -> tuple[Array, Array] | None:
+            with quiet_numerics(), contextlib.suppress(KeyboardInterrupt):
+                if found := ridge_ends(self.function, ridges, result.effort):
+                    points = np.tile(result.point, (len(found[0]), 1))
+                    points[:, estimated] = found[0]
+                    return points, found[1]
+            return None
+
+        projection = np.eye(self.space.size)
+        projection[np.ix_(estimated, estimated)] = ridges.projection
+        return FlatRidges(projection, ends)
 
     def _search(self, bar: ProgressBar | None) -> SearchResult:
         def report(count: int, stage: str, estimate: Array, height: float) -> None:

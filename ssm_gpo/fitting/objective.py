@@ -1,6 +1,7 @@
 """A model as the optimisers see it: a function of unconstrained points, and where to look."""
 
 from concurrent.futures import Executor
+from dataclasses import replace
 
 import numpy as np
 
@@ -160,11 +161,13 @@ def prior_region(space: ParameterSpace) -> Region:
         np.where(warped, middle - half, lower - padding),
         np.where(warped, middle + half, upper + padding),
         warped,
+        space.is_initial,
     )
 
 
 def including(region: Region, point: Array) -> Region:
-    return Region(np.minimum(region.lower, point), np.maximum(region.upper, point), region.warped)
+    lower, upper = np.minimum(region.lower, point), np.maximum(region.upper, point)
+    return replace(region, lower=lower, upper=upper)
 
 
 def _is_warped(space: ParameterSpace) -> Array:

@@ -31,12 +31,14 @@ class Rival:
 class Ridges:
     """The flat `directions` from `point`, and those `across` them, as columns.
 
-    `scores` has each row's slopes along the latter, and `noise` is that of a value.
+    `projection` takes the former out of a step. `scores` has each row's slopes along the latter,
+    and `noise` is that of a value.
     """
 
     point: Array
     directions: Array
     across: Array
+    projection: Array
     scores: Array
     noise: float
 

@@ -208,7 +208,7 @@ class Likelihood:
         Neighbours are summed if there are very many. Such sums are still uncorrelated.
         """
         natural = self.space.to_natural(points)
-        inside = np.flatnonzero(self.space.log_prior(points, jacobian=False) > -np.inf)
+        inside = np.flatnonzero(self.space.natural_log_prior(natural.values()) > -np.inf)
         natural, seeds = (
             {k: x[inside] for k, x in natural.items()},
             [seeds[i] for i in inside.tolist()],

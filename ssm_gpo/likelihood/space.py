@@ -19,6 +19,7 @@ from ssm_gpo.compiler.ir.graph import (
     depends_on,
     placeholder,
     substitute,
+    toposort,
 )
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.lowering.audit import Point, audited
@@ -158,6 +159,16 @@ class ParameterSpace:
             ]
         )
 
+    @property
+    def is_initial(self) -> Array:
+        """Flags over the coordinates, for the parameters that only `initial` uses."""
+        compiled, flags = self._compiled, np.zeros(self.size, bool)
+        steps = (x for p in compiled.programs for x in p.transition.values.values())
+        later = {*toposort([*steps, *(p.observation_density for p in compiled.programs)])}
+        for name, part in self.slices.items():
+            flags[part] = compiled.parameters[name] not in later
+        return flags
+
     def has_transform(self, kind: str) -> Array:
         """Flags over the coordinates, by PyMC's name for a transform, such as "circular"."""
         flags = np.zeros(self.size, bool)
@@ -177,10 +188,13 @@ class ParameterSpace:
     def log_prior(self, points: Array, *, jacobian: bool) -> Array:
         """The density of the natural values, or with `jacobian` of the points themselves."""
         *values, log_jacobian = self._backward(self._data, len(points), np.asarray(points, float))
-        (density,) = self._log_prior(self._data, len(points), *values)
         with np.errstate(invalid="ignore"):
-            density = density + log_jacobian if jacobian else density
+            density = self.natural_log_prior(values) + (log_jacobian if jacobian else 0.0)
         return np.where(np.isnan(density), -np.inf, density)
+
+    def natural_log_prior(self, values: Collection[Array]) -> Array:
+        """From what `to_natural` gave. It may be NaN outside the support."""
+        return self._log_prior(self._data, len(next(iter(values))), *values)[0]
 
     def prior_graph(self, names: Collection[str], with_jacobian: Collection[str]) -> Node:
         """Of `point`: a zero, and then the terms of these priors, element by element."""

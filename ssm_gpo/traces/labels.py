@@ -27,14 +27,15 @@ class Labels:
 
     def variables(self, values: Mapping[str, Any], leading: Sequence[str] = ()) -> xr.Dataset:
         """Variables of the model. Their arrays have the `leading` dimensions first."""
-        arrays = {}
+        arrays, coords = {}, dict[str, Any]()
         for name, value in values.items():
             value = np.asarray(value)
             named = self._model.named_vars_to_dims.get(name, ())
             named = named if len(named) == value.ndim - len(leading) else ()
             axes = {dim: self._model.coords.get(dim) for dim in named}
-            arrays[name] = _array(name, value, dict.fromkeys(leading), axes)
-        return xr.Dataset(arrays)
+            own = _coordinates(name, value, dict.fromkeys(leading), axes)
+            arrays[name], coords = (list(own), value), own | coords
+        return xr.Dataset(arrays, coords)
 
     def axes(self, name: str, shape: Shape) -> list[pd.Index]:
         """The coordinates along each axis of a variable of the model, as a trace has them."""
@@ -152,10 +153,16 @@ def storable(labels: Any) -> tuple[Array, dict[str, str]]:
 def _array(
     name: str, value: Array, leading: dict[str, Any], axes: Mapping[Any, Any]
 ) -> xr.DataArray:
+    coords = _coordinates(name, value, leading, axes)
+    return xr.DataArray(value, coords, list(coords))
+
+
+def _coordinates(
+    name: str, value: Array, leading: dict[str, Any], axes: Mapping[Any, Any]
+) -> dict[str, Any]:
     if len(axes) != value.ndim - len(leading) or None in axes:
         axes = {f"{name}_dim_{i}": None for i in range(value.ndim - len(leading))}
-    coords = {
+    return {
         dim: (dim, *storable(range(length) if labels is None else labels))
         for (dim, labels), length in zip((leading | dict(axes)).items(), value.shape, strict=True)
     }
-    return xr.DataArray(value, coords, list(coords))

@@ -90,7 +90,9 @@ class Climbs:
         is_near &= self.gains < 2 * (tolerances + self.noise)
         most = _MAX_ROUNDS + _MAX_ROUNDS_PER_DIMENSION * self._setting.n_dims
         is_sharp = ~self.want_effort & ~self.are_blurred
-        return ((is_near | (self._idle >= _PATIENCE)) & is_sharp) | (self._round >= most)
+        # At the most effort, a round costs as much as one of the last stage, which gets further.
+        is_dear = self.effort >= self._setting.affordable(RUNS_AT_MOST_EFFORT)
+        return ((is_near | (self._idle >= _PATIENCE - is_dear)) & is_sharp) | (self._round >= most)
 
     @property
     def are_blurred(self) -> Flags:

@@ -13,6 +13,7 @@ from ssm_gpo.gpo.optimizer import Optimizer
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.search import probes, scans
 from ssm_gpo.gpo.search.explore import NoFiniteValue
+from ssm_gpo.gpo.search.first_rows import settle_first_rows
 from ssm_gpo.gpo.search.newton import polish
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE, Peak
 from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING, Race
@@ -146,7 +147,7 @@ class _Search:
             peak = (
                 polish(setting, summit)
                 if setting.effort.exact
-                else Refinement(setting, summit).run()
+                else settle_first_rows(setting, Refinement(setting, summit).run())
             )
             self._adopt(peak)
             ledger.stage = "probe"

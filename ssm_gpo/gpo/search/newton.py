@@ -6,8 +6,8 @@ import numpy as np
 
 from ssm_gpo.gpo.geometry import trust_region_step
 from ssm_gpo.gpo.ledger import totals
-from ssm_gpo.gpo.search.peak import LOOSE, Peak, bounded
-from ssm_gpo.gpo.search.scores import bends
+from ssm_gpo.gpo.search.peak import Peak, bounded
+from ssm_gpo.gpo.search.scores import LOOSE, bends
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
@@ -30,15 +30,16 @@ def polish(setting: Setting, start: Summit) -> Peak:
     design = _STEP * np.vstack([np.zeros(size), directions, -directions])
     zeros = np.zeros((size, size))
     for _ in range(_MAX_ROUNDS):
-        rows = ledger.rows(point + design @ frame.T, effort)
+        # An axis may be far longer than a ridge is straight, and differences must not be.
+        reach = setting.reach(point)[:, None]
+        principal, lengths, _ = np.linalg.svd(frame / reach)
+        short = reach * principal * np.minimum(lengths, 1.0)
+        rows = ledger.rows(point + design @ short.T, effort)
         summit = Summit(point, float(rows[0].sum()), frame, effort, 0.0)
         if np.isinf(totals(rows)).any():
             return Peak(summit, zeros, zeros, zeros, zeros, at_cliff=True)
-        scores, falls = _differences(rows, size)
-        information = np.diag(falls[:size])
-        information[first, second] = (falls[size:] - falls[first] - falls[second]) / 2
+        scores, information = _differences(rows, np.linalg.solve(short, frame))
         curvatures, axes = np.linalg.eigh(information)
-        information = (axes * curvatures) @ axes.T
         slopes, height = scores.sum(axis=0) @ axes, summit.height
         step = _RADIUS * trust_region_step(
             _RADIUS * slopes, _RADIUS**2 * np.maximum(curvatures, _PRECISE)
@@ -56,7 +57,9 @@ def polish(setting: Setting, start: Summit) -> Peak:
             # So short a step needs no check, where every direction has a curvature.
             last = frame @ axes @ step * (curvatures.min() > LOOSE)
             return replace(peak, summit=replace(summit, point=point + last))
-        trials = point + np.outer(_LENGTHS, frame @ axes @ step)
+        # Along a ridge with no curvature even the shortest may be too long, if the ridge bends.
+        steps = np.vstack([np.outer(_LENGTHS, step), step * (curvatures > LOOSE)])
+        trials = point + steps @ (frame @ axes).T
         values = ledger.evaluate(trials, effort)
         if values.max() > height:
             point = trials[values.argmax()]
@@ -67,9 +70,18 @@ def polish(setting: Setting, start: Summit) -> Peak:
     return peak
 
 
-def _differences(rows: Array, size: int) -> tuple[Array, Array]:
-    """Each row's slopes, and the curvature along each direction, as if ridges were straight."""
-    above, below = np.split(rows[1:] - rows[0], 2)
-    scores, even = (above - below)[:size].T / (2 * _STEP), (above + below) / 2
-    off_ridge = np.square(bends(scores, even, LOOSE) @ scores.T).sum(axis=1) / 2
-    return scores, -2 * (even.sum(axis=1) + off_ridge) / _STEP**2
+def _differences(rows: Array, stretch: Array) -> tuple[Array, Array]:
+    """Each row's slopes, and the information, in the design's frame times `stretch`.
+
+    The curvature is as if ridges were straight. Leaving one that bends costs a fall of its own,
+    and beside the crest it also goes up or down the slope there.
+    """
+    size, (above, below) = len(stretch), np.split(rows[1:] - rows[0], 2)
+    scores, even = (above - below)[:size].T / (2 * _STEP) @ stretch, (above + below) / 2
+    off_ridge = bends(scores, even) @ scores.T
+    falls = -2 * (even - off_ridge + np.square(off_ridge) / 2).sum(axis=1) / _STEP**2
+    first, second = np.tril_indices(size, -1)
+    information = np.diag(falls[:size])
+    crossed = (falls[size:] - falls[first] - falls[second]) / 2
+    information[first, second] = information[second, first] = crossed
+    return scores, stretch.T @ information @ stretch

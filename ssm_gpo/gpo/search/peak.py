@@ -7,15 +7,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from ssm_gpo.gpo.search.scores import LOOSE
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
 # A frame's axes are at most one reach long along a log or a logit. Along another coordinate they
 # may be this many, since a prior that is too narrow must not make a parameter look flat.
 _FREE_REACHES = 100.0
-# Curvature in such a frame below which a direction is undetermined: a standard error of about three
-# units of a logarithm.
-LOOSE = 0.12
 # A coordinate is undetermined if the loose directions would add this many times its variance.
 _SWAMPED = 2.0
 # What a fit passes without a word: nats lost for each coordinate, and at least; and the share by

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from ssm_gpo.gpo.ledger import totals
 from ssm_gpo.gpo.search.local_surrogate import OutskirtsSurrogate
-from ssm_gpo.gpo.search.peak import LOOSE, Peak
-from ssm_gpo.gpo.search.scores import bends, bias
+from ssm_gpo.gpo.search.peak import Peak
+from ssm_gpo.gpo.search.scores import LOOSE, bends, bias
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
@@ -79,7 +79,7 @@ def outskirts(setting: Setting, peak: Peak, summit: Summit) -> tuple[Summit | No
     values = values[:-1]
     if is_off.any():
         changes = rows[:-1][is_off] - rows[-1] - steps[is_off] @ peak.scores.T
-        shifts = bends(peak.scores, changes, LOOSE)
+        shifts = bends(peak.scores, changes)
         directions = (frame[chosen] @ inverse)[np.flatnonzero(is_off) % len(chosen)]
         own = frame[chosen][np.flatnonzero(is_off) % len(chosen)]
         shifts -= directions * ((shifts * own).sum(1) / (directions * own).sum(1))[:, None]

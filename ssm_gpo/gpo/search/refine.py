@@ -14,14 +14,13 @@ import numpy as np
 from ssm_gpo.gpo.geometry import random_rotation, trust_region_step
 from ssm_gpo.gpo.search.local_surrogate import Sizes, TaylorSurrogate
 from ssm_gpo.gpo.search.peak import (
-    LOOSE,
     NEGLIGIBLE,
     TOLERATED_REGRET,
     Peak,
     bounded,
     tolerated_curvature_error,
 )
-from ssm_gpo.gpo.search.scores import LOUD, QUIET, bias, has_enough_rows, telling_rows
+from ssm_gpo.gpo.search.scores import LOOSE, LOUD, QUIET, bias, has_enough_rows, telling_rows
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.search.window import MOST_POINTS, Window
 from ssm_gpo.gpo.surrogate import Array, Flags
@@ -53,8 +52,9 @@ _MOST_GROWTH, _MOST_RESHAPING = 4.0, 9.0
 _NARROWING = 0.7
 # In deviations of the noise: a promise that can be followed with much less effort.
 _STEEP = 6.0
-# Noise's share in the errors below which it is the shape.
-_SHAPE_LIMITED = 0.25
+# Noise's share in the error of a slope, and of a curvature, below which that lowers the error. The
+# variance from noise goes as the radius to the power -2 or -4, and that from shape to the power 4.
+_SLOPE_LIMITED, _CURVATURE_LIMITED = 0.42, 0.25
 # Steps in a row that end where the function is -inf, which make a cliff.
 _BLOCKED = 2
 # Multiples of a step: those that are run if it is long, and those that the surrogate compares.
@@ -105,7 +105,7 @@ class Refinement:
             effort = max(effort, min(audible, setting.affordable(_LOUD_RUNS * size)))
             effort = min(effort, limits.scaled(1, max(left, share) / self._few_pairs / 2))
             cost = self._sample(pairs, effort)
-            peak, moved, noise_share = self._recentre()
+            peak, moved, is_too_wide = self._recentre()
             setting.ledger.believe(peak.summit.point, peak.summit.height)
             recent.append(peak)
             aimed, tolerated = self._shortfalls(peak)
@@ -122,7 +122,7 @@ class Refinement:
                 or idle == _PATIENCE
             ):
                 break
-            if noise_share < _SHAPE_LIMITED and (is_settled or moved < 1 < peak.regret):
+            if is_too_wide and (is_settled or moved < 1 < peak.regret):
                 self._narrowing = max(self._narrowing * _NARROWING, _NARROWING**2)
             # More points serve better than more effort, until they determine the whole Hessian.
             growth = np.clip(aimed - 1, 1, _MOST_GROWTH if moved < _SETTLED else np.sqrt(2))
@@ -224,10 +224,10 @@ class Refinement:
         self._sizes = surrogate.sizes
         return surrogate, scores, products
 
-    def _recentre(self) -> tuple[Peak, float, float]:
+    def _recentre(self) -> tuple[Peak, float, bool]:
         """Move to the surrogate's maximum, and reshape the frame.
 
-        It returns the peak, the move in radii of the design, and noise's share in the errors.
+        It returns the peak, the move in radii of the design, and whether the design is too wide.
         """
         setting, old = self._setting, self._summit
         surrogate, _, _ = self._surrogate(_ITERATIONS)
@@ -262,14 +262,14 @@ class Refinement:
             max(promised - height, 0.0),
             partial(_curvature_error, surrogate, setting.region.warped),
         )
-        total, from_noise = surrogate.curvature_error(peak.directions())
-        noise_share = from_noise[total.argmax()] / (total.max() or 1.0)
         if peak.regret > max(NEGLIGIBLE, TOLERATED_REGRET * len(point)):
-            noise_share = (
-                replace(peak, slope_covariance=surrogate.gradient_noise()).regret / peak.regret
-            )
+            from_noise = replace(peak, slope_covariance=surrogate.gradient_noise()).regret
+            is_too_wide = from_noise < _SLOPE_LIMITED * peak.regret
+        else:
+            total, parts = surrogate.curvature_error(peak.directions())
+            is_too_wide = parts[total.argmax()] < _CURVATURE_LIMITED * (total.max() or 1.0)
         moved = max(np.linalg.norm(step) / self._radius, reshaping.max()) / _MOVE
-        return peak, float(moved), noise_share
+        return peak, float(moved), is_too_wide
 
     def _verified(self, surrogate: TaylorSurrogate, step: Array) -> tuple[Array, float]:
         """A long step must hold its own against other lengths, and that of expected improvement."""

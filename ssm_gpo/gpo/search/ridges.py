@@ -25,11 +25,13 @@ def ridges_of(peak: Peak, level: Flags, shallow: Flags, reach: Array) -> Ridges:
     frame, (inverse, loose) = peak.summit.frame, peak.inverse()
     alone = np.linalg.solve(frame, np.diag(reach)[:, level])
     following = inverse @ frame[shallow].T / np.sqrt(np.diag(peak.natural())[shallow])
-    directions = np.hstack([loose, alone, following])
+    directions = frame @ np.hstack([loose, alone, following])
     across = null_space(np.vstack([loose.T, following.T, frame[peak.held]]))
-    slopes = peak.scores @ across
-    summit = peak.summit
-    return Ridges(summit.point, frame @ directions, frame @ across, slopes, summit.noise)
+    # Any way across a ridge is as good, but along the shortest its own direction matters least.
+    along = directions @ np.linalg.pinv(directions / reach[:, None]) / reach
+    projection, summit = np.eye(len(frame)) - along, peak.summit
+    slopes, across = peak.scores @ across, projection @ frame @ across
+    return Ridges(summit.point, directions, across, projection, slopes, summit.noise)
 
 
 def ridge_ends(objective: Objective, ridges: Ridges, effort: int) -> tuple[Array, Array] | None:

@@ -19,6 +19,9 @@ _BLOCKS = 16
 LOUD = 1.6
 # Below this noise, a slope of a fraction of a nat in a step can be followed.
 QUIET = 0.4
+# Curvature in a frame below which a direction is undetermined: a standard error of about three
+# units of a logarithm.
+LOOSE = 0.12
 # With fewer rows than this for each coordinate, any change in them looks like a step.
 _ROWS_PER_COORDINATE = 2
 
@@ -45,15 +48,15 @@ def telling_rows(scores: Array) -> float:
     return float(sizes.sum() ** 2 / (sizes @ sizes))
 
 
-def bends(scores: Array, changes: Array, ridge: float) -> Array:
-    """The shifts that the rows' `changes` look like, for changes that no slope accounts for.
+def bends(scores: Array, changes: Array) -> Array:
+    """The steps that the rows look like, for changes that no slope accounts for.
 
     A straight step along a ridge that bends leaves it. To the rows that looks like a step across
     the ridge, and regression on their slopes tells how long a one (the geodesic acceleration of
-    Transtrum, Machta and Sethna 2011). `ridge` damps directions that have little curvature.
+    Transtrum, Machta and Sethna 2011). Directions that the rows hardly see take no part.
     """
     n_rows, size = scores.shape
     if not has_enough_rows(n_rows, size):
         return np.zeros((len(changes), size))
-    centred = scores - scores.mean(axis=0)
-    return np.linalg.solve(scores.T @ scores + ridge * np.eye(size), (changes @ centred).T).T
+    left, sizes, axes = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
+    return changes @ left / np.where(sizes**2 > LOOSE, sizes, np.inf) @ axes

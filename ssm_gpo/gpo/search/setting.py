@@ -21,7 +21,7 @@ _FREE_REACH = 0.25
 _VAGUE = 0.1
 # The total effort that may go into precision, by powers of the dimension: slope and curvature have
 # d and d² entries. In particles, that is about what one search by iterated filtering costs.
-_BUDGET = np.polynomial.Polynomial([500_000, 70_000, 1700])
+_BUDGET = np.polynomial.Polynomial([450_000, 80_000, 700])
 # From this dimension the budget grows faster still, while all of it takes only seconds.
 _MANY_DIMENSIONS = 4
 # An effort is slight if the budget buys so many runs of it for each dimension.
@@ -41,11 +41,14 @@ class Region:
     warped : boolean array
         Coordinates that are the log or logit of something. Their natural unit is 1, and the
         function may level off towards either infinity, which is then an edge of the domain.
+    early : boolean array, optional
+        Coordinates whose effect may die out after the first rows, as that of an initial value does.
     """
 
     lower: Array
     upper: Array
     warped: NDArray[np.bool_]
+    early: NDArray[np.bool_] | None = None
 
     @property
     def middle(self) -> Array:
@@ -61,7 +64,8 @@ class Region:
         return np.diag(_VAGUE * self.width)
 
     def part(self, coordinates: Array) -> "Region":
-        return Region(self.lower[coordinates], self.upper[coordinates], self.warped[coordinates])
+        fields = self.lower, self.upper, self.warped, self.early
+        return Region(*(x if x is None else x[coordinates] for x in fields))  # type: ignore[arg-type]
 
     def spanning(self, coordinates: Array) -> "Region":
         """With one coordinate for each column of these, which covers all in that column."""

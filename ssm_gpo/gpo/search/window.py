@@ -6,8 +6,7 @@ import numpy as np
 
 from ssm_gpo.gpo.ledger import totals
 from ssm_gpo.gpo.search.local_surrogate import Sample
-from ssm_gpo.gpo.search.peak import LOOSE
-from ssm_gpo.gpo.search.scores import bias, has_enough_rows, noise_variance
+from ssm_gpo.gpo.search.scores import LOOSE, bias, has_enough_rows, noise_variance
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 

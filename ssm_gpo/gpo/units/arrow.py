@@ -15,7 +15,8 @@ from ssm_gpo.gpo.geometry import latin_hypercube
 from ssm_gpo.gpo.ledger import BudgetSpent, Ledger, Objective
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.search.maximise import default_max_evals, maximise, quiet_numerics
-from ssm_gpo.gpo.search.peak import LOOSE, NEGLIGIBLE
+from ssm_gpo.gpo.search.peak import NEGLIGIBLE
+from ssm_gpo.gpo.search.scores import LOOSE
 from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
 from ssm_gpo.gpo.surrogate import Array, Flags
 from ssm_gpo.gpo.units.ascent import BEYOND, Ascent
