@@ -35,6 +35,9 @@ lint: $(VENV)/.with-lint
 examples: demo $(VENV)/.with-examples
 	$(BIN)/python examples/finance.py
 	$(BIN)/python examples/ecology.py
+	$(BIN)/python examples/recessions.py
+	$(BIN)/python examples/cholera.py --quick
+	$(BIN)/python examples/measles.py
 	env -u MPLBACKEND $(BIN)/jupyter-execute examples/epidemic.ipynb --output ../output/epidemic
 
 DATA_SETS ?= 20

@@ -17,12 +17,16 @@ nav:
   - index.md
   - models.md
   - data.md
+  - covariates-and-lags.md
+  - recipes.md
   - filters.md
   - panels.md
   - fitting.md
   - mcmc.md
   - states.md
   - intervals.md
+  - model-choice.md
+  - published.md
   - long-runs.md
   - formats.md
   - method.md

@@ -1,3 +1,5 @@
+import itertools
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -102,3 +104,46 @@ def test_a_panel_with_unlike_times_and_a_density_that_cannot_be_drawn_from():
         filtered = ssm.filter_states(AR_PARAMS, **QUIET)
     terms = heights(ssm.plot_diagnostics(filtered).axes[1])
     np.testing.assert_allclose(terms, [ar_exact([0.5] * 3).llf_obs] * 2, atol=0.01)
+
+
+def regimes(**options):
+    def transition(k):
+        return {"k": pm.Bernoulli("k", pm.math.switch(k, 0.8, 0.1)), "before": k}
+
+    with pm.Model() as model:
+        ssm.StateSpace(
+            "m",
+            lambda: {"k": 0, "before": 0},
+            transition,
+            lambda k: pm.Normal("y", 2 * k),
+            data=[0.1, 2.2, 1.7, -0.3, 0.9],
+            lags={"k": 2},
+        )
+    return ssm.smooth_states({}, model=model, **QUIET, **options)
+
+
+def test_a_discrete_state_is_drawn_as_probabilities_without_its_copies():
+    exact = regimes(summaries=True)
+    (axis,) = ssm.plot_states(exact).axes
+    np.testing.assert_allclose(axis.lines[0].get_ydata(), exact["k_mean"])
+    (axis,) = ssm.plot_states(regimes()).axes
+    np.testing.assert_allclose(axis.lines[0].get_ydata(), exact["k_mean"], atol=0.06)
+    assert len(ssm.plot_states(exact, var_names=["before", "k_lags"]).axes) == 3
+
+
+def test_no_legend_covers_a_panel(river, river_fit):
+    filtered = ssm.filter_states(river_fit["mle"], model=river, **QUIET)
+    ahead = ssm.forecast(river_fit["mle"], periods=5, model=river, **QUIET)
+    for figure in (
+        ssm.plot_states(filtered, river_fit),
+        ssm.plot_states(regimes()),
+        ssm.plot_forecast(ahead, river_fit),
+        ssm.plot_diagnostics(filtered),
+        ssm.plot_convergence(river_fit),
+        ssm.plot_surrogate(river_fit),
+    ):
+        figure.draw_without_rendering()
+        legends = [axis.get_legend() for axis in figure.axes if axis.get_legend()]
+        assert legends
+        for legend, axis in itertools.product(legends, figure.axes):
+            assert not legend.get_window_extent().overlaps(axis.get_window_extent())

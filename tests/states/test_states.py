@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from oracles import (
     AR_PARAMS,
     NILE_PARAMS,
@@ -247,3 +248,20 @@ def test_invalid_simulations_are_nan_with_a_warning():
             .isnull()
             .all()
         )
+
+
+@pytest.mark.filterwarnings("ignore:The effect of Potentials")
+def test_simulating_from_the_prior():
+    with pm.Model():
+        mu = pm.Normal("mu", 5, 2)
+        functions = lambda: {"x": mu}, lambda x: {"x": x}, lambda x: pm.Normal("y", x, 0.01)
+        ssm.StateSpace("m", *functions, data=[1.0, 2.0])
+        trace = pm.sample_prior_predictive(
+            50, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
+        )
+        drawn = ssm.simulate(trace, extend_inferencedata=True, random_seed=1)
+        xr.testing.assert_equal(drawn, ssm.simulate(trace["prior"], random_seed=1))
+    np.testing.assert_allclose(
+        trace["prior_predictive"]["y"][..., 1], trace["prior"]["mu"], atol=0.05
+    )
+    assert list(trace["observed_data"]["y"]) == [1, 2]

@@ -39,6 +39,8 @@ _SPREAD, _SPREAD_LIMITS = 1.25, (0.25, 1.1)
 _SHELLS = (1.0, 1.0, 0.55)
 # The fewest pairs in a round, and the pairs for each repeat of the centre.
 _LEAST_PAIRS, _PAIRS_PER_CENTRE = 3, 6
+# The window holds so many of the largest rounds.
+_HELD_ROUNDS = 3
 # Evaluations for each pair, with its share of centres and trials.
 _ROUND_EVALUATIONS = 4
 # Prior deviations, in three dimensions or fewer: of an entry of the outer products' error, times
@@ -92,7 +94,7 @@ class Refinement:
         # that two rounds determine every entry of the Hessian.
         self._few_pairs = max(size, min(size * (size + 1), 2 * _LEAST_PAIRS), _LEAST_PAIRS)
         self._many_pairs = max(
-            self._few_pairs, min(size * (size + 1), MOST_POINTS // 2) // len(_SHELLS)
+            self._few_pairs, min(size * (size + 1), MOST_POINTS // 2) // _HELD_ROUNDS
         )
 
     def run(self) -> Peak:
@@ -129,7 +131,10 @@ class Refinement:
             cost *= growth if moved < 1 else self._few_pairs / pairs
             if moved > 1 or peak.promise > _STEEP * (peak.summit.noise + peak.regret):
                 cost = min(cost, 2 * self._few_pairs * limits.for_noise(QUIET, self._summit))
-            cost = min(cost, left, share)
+            # Once a share buys all the points that a round can use, further rounds would only push
+            # earlier ones out of the window. What is left then goes into the rounds that it holds.
+            is_full = share > 2 * self._many_pairs * effort
+            cost = min(cost, left, max(share, left / _HELD_ROUNDS) if is_full else share)
             pairs = int(np.clip(cost / effort / 2, self._few_pairs, self._many_pairs))
             effort = limits.scaled(1, cost / pairs / 2)
             pairs = int(np.clip(cost / effort / 2, self._few_pairs, 2 * self._many_pairs))
