@@ -1,13 +1,15 @@
 """Estimates and errors of derived quantities, by the delta method."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import contextlib
 
 import numpy as np
 from scipy.special import ndtri
 
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.estimate import NormalApproximation
+from ssm_gpo.gpo.ledger import BudgetSpent
+from ssm_gpo.gpo.result import Ridges
+from ssm_gpo.gpo.search.maximise import quiet_numerics
 from ssm_gpo.likelihood.derived import Derived
 from ssm_gpo.traces.fit import Estimates
 
@@ -22,15 +24,8 @@ _MOST_LINES = 256
 _ROUNDING = 1e-12
 
 
-class FlatRidges(NamedTuple):
-    """`projection` takes their directions out of a step. `ends` is as `ridge_ends`, and is dear."""
-
-    projection: Array
-    ends: Callable[[], tuple[Array, Array] | None]
-
-
 def estimate_derived(
-    derived: Derived, normal: NormalApproximation, drawn: Array, ridges: FlatRidges | None
+    derived: Derived, normal: NormalApproximation, drawn: Array, ridges: Ridges | None
 ) -> tuple[Estimates, dict[str, Array]]:
     """With their values at the points `drawn`. What the fit does not determine is NaN."""
     point, steps = normal.point, _STEP * normal.scales
@@ -39,10 +34,10 @@ def estimate_derived(
     above, below = (derived.at(point + np.diag(sign * steps)) for sign in (1, -1))
     lost, on_ridge = (_depends(derived, point, x) for x in (normal.lost, normal.flat))
     is_asked = any((on_ridge[name] & ~lost[name]).any() for name in here)
-    ends, shares = (ridges.ends() if ridges and is_asked else None) or (
-        point[None],
-        np.full(1, np.nan),
-    )
+    ends, shares = point[None], np.full(1, np.nan)
+    # If they are cut short the fit is still returned, with no error for these.
+    with quiet_numerics(), contextlib.suppress(KeyboardInterrupt, BudgetSpent):
+        ends, shares = (ridges.ends() if ridges and is_asked else None) or (ends, shares)
     along, result = derived.at(ends), Estimates({}, {}, {}, {})
     for name, shape in derived.shapes.items():
         estimate = _flat(here[name])[0]

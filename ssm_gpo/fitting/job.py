@@ -11,7 +11,6 @@ from ssm_gpo._errors import warn
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import Box, Report, check_baseline, run_baseline
-from ssm_gpo.fitting.derived import FlatRidges
 from ssm_gpo.fitting.diagnosis import Diagnosis, Doubt, describe_point
 from ssm_gpo.fitting.effects import check_quadrature, with_effects
 from ssm_gpo.fitting.estimate import FRESH_RUNS, FreshRuns, fresh_runs, pooled_runs
@@ -19,7 +18,6 @@ from ssm_gpo.fitting.objective import SEARCH_STREAM, Objective, particle_range
 from ssm_gpo.fitting.report import fit_record
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.maximise import quiet_numerics
-from ssm_gpo.gpo.search.ridges import ridge_ends
 from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.failure import FELL_BACK, explain_failure
@@ -89,27 +87,8 @@ class FitJob:
             searched=searched,
             draws=draws,
             effects=self.effects,
-            ridges=self._ridges(result),
         )
         return record, doubts
-
-    def _ridges(self, result: SearchResult) -> FlatRidges | None:
-        """Over all coordinates, where the search's are the estimated ones."""
-        ridges, estimated = result.ridges, self.target.estimated
-        if ridges is None or not ridges.directions.size:
-            return None
-
-        def ends() -> tuple[Array, Array] | None:
-            with quiet_numerics(), contextlib.suppress(KeyboardInterrupt):
-                if found := ridge_ends(self.function, ridges, result.effort):
-                    points = np.tile(result.point, (len(found[0]), 1))
-                    points[:, estimated] = found[0]
-                    return points, found[1]
-            return None
-
-        projection = np.eye(self.space.size)
-        projection[np.ix_(estimated, estimated)] = ridges.projection
-        return FlatRidges(projection, ends)
 
     def _search(self, bar: ProgressBar | None) -> SearchResult:
         def report(count: int, stage: str, estimate: Array, height: float) -> None:

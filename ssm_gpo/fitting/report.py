@@ -7,7 +7,7 @@ import numpy as np
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import Box, coordinate_limits
-from ssm_gpo.fitting.derived import FlatRidges, estimate_derived
+from ssm_gpo.fitting.derived import estimate_derived
 from ssm_gpo.fitting.diagnosis import NOTES, Doubt
 from ssm_gpo.fitting.estimate import FreshRuns, NormalApproximation
 from ssm_gpo.fitting.objective import DRAW_STREAM, Objective
@@ -36,7 +36,6 @@ def fit_record(
     searched: Region | Box,
     draws: int,
     effects: RandomEffects | None,
-    ridges: FlatRidges | None,
 ) -> FitRecord:
     likelihood, space, seen = objective.likelihood, objective.likelihood.space, result.evaluations
     target = objective.target
@@ -50,7 +49,7 @@ def fit_record(
     normal, derived = NormalApproximation(space, result, flat, lost), Derived(likelihood)
     drawn = normal.draws(draws, generator(child_seed(objective.checkpoint.seed, DRAW_STREAM)))
     with np.errstate(all="ignore"):
-        quantities, derived_draws = estimate_derived(derived, normal, drawn, ridges)
+        quantities, derived_draws = estimate_derived(derived, normal, drawn, result.ridges)
     own = normal.estimate(), normal.std_error(), normal.mc_error(), normal.quantiles()
     particles = 0 if likelihood.is_exact else 1
     evaluations = Evaluations(

@@ -1,5 +1,6 @@
 """What a search returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -29,18 +30,14 @@ class Rival:
 
 @dataclass(frozen=True)
 class Ridges:
-    """The flat `directions` from `point`, and those `across` them, as columns.
+    """The flat directions from an estimate, which `projection` takes out of a step.
 
-    `projection` takes the former out of a step. `scores` has each row's slopes along the latter,
-    and `noise` is that of a value.
+    `ends` makes fresh runs. It gives points on both sides along each direction that are as high as
+    the estimate, and their shares of a whole step; or None if one cannot be followed either way.
     """
 
-    point: Array
-    directions: Array
-    across: Array
     projection: Array
-    scores: Array
-    noise: float
+    ends: Callable[[], tuple[Array, Array] | None]
 
 
 @dataclass(frozen=True)

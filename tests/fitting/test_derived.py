@@ -174,3 +174,17 @@ def test_a_cholesky_factor_shows_as_deviations_and_correlations(compute_corr):
     np.testing.assert_allclose(found["estimate"], [*deviations, correlation], rtol=1e-3)
     errors = np.array([*deviations / np.sqrt(2), 1 - correlation**2]) / np.sqrt(150)
     np.testing.assert_allclose(found["std_error"], errors, rtol=0.01)
+
+
+def test_a_ridge_that_runs_through_the_units_of_a_panel():
+    frame = pd.DataFrame({"y": Y, "unit": np.arange(80) % 5})
+    with pm.Model(coords={"unit": range(5)}):
+        offsets = pm.Normal("offset", 0, 5, dims="unit")
+        levels = pm.Deterministic("level", pm.Normal("mu", 0, 5) + offsets)
+        pm.Deterministic("twice", 2 * offsets)
+        functions = lambda: {"x": 0}, lambda x: {"x": x}, lambda unit: pm.Normal("y", levels[unit])
+        ssm.StateSpace("m", *functions, data=frame, by="unit")
+        with pytest.warns(ssm.SSMWarning, match="flat along"):
+            fit = ssm.fit(**QUIET)
+    np.testing.assert_allclose(fit["derived_std_error"]["level"], 1 / 4, rtol=0.01)
+    assert fit["derived_std_error"]["twice"].isnull().all()

@@ -182,7 +182,7 @@ MISTAKES = {
         ValueError,
         "pm.Potential",
     ),
-    "peeking": ({"transition": lambda x, y: pm.Normal("x", y)}, ValueError, r"shift\(1\)"),
+    "peeking": ({"transition": lambda x, y: pm.Normal("x", y)}, ValueError, r"y_lags\[0\]"),
     "wrong row shape": (
         {"observation": lambda x: pm.Normal("y", x, shape=3)},
         ValueError,

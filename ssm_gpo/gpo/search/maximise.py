@@ -205,7 +205,7 @@ class _Search:
         status: Status = "cliff" if peak.at_cliff else "rising" if peak.is_rising else "converged"
         undetermined = peak.undetermined | (drops < _LEVEL)
         result = replace(self.result(status), edges=sides, undetermined=undetermined, rivals=rivals)
-        ridges = ridges_of(peak, level, drops < _LEVEL, setting.reach(summit.point))
+        ridges = ridges_of(setting, peak, level, drops < _LEVEL)
         return found, replace(result, lopsided=(drops < _LOPSIDED) & ~undetermined, ridges=ridges)
 
     def _adopt(self, peak: Peak) -> Peak:

@@ -8,12 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm_gpo.gpo.search.scores import LOOSE
-from ssm_gpo.gpo.search.setting import Setting, Summit
+from ssm_gpo.gpo.search.setting import FREE_REACHES, Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
 
-# A frame's axes are at most one reach long along a log or a logit. Along another coordinate they
-# may be this many, since a prior that is too narrow must not make a parameter look flat.
-_FREE_REACHES = 100.0
 # A coordinate is undetermined if the loose directions would add this many times its variance.
 _SWAMPED = 2.0
 # What a fit passes without a word: nats lost for each coordinate, and at least; and the share by
@@ -27,7 +24,7 @@ def tolerated_curvature_error(n_dims: int) -> float:
 
 
 def bounded(setting: Setting, frame: Array, point: Array) -> Array:
-    return setting.capped(frame, point, np.where(setting.region.warped, 1.0, _FREE_REACHES))
+    return setting.capped(frame, point, np.where(setting.region.warped, 1.0, FREE_REACHES))
 
 
 @dataclass(frozen=True)

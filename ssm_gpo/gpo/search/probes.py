@@ -26,7 +26,7 @@ _OUT = 3.0
 # A log or a logit this far past both the point and the region stands for its edge.
 _BEYOND = 6.0
 # A standard error, of a log or a logit, from which an edge is within two of them.
-_NEAR_EDGE = 0.5
+NEAR_EDGE = 0.5
 # In nats: an edge that is lower by more is not as high, however noisy the runs.
 _TIE = 0.5
 # The relative error at which a curvature may as well be none.
@@ -115,7 +115,7 @@ def edges(setting: Setting, peak: Peak) -> tuple[Summit, NDArray[np.int64], NDAr
     region, summit = setting.region, peak.summit
     sides, level = np.zeros(setting.n_dims, int), np.zeros(setting.n_dims, bool)
     covariance, point = peak.natural(), summit.point.copy()
-    suspects = region.warped & (peak.undetermined | (np.diag(covariance) > _NEAR_EDGE**2))
+    suspects = region.warped & (peak.undetermined | (np.diag(covariance) > NEAR_EDGE**2))
     # Where the last stage has measured a top short of the edge, it knows more than a few runs do.
     is_vague = peak.undetermined | (peak.curvature_error > _VAGUE)
     doubt = min(_OUT * summit.noise / np.sqrt(_REPEATS), _TIE)

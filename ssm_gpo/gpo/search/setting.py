@@ -16,7 +16,10 @@ from ssm_gpo.gpo.surrogate import Array
 TAIL = 0.04
 # A function keeps its shape over about one unit of a log or a logit. For another coordinate all
 # that is known is the region, and it is trusted over this share of that.
-_FREE_REACH = 0.25
+FREE_REACH = 0.25
+# A frame's axes are at most one reach long along a log or a logit. Along another coordinate they
+# may be this many, since a prior that is too narrow must not make a parameter look flat.
+FREE_REACHES = 100.0
 # In widths of the region: a standard error that is safe to start from.
 _VAGUE = 0.1
 # The total effort that may go into precision, by powers of the dimension: slope and curvature have
@@ -149,7 +152,7 @@ class Setting:
     def reach(self, point: Array) -> Array:
         """For each coordinate, how far what is seen at `point` may be taken to hold."""
         scales = np.maximum(self.scales, np.abs(point - self.region.middle))
-        return np.where(self.region.warped, 1.0, _FREE_REACH * scales)
+        return np.where(self.region.warped, 1.0, FREE_REACH * scales)
 
     def capped(self, frame: Array, point: Array, reaches: Array | float = 1.0) -> Array:
         return frame @ within_reach(frame, reaches * self.reach(point))

@@ -16,6 +16,7 @@ from ssm_gpo.gpo.ledger import BudgetSpent, Ledger, Objective
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.search.maximise import default_max_evals, maximise, quiet_numerics
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE
+from ssm_gpo.gpo.search.probes import NEAR_EDGE
 from ssm_gpo.gpo.search.scores import LOOSE
 from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
 from ssm_gpo.gpo.surrogate import Array, Flags
@@ -42,8 +43,8 @@ _FAR_NOISE, _FINAL_NOISE, _MOST_EFFORT = 0.15, 0.02, 4096
 _REPEATS, _LAST_ROUNDS = 6, 2
 # For differences along the shared frame, in standard errors of a unit by itself and in logarithms.
 _EXACT_STEP, _NOISY_STEP, _LONGEST_STEP = 0.01, 0.5, 0.3
-# In nats: an edge that is lower by less is as high. And the error of a log at which one may be.
-_TIE, _NEAR_EDGE = 0.002, 0.5
+# In nats: an edge that is lower by less is as high.
+_TIE = 0.002
 
 
 def maximise_by_unit(
@@ -262,7 +263,7 @@ class _Arrow:
         """The units' points, moved to any edge that is as high; those edges; and where both are."""
         region, own, (frames,) = self._own_region, units.next_points[0].copy(), units.frames
         sides, is_level = np.zeros(own.shape, int), np.zeros(own.shape, bool)
-        is_loose = region.warped & (np.linalg.norm(frames, axis=-1) > _NEAR_EDGE)
+        is_loose = region.warped & (np.linalg.norm(frames, axis=-1) > NEAR_EDGE)
         least = units.heights[0] - _TIE - units.noise[0]
         for index in np.flatnonzero(is_loose.any(axis=0)):
             ends = np.array([own, own])
@@ -308,6 +309,8 @@ class _Arrow:
             result,
             status="rising" if is_rising else shared.status,
             height=height,
+            # They would lack the flat directions within units.
+            ridges=result.ridges if is_firm.all() and not is_level.any() else None,
             evaluations=self._ledger.evaluations(),
             error_covariance=result.error_covariance
             + layout.blocks(frames * misses[:, None] ** 2 @ frames.mT),

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ssm_gpo.gpo.geometry import trust_region_step
-from ssm_gpo.gpo.search.setting import Region
+from ssm_gpo.gpo.search.setting import FREE_REACH, FREE_REACHES, Region
 from ssm_gpo.gpo.surrogate import Array, Flags
 
 Evaluate = Callable[[Array, Flags], Array]
@@ -14,9 +14,6 @@ Evaluate = Callable[[Array, Flags], Array]
 
 # In standard errors: the design's radius without noise and with it.
 _EXACT_RADIUS, _NOISY_RADIUS = 0.01, 1.0
-# A coordinate with no natural unit counts in this share of its region. Its errors may be so many
-# of those before it is taken for flat, since a prior that is too narrow must not make it look so.
-_FREE_REACH, _FREE_REACHES = 0.25, 100.0
 # The longest step along a log or a logit, and how far past the region one may go.
 _LONGEST_STEP, BEYOND = 2.0, 12.0
 # What becomes of the trust region after a step that was taken, and after one that was not.
@@ -41,8 +38,8 @@ class Ascent:
 
     def __init__(self, region: Region, points: Array, frames: Array | None, *, exact: bool) -> None:
         self._region, self._is_exact, shape = region, exact, points.shape
-        self._reach = np.where(region.warped, 1.0, _FREE_REACH * region.width)
-        self._longest = np.where(region.warped, 1.0, _FREE_REACHES * self._reach)
+        self._reach = np.where(region.warped, 1.0, FREE_REACH * region.width)
+        self._longest = np.where(region.warped, 1.0, FREE_REACHES * self._reach)
         frames = np.diag(self._reach) / 2 if frames is None else frames
         self.points, self.frames = (
             points.copy(),

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ssm_gpo.gpo.result import SearchResult
+from ssm_gpo.gpo.result import Ridges, SearchResult
 from ssm_gpo.gpo.surrogate import Array
 
 
@@ -66,6 +66,15 @@ class Layout:
         def padded(values: Array) -> Array:
             return self.points(values, np.zeros(self.own.shape)).astype(values.dtype)
 
+        def along(ridges: Ridges) -> Ridges:
+            def ends() -> tuple[Array, Array] | None:
+                found = ridges.ends()
+                return found and (moved(found[0]), found[1])
+
+            projection = np.eye(self.size)
+            projection[:, self.others] -= following - following @ ridges.projection
+            return Ridges(projection, ends)
+
         seen, within = result.evaluations, self.blocks(frames @ frames.mT)
         return replace(
             result,
@@ -79,6 +88,7 @@ class Layout:
             undetermined=padded(result.undetermined),
             lopsided=padded(result.lopsided),
             curvature_error=padded(result.curvature_error),
+            ridges=result.ridges and along(result.ridges),
             rivals=[
                 replace(x, point=moved(x.point), differs=padded(x.differs)) for x in result.rivals
             ],
