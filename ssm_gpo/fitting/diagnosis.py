@@ -219,6 +219,11 @@ class Diagnosis:
             "or remove a parameter, or let the priors decide with use_prior=True. A combination "
             "that the data do identify has an error as a pm.Deterministic."
         )
+        if any(program.flat_draws for program in self.target.likelihood.compiled.programs):
+            message += (
+                " A start from pm.Flat can cause this, since the likelihood is unbounded where a "
+                "parameter takes away that state's effect. Give a stationary state a proper start."
+            )
         if flat.any() and self.result.status == "rising":
             message = (
                 f"The search ended on a slope, with no curvature in {self.names(flat)} and so no "

@@ -37,13 +37,11 @@ def sort_rivals(space: ParameterSpace, result: SearchResult) -> tuple[list[Rival
         misfits = np.abs(np.abs(here)[:, None] - np.abs(there)) > DISTINCT * errors[:, None]
         is_shuffled = not misfits[linear_sum_assignment(misfits)].any()
         apart = np.linalg.norm(np.linalg.solve(result.frame, rival.point - point))
-        limit = (
-            min(DISTINCT, _LIKENESS * float(apart))
-            if is_shuffled
-            else 0.0
-            if result.noise
-            else _SAME_FIT
-        )
+        limit = 0.0 if result.noise else _SAME_FIT
+        limit = min(DISTINCT, _LIKENESS * float(apart)) if is_shuffled else limit
+        # Near zero a logarithm sets values far apart that need no relabelling to be alike.
+        if np.all(np.abs(here - there) <= DISTINCT * errors):
+            limit = 0.0
         if own.differs.any():
             (images if rival.distance < limit else rivals).append(own)
     return images, rivals

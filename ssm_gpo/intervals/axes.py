@@ -21,6 +21,8 @@ _STEP, _PRECISION = 1e-5, 1e-10
 # The secant method has converged long before so many steps, unless there is no root. Each may be
 # at most this many times as long as the way so far.
 _MOST_STEPS, _GROWTH = 60, 2.0
+# In units of the last digit: a change that is no slope.
+_ROUNDING = 8
 
 
 @dataclass(frozen=True)
@@ -66,9 +68,8 @@ class Axis:
         here = self.fitted.point[self.coordinate]
         sign = np.sign(np.diff(self.values(here + np.array([-_STEP, _STEP])))[0]) or 1.0
         if element.name in space.limits:
-            return np.array([x.ravel()[element.index] for x in space.limits[element.name]])[
-                :: int(sign)
-            ]
+            bounds = np.array([x.ravel()[element.index] for x in space.limits[element.name]])
+            return bounds if sign > 0 else bounds[::-1]
         ends = np.array([-np.inf, np.inf])
         return np.where(np.isnan(found := self.values(ends)), sign * ends, found)
 
@@ -113,9 +114,8 @@ class _Holding(Fitted):
                 step = np.where((np.abs(step) < _PRECISION * unit) | np.isnan(step), 0.0, step)
                 if not step.any():
                     break
-        is_held = np.abs(miss) <= np.abs(
-            axis.values(points[:, axis.coordinate] + _STEP * unit) - wanted
-        )
+        slack = np.abs(axis.values(points[:, axis.coordinate] + _STEP * unit) - wanted)
+        is_held = np.abs(miss) <= slack
         return np.where(is_held[:, None], start + np.outer(move, direction), self.point), is_held
 
 
@@ -155,7 +155,7 @@ def _axis(fitted: Fitted, label: str, element: Element) -> Axis | None:
         slopes[space.slices[element.name].start + element.index] = 1.0
     else:
         above, below = (element(point + np.diag(sign * steps)) for sign in (1, -1))
-        is_moved = np.abs(above - below) > 8 * np.spacing(np.abs(above))
+        is_moved = np.abs(above - below) > _ROUNDING * np.spacing(np.abs(above))
         slopes = np.where(is_moved, (above - below) / (2 * steps), 0.0)
     if slopes[~target.is_estimated].any():
         raise ValueError(

@@ -1,7 +1,7 @@
 """`plot_states` and `plot_forecast`."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,24 +10,7 @@ from matplotlib.figure import Figure
 from ssm_gpo._errors import check_count
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.plots.canvas import legend, panels, text, time_axis
-from ssm_gpo.spec.data.units import locate_labels
-from ssm_gpo.traces.container import read_groups
-from ssm_gpo.traces.elements import choose, elements
-from ssm_gpo.traces.labels import SAMPLE_DIMS
-
-# Of a panel, so many units are drawn unless some are chosen.
-_FIRST_UNITS = 4
-# A whole-numbered state with more values than this is a count, and is drawn as a band.
-_MOST_VALUES = 8
-
-
-class Line(NamedTuple):
-    times: xr.DataArray
-    values: Array
-    # Its position in a panel.
-    unit: int | None = None
-    # For a discrete state, the probability of each of its values over time.
-    chances: dict[Any, Array] | None = None
+from ssm_gpo.plots.lines import MOST_VALUES, Line, bands_of, observed_of
 
 
 def plot_states(
@@ -59,8 +42,8 @@ def plot_states(
     ax : Axes or array of Axes, optional
         One for each panel.
     """
-    bands, data = _bands(states, var_names, units), _observed(idata, units)
-    drawn = _bands(states, None, units)
+    bands, data = bands_of(states, var_names, units), observed_of(idata, units)
+    drawn = bands_of(states, None, units)
     loose = {k: line for k, line in data.items() if k not in drawn}
     if overlay is None:
         is_one_each = len(bands) == len(loose) == len({line.unit for line in bands.values()})
@@ -104,9 +87,9 @@ def plot_forecast(
     ax : Axes or array of Axes, optional
         One for each variable.
     """
-    data = _observed(idata, units)
-    observed = [label for label in _bands(forecast, None, units) if label in data]
-    bands = _bands(forecast, var_names or observed, units)
+    data = observed_of(idata, units)
+    observed = [label for label in bands_of(forecast, None, units) if label in data]
+    bands = bands_of(forecast, var_names or observed, units)
     figure, axes = panels(ax, len(bands), columns=1, size=(9.0, 2.8))
     for axis, (label, band) in zip(axes, bands.items(), strict=True):
         rows = max(4 * len(band[0]), 30) if history is None else check_count("history", history)
@@ -114,68 +97,6 @@ def plot_forecast(
         _draw_state(axis, label, band, past)
     _add_legends(axes)
     return figure
-
-
-def _bands(
-    dataset: xr.Dataset, var_names: str | Sequence[str] | None, units: Any
-) -> dict[str, Line]:
-    if not isinstance(dataset, xr.Dataset):
-        raise TypeError(
-            "Pass the result of ssm.filter_states, smooth_states, simulate or forecast first, "
-            f"not {type(dataset).__name__}."
-        )
-    found, copies = dict[str, Line](), set[str]()
-    for array in dataset.data_vars.values():
-        if array.dims[:2] == SAMPLE_DIMS and array.ndim > 2:
-            lines = _lines(array, 2, units)
-            copies |= lines.keys() if array.attrs.get("lagged_copy") else set()
-            found |= {
-                k: x._replace(chances=_chances(dataset, array, k, x, units))
-                for k, x in lines.items()
-            }
-    return {k: found[k] for k in choose(found, var_names) if var_names or k not in copies}
-
-
-def _chances(
-    dataset: xr.Dataset, draws: xr.DataArray, label: str, line: Line, units: Any
-) -> dict[Any, Array] | None:
-    """The filter's own probabilities where there are any, and otherwise the draws' frequencies."""
-    table = dataset.get(f"{draws.name}_probability")
-    if table is not None and len(table) <= _MOST_VALUES:
-        parts = {x: table[i].rename(draws.name) for i, x in enumerate(table[table.dims[0]].values)}
-        return {value: _lines(part, 0, units)[label].values for value, part in parts.items()}
-    # An unbalanced panel holds even counts as floats, and a single path is clearer as it is.
-    is_whole = draws.dtype.kind in "biu" or (draws.attrs.get("by") and np.all(line.values % 1 == 0))
-    values = np.unique(line.values if is_whole and line.values[..., 0].size > 1 else [])
-    if not 0 < len(values) <= _MOST_VALUES:
-        return None
-    return {int(value): np.mean(line.values == value, axis=(0, 1)) for value in values}
-
-
-def _observed(idata: Trace | None, units: Any) -> dict[str, Line]:
-    if idata is None:
-        return {}
-    return {
-        label: line
-        for array in read_groups(idata, "observed_data")["observed_data"].data_vars.values()
-        if array.ndim and array.dims[0] != f"{array.name}_dim_0"
-        for label, line in _lines(array, 0, units).items()
-    }
-
-
-def _lines(array: xr.DataArray, time_axis: int, units: Any) -> dict[str, Line]:
-    time, by = array.dims[time_axis], array.attrs.get("by")
-    if by not in array.dims:
-        return {k: Line(array[time], x) for k, x in elements(array, time_axis + 1).items()}
-    labels, lines = array.get_index(by), dict[str, Line]()
-    chosen = labels[:_FIRST_UNITS] if units is None else [units] if np.ndim(units) == 0 else units
-    for position in locate_labels(chosen, labels, "units has").tolist():
-        own = array.isel({by: [position]}).dropna(time, how="all")
-        # Where units share few times, the rows are numbered and each has its time.
-        times = next((x[:, 0] for x in own.coords.values() if x.dims == (time, by)), own[time])
-        found = elements(own, time_axis + 1) if own.size else {}
-        lines |= {label: Line(times, x, position) for label, x in found.items()}
-    return lines
 
 
 def _is_tracking(band: Line, line: Line) -> bool:
@@ -191,7 +112,7 @@ def _add_legends(axes: Sequence[Any]) -> None:
     seen = {("data",)}
     for axis in axes:
         if (entries := tuple(axis.get_legend_handles_labels()[1])) not in seen:
-            legend(axis, _MOST_VALUES)
+            legend(axis, MOST_VALUES)
         seen.add(entries)
 
 

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,10 @@ from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_hess3
 
 import ssm_gpo as ssm
+from ssm_gpo.fitting.symmetry import sort_rivals
+from ssm_gpo.gpo.ledger import Ledger
+from ssm_gpo.gpo.result import Rival, bare_result
+from ssm_gpo.likelihood.function import Likelihood
 
 both_filters = pytest.mark.parametrize("filter_type", ["kalman", "sqmc"])
 
@@ -237,3 +242,17 @@ def test_a_scale_at_zero_does_not_cost_a_narrow_ridge_its_errors():
             errors = fit(model, random_seed=seed)["std_error"]
         found = [errors[name].item() for name in ("size", "growth", "scale", "t")]
         np.testing.assert_allclose(found, expected, rtol=0.25)
+
+
+def test_a_value_near_zero_is_no_relabelling_of_a_small_one():
+    with pm.Model() as model:
+        scale = pm.HalfNormal("scale")
+        ssm.StateSpace(
+            "m", lambda: {"x": 0}, lambda x: {"x": x}, lambda: pm.Normal("y", 0, scale), data=[1.0]
+        )
+    ledger = Ledger(None, 1, 0)
+    ledger.believe(np.zeros(1), 0.0)
+    rival = Rival(np.array([-5.0]), 0.0, np.ones(1, bool), distance=0.2)
+    result = replace(bare_result("converged", ledger, np.eye(1), 1), noise=0.0, rivals=[rival])
+    images, rivals = sort_rivals(Likelihood(model).space, result)
+    assert (len(images), len(rivals)) == (0, 1)

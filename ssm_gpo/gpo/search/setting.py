@@ -24,11 +24,12 @@ FREE_REACHES = 100.0
 _VAGUE = 0.1
 # The total effort that may go into precision, by powers of the dimension: slope and curvature have
 # d and d² entries. In particles, that is about what one search by iterated filtering costs.
-_BUDGET = np.polynomial.Polynomial([450_000, 80_000, 700])
+_BUDGET = np.polynomial.Polynomial([500_000, 88_000, 500])
 # From this dimension the budget grows faster still, while all of it takes only seconds.
 _MANY_DIMENSIONS = 4
-# An effort is slight if the budget buys so many runs of it for each dimension.
-_SLIGHT_RUNS = 256
+# An effort is slight if the budget buys so many runs of it for each dimension. A few whole climbs
+# then cost under a fifth.
+_SLIGHT_RUNS = 512
 # In budgets.
 _OVERDRAFT = 1.75
 
