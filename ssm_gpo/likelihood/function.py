@@ -28,9 +28,6 @@ from ssm_gpo.traces.labels import Labels
 
 # In particle-steps: a smaller batch is over before a second thread has started.
 _WORTH_THREADS = 5e5
-# An executor's task takes milliseconds to send, so short runs go together, up to about so many
-# particle-steps. A batch still has so many tasks.
-_TASK_WORK, _FEWEST_TASKS = 10_000_000, 4
 # This many terms give their outer products to about 2%, and more would only cost memory.
 _MOST_TERMS = 4096
 
@@ -161,19 +158,15 @@ class Likelihood:
         n_particles = check_count("n_particles", n_particles)
         check_particles(self.compiled.programs, n_particles)
         count = len(self.choices)
-        jobs = [
-            (i, point, n_particles, child_seed(seed, i))
+        tasks = [
+            (self, i, point, n_particles, child_seed(seed, i))
             for point, seed in zip(parameters, seeds, strict=True)
             for i in range(count)
         ]
         work = len(parameters) * self.n_steps * n_particles
         is_worth = self.is_native and not self.is_exact and work >= _WORTH_THREADS
         threads = (cores or available_cores()) if is_worth else 1
-        n_tasks = len(jobs) if executor is None else max(work // _TASK_WORK, _FEWEST_TASKS)
-        size = max(len(jobs) // max(n_tasks, 1), 1)
-        tasks = [(self, jobs[start : start + size]) for start in range(0, len(jobs), size)]
-        done = run_tasks(_run_jobs, tasks, executor=executor, threads=threads)
-        results = [run for runs in done for run in runs]
+        results = list(run_tasks(_run_series, tasks, executor=executor, threads=threads))
         return [results[start : start + count] for start in range(0, len(results), count)]
 
     def total(self, parameters: Mapping[str, Array], runs: Sequence[Run]) -> float:
@@ -251,10 +244,6 @@ class Likelihood:
         if not self._is_portable:
             raise TypeError("A likelihood with replaced data cannot be sent to a worker.")
         return _restore, self._pickled
-
-
-def _run_jobs(likelihood: Likelihood, jobs: Sequence[tuple[Any, ...]]) -> list[Run]:
-    return [_run_series(likelihood, *job) for job in jobs]
 
 
 def _run_series(
