@@ -117,9 +117,9 @@ def nile():
     return pd.Series(frame["volume"].to_numpy(), frame["year"].astype(int), name="flow")
 
 
-def nile_model():
+def nile_model(lower=0, upper=500):
     with pm.Model() as model:
-        sigma_level, sigma_obs = pm.Uniform("sigma_level", 0, 500), pm.Uniform("sigma_obs", 0, 500)
+        sigma_level, sigma_obs = (pm.Uniform(name, lower, upper) for name in NILE_PARAMS)
         ssm.StateSpace(
             "river",
             lambda: pm.Normal("level", 1100, 300),

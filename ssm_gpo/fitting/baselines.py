@@ -23,8 +23,12 @@ from ssm_gpo.likelihood.space import ParameterSpace
 Report = Callable[[int, str, Array, float], None]
 # The bounds themselves have no unconstrained value.
 _MARGIN = 1e-6
+# SPSA keeps further off, since the slope right beside a bound is often huge.
+_SPSA_MARGIN = 1e-3
 # The check may cost this many filter runs for each parameter, and for each pair of them.
 _CHECK_RUNS, _CHECK_RUNS_PER_PAIR = 60, 4
+# It may be rougher than a fit, since it never moves the estimate.
+_CHECK_TOLERANCE = 1.5
 
 
 def coordinate_limits(space: ParameterSpace) -> tuple[Array, Array]:
@@ -108,8 +112,8 @@ def run_baseline(
             result = spsa(
                 ledger,
                 first,
-                lower=np.where(box.bounded, box.lower + 1e-3 * box.width, -np.inf),
-                upper=np.where(box.bounded, box.upper - 1e-3 * box.width, np.inf),
+                lower=np.where(box.bounded, box.lower + _SPSA_MARGIN * box.width, -np.inf),
+                upper=np.where(box.bounded, box.upper - _SPSA_MARGIN * box.width, np.inf),
                 scale=box.width,
                 effort=n_particles,
                 rng=rng,
@@ -140,5 +144,5 @@ def check_baseline(
         start=result.point,
         covariance=result.frame @ result.frame.T,
         max_evals=(_CHECK_RUNS + _CHECK_RUNS_PER_PAIR * size) * (size + 1),
-        tolerance=1.5,
+        tolerance=_CHECK_TOLERANCE,
     )

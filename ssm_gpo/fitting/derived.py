@@ -11,6 +11,7 @@ from ssm_gpo.gpo.ledger import BudgetSpent
 from ssm_gpo.gpo.result import Ridges
 from ssm_gpo.gpo.search.maximise import quiet_numerics
 from ssm_gpo.likelihood.derived import Derived
+from ssm_gpo.likelihood.space import ORDINARY
 from ssm_gpo.traces.fit import Estimates
 
 # In standard errors: the step of a slope.
@@ -78,7 +79,7 @@ def _flat(values: Array) -> Array:
 
 def _depends(derived: Derived, point: Array, coordinates: Array) -> dict[str, Array]:
     """At a bound the slope rounds to zero, so an ordinary point is tried too."""
-    shift, ordinary = coordinates * np.sin(1 + np.arange(len(point))), np.full(len(point), 0.4)
+    shift, ordinary = coordinates * np.sin(1 + np.arange(len(point))), np.full(len(point), ORDINARY)
     points = np.array([point, ordinary, point + shift, ordinary + shift])
     pairs = {name: np.split(_flat(x), 2) for name, x in derived.at(points).items()}
     return {

@@ -13,10 +13,13 @@ from ssm_gpo.fitting.objective import FRESH_STREAM, flat_natural, natural_near
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.likelihood.failure import describe_row, has_collapsed
 from ssm_gpo.likelihood.function import Likelihood
-from ssm_gpo.likelihood.space import ParameterSpace
+from ssm_gpo.likelihood.space import ORDINARY, ParameterSpace
 
 FRESH_RUNS = 8
+# Quantiles are kept at these normal scores, between which a spline is exact to many digits.
 _SCORES = np.linspace(-4.5, 4.5, 37)
+# In standard errors: the step of the delta method's slopes.
+_STEP = 1e-3
 _REDRAWS = 50
 # Runs that agree this well have not lost the data, however uneven their weights.
 _HARMLESS_NOISE = 0.25
@@ -92,13 +95,13 @@ class NormalApproximation:
         self.firm_covariance = np.where(hidden, 0.0, result.covariance)
         self.error_covariance = np.where(hidden, 0.0, result.error_covariance)
         self.scales = np.linalg.norm(result.frame, axis=1)
-        steps = 1e-3 * self.scales
+        steps = _STEP * self.scales
         above, below = (
             natural_near(space, self.point + np.diag(sign * steps), self.point) for sign in (1, -1)
         )
         self._jacobian = sparse.csr_array((above - below).T / (2 * steps))
         # At a bound the slope rounds to zero, so dependence is tested at an ordinary point.
-        ordinary = np.full(space.size, 0.4)
+        ordinary = np.full(space.size, ORDINARY)
         pair = flat_natural(
             space,
             np.array([ordinary, ordinary + self.withheld * np.sin(1 + np.arange(space.size))]),

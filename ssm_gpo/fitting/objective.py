@@ -12,7 +12,7 @@ from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.ledger import Inherited
 from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
 from ssm_gpo.likelihood.function import Likelihood
-from ssm_gpo.likelihood.space import ParameterSpace
+from ssm_gpo.likelihood.space import ORDINARY, ParameterSpace
 from ssm_gpo.runtime.workers import available_cores
 
 # The independent random streams of a fit.
@@ -23,7 +23,7 @@ _PRIOR_DRAWS = 1000
 _NARROWEST, _WIDEST = 2.0, 12.0
 _FEWEST_PARTICLES, _MOST_PARTICLES = 128, 65_536
 # In particle-steps: the particle limit is lower where one run would be longer than this.
-_LONGEST_RUN = 2**28
+_LONGEST_RUN, _LOWEST_LIMIT = 2**28, 1024
 # The variance of a filter on quasi-random points falls about as this power of the count.
 _QUASI_DECAY = 1.4
 _RUNS_PER_CORE_BETWEEN_SAVES = 32
@@ -31,6 +31,10 @@ _RUNS_PER_CORE_BETWEEN_SAVES = 32
 _MOST_STORED_TERMS = 2**23
 # What takes some seconds: particle-steps; and steps of an exact filter, with a least for each run.
 _CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**25, 200
+# How many times as much an exact run costs when it is a call of its own.
+_UNBATCHED_COST = 4
+# The second difference over a unit, as a share of the first, from which a coordinate is warped.
+_BENT = 1e-3
 
 
 class Objective:
@@ -172,21 +176,22 @@ def including(region: Region, point: Array) -> Region:
 
 def _is_warped(space: ParameterSpace) -> Array:
     """The coordinates in which the natural values are not linear."""
-    # Not at zero, where a logit has no curvature.
-    centre, steps = np.full((1, space.size), 0.4), np.eye(space.size)
+    centre, steps = np.full((1, space.size), ORDINARY), np.eye(space.size)
     here, above, below = (flat_natural(space, centre + shift * steps) for shift in (0, 1, -1))
     bend = np.abs(above + below - 2 * here).max(axis=1)
-    return bend > 1e-3 * np.abs(above - below).max(axis=1)
+    return bend > _BENT * np.abs(above - below).max(axis=1)
 
 
 def particle_range(likelihood: Likelihood, n_particles: int | None) -> Effort:
     if likelihood.is_exact:
-        steps = max(likelihood.n_steps, _LEAST_EXACT_STEPS) * (1 if likelihood.is_batched else 4)
+        steps = max(likelihood.n_steps, _LEAST_EXACT_STEPS) * (
+            1 if likelihood.is_batched else _UNBATCHED_COST
+        )
         return Effort(1, 1, exact=True, cheap=_CHEAP_EXACT_STEPS / steps)
     cheap = _CHEAP_PARTICLE_STEPS / max(likelihood.n_steps, 1)
     if n_particles is not None:
         return Effort(n_particles, n_particles, cheap=cheap)
     affordable = 2 ** int(np.log2(_LONGEST_RUN / max(likelihood.n_steps, 1)))
     is_quasi = all(choice.filter_type == "sqmc" for choice in likelihood.choices)
-    most = int(np.clip(affordable, 1024, _MOST_PARTICLES))
+    most = int(np.clip(affordable, _LOWEST_LIMIT, _MOST_PARTICLES))
     return Effort(_FEWEST_PARTICLES, most, decay=_QUASI_DECAY if is_quasi else 1.0, cheap=cheap)

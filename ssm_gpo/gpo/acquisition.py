@@ -12,12 +12,14 @@ from scipy import optimize, special
 from ssm_gpo.gpo.surrogate import Array
 
 TINY = 1e-150
+# Beyond this the normal density underflows.
+_LAST_SCORE = 40.0
 
 
 def expected_improvement(gain: Array, std: Array, zeta: float) -> Array:
     """Expectation of max(0, f - mu_max - zeta) under the surrogate."""
     excess = gain - zeta
-    score = np.minimum(np.maximum(excess / (std + TINY), -40.0), 40.0)
+    score = np.minimum(np.maximum(excess / (std + TINY), -_LAST_SCORE), _LAST_SCORE)
     return excess * special.ndtr(score) + std * np.exp(-0.5 * score * score) / np.sqrt(2 * np.pi)
 
 

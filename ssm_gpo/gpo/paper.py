@@ -5,7 +5,7 @@ import numpy as np
 from ssm_gpo.gpo.geometry import latin_hypercube
 from ssm_gpo.gpo.ledger import Ledger
 from ssm_gpo.gpo.optimizer import Optimizer
-from ssm_gpo.gpo.result import SearchResult, Status, bare_result
+from ssm_gpo.gpo.result import GUESSED_ERROR, SearchResult, Status, bare_result
 from ssm_gpo.gpo.surrogate import Array
 
 
@@ -44,9 +44,7 @@ def paper_search(
             cube, ledger.stage = np.array([optimizer.ask()]), "acquisition"
     except KeyboardInterrupt:
         status = "interrupted"
-    if status == "interrupted" or not optimizer.models:
-        return bare_result(status, ledger, np.diag(width / 20), effort)
-
-    final = optimizer.final_result()
-    ledger.believe(lower + np.array(final.x) * width, -final.fun)
-    return bare_result(status, ledger, np.diag(width / 20), effort)
+    if status != "interrupted" and optimizer.models:
+        final = optimizer.final_result()
+        ledger.believe(lower + np.array(final.x) * width, -final.fun)
+    return bare_result(status, ledger, np.diag(GUESSED_ERROR * width), effort)

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 from ssm_gpo.gpo.ledger import Evaluations, Ledger
 from ssm_gpo.gpo.surrogate import Array
 
+# As a share of a search's box: a standard error to start from, for a method that measures none.
+GUESSED_ERROR = 1 / 20
 Status = Literal[
     "converged", "unconfirmed", "rising", "cliff", "budget", "interrupted", "no finite value"
 ]

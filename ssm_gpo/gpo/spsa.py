@@ -3,7 +3,7 @@
 import numpy as np
 
 from ssm_gpo.gpo.ledger import BudgetSpent, Ledger
-from ssm_gpo.gpo.result import SearchResult, Status, bare_result
+from ssm_gpo.gpo.result import GUESSED_ERROR, SearchResult, Status, bare_result
 from ssm_gpo.gpo.surrogate import Array
 
 ALPHA, GAMMA = 0.602, 0.101
@@ -12,6 +12,8 @@ STABILITY = 0.1
 PERTURBATION, FIRST_STEP = 0.02, 0.02
 """Default c, and the size of the first steps that sets the default a, as shares of `scale`."""
 PILOT_GRADIENTS = 3
+LONGEST_STEP = 0.25
+"""As a share of `scale`, so that one wild estimate cannot throw the iterate across the region."""
 
 
 def spsa(
@@ -55,8 +57,8 @@ def spsa(
             gain = FIRST_STEP * scale**2 * (1 + stability) ** ALPHA / typical
         for k in range(1, (ledger.max_evals - ledger.count) // 2 + 1):
             slope, pair, values = gradient(point, perturbation / k**GAMMA)
-            # One wild estimate must not throw the iterate across the region.
-            step = np.clip(gain / (k + stability) ** ALPHA * slope, -scale / 4, scale / 4)
+            longest = LONGEST_STEP * scale
+            step = np.clip(gain / (k + stability) ** ALPHA * slope, -longest, longest)
             point = np.clip(point + step, lower, upper)
             if np.isinf(values).sum() == 1:
                 point = pair[values.argmax()]
@@ -65,4 +67,4 @@ def spsa(
         status = "budget"
     except KeyboardInterrupt:
         status = "interrupted"
-    return bare_result(status, ledger, np.diag(scale / 20), effort)
+    return bare_result(status, ledger, np.diag(GUESSED_ERROR * scale), effort)

@@ -17,6 +17,14 @@ Flags = NDArray[np.bool_]
 # Limits of the hyperparameters, for inputs in the unit cube and standardised values.
 LENGTH_LIMITS = (0.01, 100.0)
 NOISE_TO_SIGNAL_LIMITS = (1e-10, 100.0)
+_SIGNAL_LIMITS = (1e-4, 1e6)
+# Where their search starts: a length scale, the ratio of noise to signal, and the signal. That
+# start is tried beside the last optimum once in so many values.
+_FIRST_LENGTH, _FIRST_RATIO, _FIRST_SIGNAL, _RESTART_EVERY = 0.5, 1e-3, 1.0, 5
+# A relative gain in the marginal likelihood that no longer moves the next point.
+_TOLERANCE = 1e-5
+# Shares of the diagonal that are added to it in turn, until rounding leaves it a factor.
+_JITTERS = (0.0, *np.logspace(-12, -2, 6))
 
 
 def matern(distance: Array) -> Array:
@@ -27,7 +35,7 @@ def matern(distance: Array) -> Array:
 
 def inverse_factor(covariance: Array) -> Array:
     """Inverse of the lower Cholesky factor, with the least jitter that makes it exist."""
-    for jitter in (0.0, *np.logspace(-12, -2, 6)):
+    for jitter in _JITTERS:
         padded = covariance + np.diag(jitter * np.diag(covariance)) if jitter else covariance
         factor, failed = linalg.lapack.dpotrf(padded, lower=True)
         if not failed:
@@ -117,12 +125,12 @@ class MaternSurrogate(Surrogate, RegressorMixin, BaseEstimator):
         def loss(logs: Array) -> tuple[float, Array]:
             return self._evidence(logs, gaps, standardised)[:2]
 
-        starts = [np.log([0.5] * n_dims + [1e-3, 1.0])]
+        starts = [np.log([_FIRST_LENGTH] * n_dims + [_FIRST_RATIO, _FIRST_SIGNAL])]
         # An earlier optimum is a fast start but can be a stale mode, so it has to win its place.
         if self.start is not None:
-            starts = [self.start, *starts] if len(values) % 5 == 0 else [self.start]
-        limits = np.log([LENGTH_LIMITS] * n_dims + [NOISE_TO_SIGNAL_LIMITS, (1e-4, 1e6)])
-        options = {"maxiter": self.max_iterations, "ftol": 1e-5}
+            starts = [self.start, *starts] if len(values) % _RESTART_EVERY == 0 else [self.start]
+        limits = np.log([LENGTH_LIMITS] * n_dims + [NOISE_TO_SIGNAL_LIMITS, _SIGNAL_LIMITS])
+        options = {"maxiter": self.max_iterations, "ftol": _TOLERANCE}
         fits = [
             optimize.minimize(loss, x, jac=True, method="L-BFGS-B", bounds=limits, options=options)
             for x in starts

@@ -23,8 +23,15 @@ from ssm_gpo.traces.elements import with_elements
 
 # Points are about this far apart in the root of twice the fall, which is in standard errors.
 _SPACING, _MAX_POINTS = 0.5, 14
-# Each point is measured by so many runs, with particles for an error of so many nats.
-_REPEATS, _TARGET_ERROR = 8, 0.04
+# A step that leaves a wider gap is taken again, shorter. A curve needs so many points.
+_WIDEST_GAP, _FEWEST_POINTS = 2.5 * _SPACING, 4
+# An error in the other parameters costs a point only its square, so their search may be rough.
+_TOLERANCE = 1.5
+# Each point is measured by so many runs. In nats: the error that is aimed for, and one that will
+# do. The particles may grow by this factor to reach it.
+_REPEATS, _TARGET_ERROR, _TOLERATED_ERROR, _MOST_GROWTH = 8, 0.04, 0.06, 8
+# In nats, beside noise: how far above the fit a curve may go without a warning.
+_HIGHER = 0.3
 # A log or a logit this far out is on its bound.
 _EDGE = 14.0
 
@@ -112,11 +119,11 @@ def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -
         best = (
             start
             if is_alone
-            else fitted.search(start, coordinate, child_seed(seed, attempt, 0), 1.5)[0]
+            else fitted.search(start, coordinate, child_seed(seed, attempt, 0), _TOLERANCE)[0]
         )
         point = _measured(fitted, best, child_seed(seed, attempt, 1))
         root = np.sqrt(2 * max(max(p.height for p in points) - point.height, 0.0))
-        if root - reached > 2.5 * _SPACING + 3 * np.sqrt(min(point.error, 1.0)):
+        if root - reached > _WIDEST_GAP + 3 * np.sqrt(min(point.error, 1.0)):
             step /= 3
             continue
         points.append(point)
@@ -147,9 +154,9 @@ def _measured(fitted: Fitted, point: Array, seed: int) -> Point:
         if height == -np.inf:
             return Point(point, height, np.inf)
         error = float(np.exp(values - height).std(ddof=1) / np.sqrt(_REPEATS))
-        if error < 1.5 * _TARGET_ERROR or count >= effort.most:
+        if error < _TOLERATED_ERROR or count >= effort.most:
             break
-        count = effort.scaled(count, min((error / _TARGET_ERROR) ** 2, 8))
+        count = effort.scaled(count, min((error / _TARGET_ERROR) ** 2, _MOST_GROWTH))
     return Point(point, height, error)
 
 
@@ -159,7 +166,7 @@ def _summarise(axis: Axis, label: str, points: list[Point], score: float, seed: 
     positions, heights, errors = np.array(
         [(p.point[coordinate], p.height, p.error) for p in points]
     ).T
-    if len(points) < 4 or not np.isfinite(heights).all():
+    if len(points) < _FEWEST_POINTS or not np.isfinite(heights).all():
         raise ValueError(
             f"The likelihood is zero, or falls off a cliff, beside the estimate of {label!r}. It "
             "has no profile."
@@ -183,7 +190,7 @@ def _summarise(axis: Axis, label: str, points: list[Point], score: float, seed: 
             f"side, so its interval, {lower:.4g} to {upper:.4g}, runs to the end of its support "
             "there."
         )
-    if (gain := curve.heights.max() - at_estimate.height) > 0.3 + 3 * at_estimate.error:
+    if (gain := curve.heights.max() - at_estimate.height) > _HIGHER + 3 * at_estimate.error:
         peak = natural(curve.grid[[curve.heights.argmax()]])[0]
         warn(
             f"The profile of {label!r} is {gain:.2f} above the fit, at {peak:.4g}. Fit again from "

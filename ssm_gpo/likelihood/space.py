@@ -46,6 +46,8 @@ _ELEMENTWISE = (None, "log", "logodds", "interval", "log_exp_m1")
 _VAGUE_SCALE = 2.0
 # Draws of the other parameters, at all of which an edge must be the same to count as fixed.
 _DRAWS = 3
+# A coordinate at which no transform is special. At zero a logit has no curvature.
+ORDINARY = 0.4
 
 
 class ParameterSpace:

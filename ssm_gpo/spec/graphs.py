@@ -1,6 +1,6 @@
 """Questions about PyTensor graphs that tracing and compiling both ask."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -117,21 +117,20 @@ def given(variable: Tensor, values: Mapping[Tensor, Tensor]) -> Tensor:
     return replace([variable], others)[0]
 
 
-def moved_from(variable: Tensor) -> set[Tensor]:
-    """What its elements come from, past any operation that only moves or chooses them."""
+def moved_from(variable: Tensor, states: Collection[Tensor]) -> set[Tensor]:
+    """What its elements come from, past whatever only moves them, or chooses them by the clock."""
     op = variable.owner and variable.owner.op
     name, inputs = library_name(getattr(op, "scalar_op", op)), getattr(variable.owner, "inputs", [])
     if name in ("Subtensor", "DimShuffle", "SpecifyShape", "Cast"):
-        return moved_from(inputs[0])
-    if name not in ("Join", "MakeVector", "Switch"):
+        parts = inputs[:1]
+    elif name in ("Join", "MakeVector"):
+        # A join may have its axis as the first input.
+        parts = [x for x in inputs if x.ndim or name == "MakeVector"]
+    elif name == "Switch" and not any(x in states or is_random(x) for x in ancestors(inputs[:1])):
+        parts = inputs[1:]
+    else:
         return {variable}
-    # A join may have its axis as the first input, as a switch has its test.
-    parts = (
-        inputs[1:]
-        if name == "Switch" or inputs[0].ndim < variable.ndim - (name != "Join")
-        else inputs
-    )
-    return {source for part in parts for source in moved_from(part)}
+    return {source for part in parts for source in moved_from(part, states)}
 
 
 def depends_on(outputs: Iterable[Tensor], variable: Tensor) -> bool:

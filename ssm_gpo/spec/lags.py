@@ -145,10 +145,8 @@ def lagged_column(
     name: str, values: Array, count: int, units: Iterable[Array], index: Any
 ) -> Array:
     """Over rows and lags. `units` has the rows of each in order. Before its first they are zero."""
-    column, is_lagged = (
-        np.zeros((len(values), count, *values.shape[1:])),
-        np.zeros(len(values), bool),
-    )
+    column = np.zeros((len(values), count, *values.shape[1:]))
+    is_lagged = np.zeros(len(values), bool)
     for rows in units:
         is_lagged[rows[:-1]] = True
         column[rows] = with_lags_of(values[rows], column[rows])

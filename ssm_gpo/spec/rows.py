@@ -52,39 +52,41 @@ def read_rows(
     lead, described = _lead(functions, symbols), axis.index if units is None else index
     panel = None if units is None else build_panel(units, t0, dt, lead)
     timeline = build_timeline(axis, t0, dt, lead) if panel is None else panel.stacked
-    rows = Rows(axis, timeline, panel, {}, {})
     timelines = timelines_of(timeline, panel)
 
     # Of the data's rows, by unit: those that the states pass through, and those that count.
     own = {None: np.arange(len(index))} if units is None else units.rows()
     order = np.concatenate([own[k][-len(x) :] for k, x in timelines.items()])
     is_given = ~np.isin(order, np.concatenate([x[lead.rows :] for x in own.values()]))
-    _check_time_arguments(symbols, used, axis, timeline, order)
-    check_observed(emission, observed, described)
-    for name, values in covariates.items():
-        is_dropped = ~np.isin(np.arange(len(values)), order)
-        check_complete(name, np.where(is_dropped, 0.0, values.T).T, described)
-    for name, count in symbols.lags.items():
-        if symbols.columns.get(lags_name(name)) in used:
-            column = lagged_column(name, observed[name], count, own.values(), described)
-            covariates[lags_name(name)] = column
-    rows.covariates.update({name: values[order] for name, values in covariates.items()})
-    for name, values in observed.items():
-        rows.observed[name] = np.where(is_given, np.nan, values[order].T).T.copy()
-        if is_given.any():
-            rows.covariates[GIVEN.format(name)] = np.where(
-                is_given, values[order].T, np.nan
-            ).T.copy()
     if is_given.any() and _moves_by_lags(functions, symbols):
         raise ValueError(
             f"The states depend on the lags of {quoted(symbols.lags)}, so they cannot start before "
             "the last row that is conditioned on. Move t0 there, or leave it out."
         )
+    _check_time_arguments(symbols, used, axis, timeline, order)
+    check_observed(emission, observed, described)
+    is_dropped = ~np.isin(np.arange(len(index)), order)
+    for name, values in covariates.items():
+        check_complete(name, _filled(values, is_dropped, 0.0), described)
+    for name, count in symbols.lags.items():
+        if symbols.columns.get(lags_name(name)) in used:
+            column = lagged_column(name, observed[name], count, own.values(), described)
+            covariates[lags_name(name)] = column
+    observed, covariates = ({k: x[order] for k, x in y.items()} for y in (observed, covariates))
+    if is_given.any():
+        covariates |= {GIVEN.format(k): _filled(x, ~is_given, np.nan) for k, x in observed.items()}
+        observed = {name: _filled(x, is_given, np.nan) for name, x in observed.items()}
     if ROW_START in symbols.columns:
-        rows.covariates[ROW_START] = timeline.row_starts
-    if not all(np.isnan(values[0]).all() for values in rows.observed.values()):
+        covariates[ROW_START] = timeline.row_starts
+    if not all(np.isnan(values[0]).all() for values in observed.values()):
         warn_of_long_start(next(iter(timelines.values())))
-    return rows
+    return Rows(axis, timeline, panel, observed, covariates)
+
+
+def _filled(values: Array, rows: Array, filling: float) -> Array:
+    values = values.copy()
+    values[rows] = filling
+    return values
 
 
 def _lead(functions: Functions, symbols: Symbols) -> Lead:

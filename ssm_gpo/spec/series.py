@@ -65,10 +65,11 @@ class Series:
         def is_copy(name: str) -> bool:
             if any(step[name] is step[other] for other in list(states)[: list(states).index(name)]):
                 return True
-            sources = moved_from(step[name])
+            sources = moved_from(step[name], set(states.values()))
             return sources <= set(states.values()) and bool(sources - {states[name]})
 
-        return set(filter(is_copy, states))
+        copies = set(filter(is_copy, states))
+        return copies if len(copies) < len(states) else set()
 
     def with_timelines(self, timelines: list[Timeline]) -> "Series":
         """For labelling results at other times: one timeline, or one for each unit."""

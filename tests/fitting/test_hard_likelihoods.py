@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
 from fitting.fitted_models import fit
+from oracles import nile_model
 from scipy import signal, stats
 
 import ssm_gpo as ssm
@@ -184,18 +185,9 @@ def test_sixty_parameters():
 
 @pytest.mark.filterwarnings("ignore::ssm_gpo.SSMWarning")
 def test_a_floor_keeps_one_deep_value_from_flattening_the_papers_surrogate():
-    y = sm.datasets.nile.load().data["volume"].to_numpy()
-    with pm.Model() as model:
-        level, noise = pm.Uniform("level", 1, 400), pm.Uniform("noise", 1, 400)
-        ssm.StateSpace(
-            "s",
-            lambda: pm.Normal("x", 1100, 300),
-            lambda x: pm.Normal("x", x, level),
-            lambda x: pm.Normal("y", x, noise),
-            data=y,
-        )
+    model = nile_model(1, 400)
     options = {"method": "gpo-paper", "max_evals": 60, "filter_type": "kalman"}
-    options["initvals"] = {"level": 2, "noise": 2}
+    options["initvals"] = {"sigma_level": 2, "sigma_obs": 2}
     top, floored, literal = (
         fit(model, **own)["optimizer_result"]["loglik"]
         for own in ({}, options, options | {"floor": None})

@@ -14,8 +14,10 @@ STATISTICS = ("lp", "loglik", "accepted", "acceptance_rate")
 # Some proposals are a random walk. The rest come from a Student-t fitted to the posterior, which
 # crosses it in one step when the fit is good; their share is twice their acceptance rate.
 _SHARE_LIMITS, _DEGREES_OF_FREEDOM, _INFLATION = (0.2, 0.85), 4.0, 1.1
-# The starting moments count as this many draws.
-_PRIOR_WEIGHT = 50
+# The starting moments count as this many draws, or so many for each parameter.
+_PRIOR_WEIGHT, _WEIGHT_PER_PARAMETER = 50, 10
+# Of a random walk on a normal posterior (Roberts, Gelman and Gilks 1997).
+_BEST_SCALE = 2.38
 _TARGET_ACCEPTANCE, _LOG_SCALE_LIMITS = 0.2, (-6.0, 0.7)
 
 
@@ -81,7 +83,7 @@ def propose(chain: Chain, rng: np.random.Generator) -> tuple[Array, float, bool]
     size, factor = len(chain.point), np.linalg.cholesky(chain.covariance)
     step = rng.standard_normal(size)
     if rng.random() >= np.clip(2 * chain.independent_acceptance, *_SHARE_LIMITS):
-        scale = np.exp(chain.log_scale) * 2.38 / np.sqrt(size)
+        scale = np.exp(chain.log_scale) * _BEST_SCALE / np.sqrt(size)
         return chain.point + scale * factor @ step, 0.0, False
     here, there = np.linalg.solve(factor, chain.point - chain.mean), student_steps(step, rng)
     return chain.mean + factor @ there, float(log_student(here) - log_student(there)), True
@@ -100,7 +102,7 @@ def log_student(steps: Array) -> Array:
 
 def adapted(chain: C, iteration: int, is_independent: bool, probability: float) -> C:
     """Running moments whose weights grow with time, so that a poor start is forgotten."""
-    gain = 2 / (iteration + 2 * max(_PRIOR_WEIGHT, 10 * len(chain.point)))
+    gain = 2 / (iteration + 2 * max(_PRIOR_WEIGHT, _WEIGHT_PER_PARAMETER * len(chain.point)))
     deviation, log_scale = chain.point - chain.mean, chain.log_scale
     acceptance = chain.independent_acceptance
     if is_independent:

@@ -16,7 +16,12 @@ from ssm_gpo.mcmc.pmmh.chain import Chain, log_densities
 # A variance of the log-likelihood near one is best (Doucet and others 2015). Below it is safer.
 _TARGET_VARIANCE = 0.6
 _PILOT_POINTS, _PILOT_REPEATS = 6, 6
-_START_ATTEMPTS = 40
+# A start with no likelihood is drawn again so many times, nearer the mean by this factor.
+_START_ATTEMPTS, _SHRINKING = 40, 0.8
+# In widths of the priors' bulk: the first spread about a dict of values, and where a fit has none.
+_ABOUT_A_POINT, _UNKNOWN = 1 / 50, 1 / 10
+# The share of its diagonal that gives the covariance of a few draws a factor.
+_JITTER = 1e-6
 
 
 def starting_moments(likelihood: Likelihood, start: Any) -> tuple[Array, Array]:
@@ -25,7 +30,9 @@ def starting_moments(likelihood: Likelihood, start: Any) -> tuple[Array, Array]:
     point = read_point(likelihood.compiled, start)
     draws = read_draws(likelihood.compiled, start)
     if draws is None:
-        return space.point_from(point, region.middle, "start"), np.diag((region.width / 50) ** 2)
+        return space.point_from(point, region.middle, "start"), np.diag(
+            (_ABOUT_A_POINT * region.width) ** 2
+        )
     mean = space.to_unconstrained({name: x[None] for name, x in point.items()})[0]
     flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
     points = space.to_unconstrained(flat)
@@ -35,10 +42,10 @@ def starting_moments(likelihood: Likelihood, start: Any) -> tuple[Array, Array]:
     is_known[is_known] = np.ptp(points[:, is_known], axis=0) > 0
     inside = np.clip(np.where(np.isnan(mean), region.middle, mean), region.lower, region.upper)
     mean = np.where(is_known | (~region.warped & np.isfinite(mean)), mean, inside)
-    covariance = np.diag((region.width / 10) ** 2)
+    covariance = np.diag((_UNKNOWN * region.width) ** 2)
     if is_known.any():
         block = np.atleast_2d(np.cov(points[:, is_known].T))
-        covariance[np.ix_(is_known, is_known)] = block + 1e-6 * np.diag(np.diag(block))
+        covariance[np.ix_(is_known, is_known)] = block + _JITTER * np.diag(np.diag(block))
     return mean, covariance
 
 
@@ -75,7 +82,7 @@ def start_chain(
     """At a draw around the mean, so that R-hat has different starts to compare."""
     rng = generator(seed)
     for attempt in range(_START_ATTEMPTS):
-        point = mean + 0.8**attempt * np.linalg.cholesky(covariance) @ rng.standard_normal(
+        point = mean + _SHRINKING**attempt * np.linalg.cholesky(covariance) @ rng.standard_normal(
             len(mean)
         )
         loglik, log_prior = log_densities(likelihood, point, n_particles, int(rng.integers(2**63)))

@@ -30,16 +30,11 @@ class CovariateTable:
         with _about_covariates():
             is_long = by is not None and has_labels(as_table(given), by)
             self._units = read_units(given, by, None) if is_long else None
-            table = (
-                _indexed_by_time(read_table(given)) if self._units is None else self._units.table
-            )
+            table = self._units.table if self._units else _indexed_by_time(read_table(given))
         if table.is_bare and not isinstance(getattr(given, "name", None), str):
             raise ValueError("covariates needs named columns. Pass a DataFrame indexed by time.")
-        self.table = replace(table, is_bare=False)
-        if table.is_bare:
-            self.table = replace(
-                self.table, columns={given.name: next(iter(table.columns.values()))}
-            )
+        columns = dict.fromkeys([given.name], *table.columns.values()) if table.is_bare else None
+        self.table = replace(table, columns=columns or table.columns, is_bare=False)
 
     def column(self, name: str) -> Array:
         table = self.table
