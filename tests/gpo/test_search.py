@@ -203,3 +203,10 @@ def test_an_initial_value_is_found_under_the_noise_of_the_later_rows():
     ]
     # A run's noise is 1 in all, and 0.07 in that row.
     assert np.mean([function(result.point)[0] for result in ends]) > -0.1
+
+
+def test_runs_too_noisy_to_tell_put_no_estimate_on_an_edge():
+    """The edge of the second coordinate is two nats down, and a run's noise is two."""
+    function = squares(lambda point: [10 * point[0], 2 * (np.exp(point[1]) - 1)])
+    options = {"variance": 2048.0, "warped": [False, True], "effort": Effort(512, 512, cheap=1)}
+    assert not any(search(function, 2, seed=i, **options).edges.any() for i in range(8))

@@ -136,10 +136,9 @@ class TaylorSurrogate(Surrogate):
         return _SLOPE * np.eye(len(self._curvature)) - explained.T @ explained
 
     def gradient_noise(self) -> Array:
-        """The gradient's covariance if the shape were known, so that noise were all its error."""
-        noise = self.sizes.noise * self._sample.noise + _LEAST_NOISE
-        centred = self.points_ - np.average(self.points_, axis=0, weights=1 / noise)
-        return np.linalg.inv(centred.T / noise @ centred + np.eye(len(centred.T)) / _SLOPE)
+        """The part of the gradient's covariance that is due to noise, and not to unknown shape."""
+        weights = self.whitener().T @ (self.whitener() @ (_SLOPE * self.points_))
+        return (weights.T * self.sizes.noise * self._sample.noise) @ weights
 
     def curvature_error(self, directions: Array) -> tuple[Array, Array]:
         """The posterior variance of the curvature along each column, and the part due to noise."""

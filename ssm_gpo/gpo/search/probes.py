@@ -119,6 +119,8 @@ def edges(setting: Setting, peak: Peak) -> tuple[Summit, NDArray[np.int64], NDAr
     # Where the last stage has measured a top short of the edge, it knows more than a few runs do.
     is_vague = peak.undetermined | (peak.curvature_error > _VAGUE)
     doubt = min(_OUT * summit.noise / np.sqrt(_REPEATS), _TIE)
+    # Runs that cannot tell a tie from a loss would put the estimate on an edge by chance.
+    suspects &= summit.noise / np.sqrt(_REPEATS) < _TIE
     for index in np.flatnonzero(suspects).tolist():
         least = summit.height - _WORTH_A_CLIMB - doubt * is_vague[index]
         lowest, highest = region.lower[index], region.upper[index]

@@ -61,8 +61,11 @@ _SLOPE_LIMITED, _CURVATURE_LIMITED = 0.42, 0.25
 _BLOCKED = 2
 # Multiples of a step: those that are run if it is long, and those that the surrogate compares.
 _TRIED, _SHORTENED = (1.0, 1 / 3, 2.0), (1.0, 0.6, 0.3, 0.0)
-# A step takes the curvature as at least this: the more, the less sure the slope is.
-_LEAST_CURVATURES = (LOOSE / 10, 3 * LOOSE)
+# A step takes the curvature as at least this, and adds so many errors of the slope. Else it would
+# follow noise far along a weak direction, and leave a ridge that bends.
+_LEAST_CURVATURE, _CAUTION = LOOSE / 10, 2.0
+# In standard errors: the longest step that is taken with nothing to check it.
+_UNCHECKED = 1.0
 # In radii of the design, or in logarithms of an axis's length: a move, and one that has settled.
 _MOVE, _SETTLED = 1.5, 0.5
 # The sum of a design's variances along logs and logits, up to which they are as good as straight.
@@ -71,14 +74,14 @@ _STRAIGHT = 0.15
 _CLOSE = 5.0
 # The share of the outer products' change that the rest of the curvature is taken to be off by.
 _UNMENDED = 0.5
-# Effort is raised to quiet a loud filter only while the budget buys this many runs for each entry
-# of the curvature. Beyond that, more rounds get further than quieter ones.
-_LOUD_RUNS = 4
+# Effort is raised to quiet a loud filter only while the budget buys this many runs for each
+# dimension. Beyond that, more points get further than quieter ones.
+_LOUD_RUNS = 128
 # The window forgets as it fills. So it ends after so many rounds that leave this share of the way.
 _PATIENCE, _NEARER = 3, 0.8
 # The rounds that are pooled if the budget ends first. One with this many times the least expected
 # loss has gone astray, and is left out.
-_RECENT, _ASTRAY = 5, 2.0
+_RECENT, _ASTRAY = 7, 2.0
 # The budget lasts at least this many rounds, and one more for each `_FEW` dimensions, to a limit.
 _ROUNDS, _FEW, _ENOUGH_ROUNDS = 2, 3, 9
 _MAX_ROUNDS, _MAX_ROUNDS_PER_DIMENSION = 12, 1
@@ -104,7 +107,7 @@ class Refinement:
         nearest, idle, recent = np.inf, 0, deque[Peak](maxlen=_RECENT)
         for _ in range(_MAX_ROUNDS + _MAX_ROUNDS_PER_DIMENSION * size):
             audible = limits.for_noise(LOUD, self._summit)
-            effort = max(effort, min(audible, setting.affordable(_LOUD_RUNS * size)))
+            effort = max(effort, min(audible, setting.affordable(_LOUD_RUNS)))
             effort = min(effort, limits.scaled(1, max(left, share) / self._few_pairs / 2))
             cost = self._sample(pairs, effort)
             peak, moved, is_too_wide = self._recentre()
@@ -134,7 +137,9 @@ class Refinement:
             # Once a share buys all the points that a round can use, further rounds would only push
             # earlier ones out of the window. What is left then goes into the rounds that it holds.
             is_full = share > 2 * self._many_pairs * effort
-            cost = min(cost, left, max(share, left / _HELD_ROUNDS) if is_full else share)
+            most = max(share, left / _HELD_ROUNDS) if is_full else share
+            # A loud filter's estimate wanders to the end, and more places give a better mean.
+            cost = min(cost, left, share / 2 if self._summit.noise > LOUD else most)
             pairs = int(np.clip(cost / effort / 2, self._few_pairs, self._many_pairs))
             effort = limits.scaled(1, cost / pairs / 2)
             pairs = int(np.clip(cost / effort / 2, self._few_pairs, 2 * self._many_pairs))
@@ -251,9 +256,8 @@ class Refinement:
         surrogate, scores, products = self._surrogate(2)
         rest = _step(surrogate, self._radius)
         # Nothing checks this last step, so it is taken only where the surrogate is surely right.
-        last = rest * (
-            np.linalg.norm(rest) < _SETTLED * self._radius and not self._window.has_failures
-        )
+        is_short = np.linalg.norm(rest) < min(_SETTLED * self._radius, _UNCHECKED)
+        last = rest * (is_short and not self._window.has_failures)
         height, promised = surrogate.predict(np.array([last, rest]))
         self._summit = replace(
             self._summit, point=point + frame @ last, height=height + self._window.level
@@ -317,7 +321,7 @@ def _step(surrogate: TaylorSurrogate, radius: float) -> Array:
     errors = np.sqrt(np.abs(np.diag(axes.T @ surrogate.gradient_covariance() @ axes)))
     # Along a direction with no curvature, only a slope that is surely there is followed.
     slopes[(curvatures < LOOSE) & (np.abs(slopes) < 2 * errors)] = 0.0
-    curvatures = np.maximum(curvatures, np.clip(2 * errors, *_LEAST_CURVATURES))
+    curvatures = np.maximum(curvatures, _LEAST_CURVATURE) + _CAUTION * errors
     step = radius * axes @ trust_region_step(radius * slopes, radius**2 * curvatures)
     trials = np.outer(_SHORTENED, step)
     return trials[surrogate.predict(trials).argmax()]
