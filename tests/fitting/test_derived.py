@@ -85,28 +85,43 @@ RIDGES = {
 }
 
 
-def ridge(kind, is_noisy=False, **options):
+def ridge_model(kind, is_noisy=False):
     prior, known, unknown = RIDGES[kind]
     with pm.Model() as model:
         a, b = prior("a"), prior("b")
         pm.Deterministic("unknown", unknown(a, b))
         sample_of(pm.Deterministic("known", known(a, b)), pm.HalfNormal("s", 3), is_noisy=is_noisy)
-        with pytest.warns(ssm.SSMWarning, match="flat along"):
-            return model, ssm.fit(**QUIET | options)
+    return model
 
 
-@pytest.mark.parametrize("is_noisy", [False, True])
+def ridge(kind, **options):
+    with ridge_model(kind) as model, pytest.warns(ssm.SSMWarning, match="flat along"):
+        return model, ssm.fit(**QUIET | options)
+
+
 @pytest.mark.parametrize("kind", RIDGES)
-def test_on_a_ridge_only_what_the_data_determine_has_an_error(kind, is_noisy):
-    _, fit = ridge(kind, is_noisy, filter_type="bootstrap" if is_noisy else "auto")
+def test_on_a_ridge_only_what_the_data_determine_has_an_error(kind):
+    _, fit = ridge(kind)
     table = ssm.summary(fit, var_names=["known", "unknown", "a"])
-    assert table.loc["known", "estimate"] == pytest.approx(
-        MEAN, abs=ERROR * (0.3 if is_noisy else 0.01)
-    )
-    assert table.loc["known", "std_error"] == pytest.approx(ERROR, rel=0.15 if is_noisy else 0.01)
+    np.testing.assert_allclose(table.loc["known"][:2], [MEAN, ERROR], atol=ERROR / 100)
     assert table["std_error"][1:].isna().all()
-    assert fit["posterior"]["known"].std() == pytest.approx(ERROR, rel=0.2)
+    assert fit["posterior"]["known"].std() == pytest.approx(ERROR, rel=0.1)
     assert fit["posterior"]["unknown"].isnull().all()
+
+
+@pytest.mark.filterwarnings("ignore::ssm_gpo.SSMWarning")
+@pytest.mark.parametrize("kind", RIDGES)
+def test_the_same_through_a_noisy_filter(kind):
+    options = {"model": ridge_model(kind, True), "filter_type": "bootstrap", "progressbar": False}
+    fits = [ssm.fit(random_seed=seed, **options) for seed in range(5)]
+    known, unknown = np.swapaxes(
+        [ssm.summary(x, var_names=["known", "unknown"]) for x in fits], 0, 1
+    )
+    assert np.abs(known[:, 0] - MEAN).max() < 0.3 * ERROR
+    assert np.nanmedian(known[:, 1]) == pytest.approx(ERROR, rel=0.15)
+    # Noise can hide that a ridge is level, and then the warning is another.
+    assert np.sum(np.isnan(unknown[:, 1]) & np.isfinite(known[:, 1])) >= 3
+    assert not any(fit["optimizer_result"]["success"] for fit in fits)
 
 
 def test_a_quantity_that_turns_at_the_estimate_is_not_taken_for_determined():

@@ -50,6 +50,8 @@ _PRODUCTS_ERROR, _CUBIC, _QUARTIC = 1.5, 0.04, 0.008
 _ITERATIONS, _MANY_POINTS = 5, 600
 # The most by which effort grows in a round, and by which an axis's curvature is taken to change.
 _MOST_GROWTH, _MOST_RESHAPING = 4.0, 9.0
+# In standard errors: how far a ridge may bend away over an axis, if its curvature is below this.
+_MOST_BEND, _WEAK = 1.0, 0.5
 # What becomes of the spread when the function's shape, or a wall, is in the way.
 _NARROWING = 0.7
 # In deviations of the noise: a promise that can be followed with much less effort.
@@ -246,8 +248,13 @@ class Refinement:
         errors = np.sqrt(surrogate.curvature_error(axes)[0])
         steepness = np.maximum(curvatures, np.minimum(errors, 1.0))
         steepness = np.clip(steepness, 1 / _MOST_RESHAPING, _MOST_RESHAPING)
+        # An axis that is longer than a reach grows no further than a ridge along it is straight.
+        turned = old.frame @ axes
+        reaches = np.linalg.norm(turned / setting.reach(old.point)[:, None], axis=0)
+        straight = np.minimum(self._window.bends(turned) / _MOST_BEND, reaches**2)
+        steepness = np.maximum(steepness, np.where(curvatures < _WEAK, straight, 0.0))
         point = old.point + old.frame @ step
-        frame = bounded(setting, old.frame @ axes / np.sqrt(steepness), point)
+        frame = bounded(setting, turned / np.sqrt(steepness), point)
         self._summit = replace(old, point=point, frame=frame, height=height)
         reshaping = np.abs(
             np.log(np.linalg.svd(np.linalg.solve(old.frame, frame), compute_uv=False))

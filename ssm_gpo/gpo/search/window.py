@@ -36,9 +36,10 @@ class _Round(NamedTuple):
     middle: Array
     offsets: Array
     rows: Array
-    # For each pair of which neither end failed: its offset, and its rows' odd part.
+    # For each pair of which neither end failed: its offset, and its rows' odd and even parts.
     pairs: Array
     odd: Array
+    even: Array
 
 
 class Window:
@@ -68,7 +69,8 @@ class Window:
         above, below = (x[is_whole] for x in np.split(rows[repeats:], 2))
         seen = offsets[is_finite], rows[is_finite]
         own = centre, effort, max(len(centres), 1), middle
-        self._rounds.append(_Round(*own, *seen, pairs[is_whole], (above - below) / 2))
+        parts = pairs[is_whole], (above - below) / 2, (above + below) / 2
+        self._rounds.append(_Round(*own, *seen, *parts))
         room = np.clip(2 * size * (size + 1), _LEAST_ROOM, MOST_POINTS)
         while sum(len(x.offsets) for x in self._rounds) > room and len(self._rounds) > 1:
             del self._rounds[0]
@@ -84,6 +86,20 @@ class Window:
             rows=np.vstack([last.rows, rows[is_used]]),
         )
         return totals(rows)
+
+    def bends(self, frame: Array) -> Array:
+        """For each axis, how far a step of that length leaves a ridge, in standard errors.
+
+        That is the size of the rows' change with the square of the step, less what noise adds.
+        """
+        last = self._rounds[-1]
+        if len(last.pairs) < 2:
+            return np.zeros(len(frame))
+        squares = np.square(np.linalg.solve(frame, last.pairs.T))
+        squares -= squares.mean(axis=1, keepdims=True)
+        spreads = np.square(squares).sum(axis=1) + np.finfo(float).tiny
+        sizes = np.square(squares @ last.even).sum(axis=1) / spreads
+        return np.sqrt(np.maximum(sizes - self._variance(last.effort)[1] / 2, 0.0) / spreads)
 
     def _variance(self, effort: int) -> Array:
         return self._variances / effort**self._setting.effort.decay
