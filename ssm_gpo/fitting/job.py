@@ -30,6 +30,9 @@ _BASELINE_EVALS, _BASELINE_PARTICLES = {"gpo-paper": 100, "spsa": 400}, 1000
 _UNFINISHED = ("budget", "interrupted", "no finite value")
 # In nats: an error of the quadrature that needs no finer rule, and one that needs a warning.
 _FINE_ENOUGH, _TOO_COARSE = 0.005, 0.1
+# A search may choose few particles and many points. So a collapse counts only if it is still there
+# with this many times the particles.
+_SECOND_LOOK = 4
 
 
 @dataclass(frozen=True)
@@ -175,14 +178,14 @@ class FitJob:
         is_interrupted = result.status == "interrupted"
         try:
             # After Ctrl-C the answer should come soon, and the executor may be gone.
-            fresh = fresh_runs(
-                self.likelihood,
-                result.point,
-                min(result.effort, _BASELINE_PARTICLES) if is_interrupted else result.effort,
-                self.seed,
-                executor=None if is_interrupted else objective.executor,
-                cores=objective.cores,
-            )
+            workers: dict[str, Any] = {"cores": objective.cores}
+            workers["executor"] = None if is_interrupted else objective.executor
+            count = min(result.effort, _BASELINE_PARTICLES) if is_interrupted else result.effort
+            fresh = fresh_runs(self.likelihood, result.point, count, self.seed, **workers)
+            if fresh.collapse and count < self.effort.most and not is_interrupted:
+                count = self.effort.scaled(count, _SECOND_LOOK)
+                fresh = fresh_runs(self.likelihood, result.point, count, self.seed, **workers)
+                result = replace(result, effort=count)
             if self.target.effects:
                 fresh = self._marginal(fresh, result)
             if not is_interrupted:

@@ -30,12 +30,14 @@ _AS_HIGH, _DEVIATIONS = 1.0, 4.0
 class _Walk(NamedTuple):
     """For each direction and then its opposite. A length is zero if none could be followed.
 
-    `misfits` is the sum of squares by which the rows there differ from the estimate's.
+    `misfits` is the sum of squares by which the rows there differ from the estimate's, and `falls`
+    is how much lower their total is.
     """
 
     ends: Array
     lengths: Array
     misfits: Array
+    falls: Array
 
 
 def flattened(setting: Setting, peak: Peak) -> Peak:
@@ -57,8 +59,10 @@ def flattened(setting: Setting, peak: Peak) -> Peak:
     walk = _walk(setting.ledger.rows, summit, *ways, _TESTING_LENGTHS)
     from_noise = 2 * summit.noise**2
     most = walk.misfits - from_noise * (1 - _DEVIATIONS * np.sqrt(2 / n_rows))
-    falls = np.tile(curvatures, 2) * walk.lengths**2 / 2
-    flat = doubted[:, ((walk.lengths > 0) & (most < falls**2 / 2)).reshape(2, -1).any(axis=0)]
+    claimed = np.tile(curvatures, 2) * walk.lengths**2 / 2
+    # A true fall may lie in one row, or be spread so thinly that only the total shows it.
+    is_level = (walk.lengths > 0) & (most < claimed**2 / 2) & (walk.falls < claimed / 3)
+    flat = doubted[:, is_level.reshape(2, -1).any(axis=0)]
     keep = np.eye(size) - flat @ flat.T
     return replace(peak, information=keep @ peak.information @ keep) if flat.size else peak
 
@@ -79,7 +83,7 @@ def ridges_of(setting: Setting, peak: Peak, level: Flags, shallow: Flags) -> Rid
     ways = directions, projection @ frame @ across, peak.scores @ across
 
     def ends() -> tuple[Array, Array] | None:
-        points, lengths, _ = _walk(setting.ledger.objective, summit, *ways, _LENGTHS)
+        points, lengths, *_ = _walk(setting.ledger.objective, summit, *ways, _LENGTHS)
         is_followed = lengths.reshape(2, -1).any(axis=0).all()
         return (points[lengths > 0], lengths[lengths > 0]) if is_followed else None
 
@@ -98,7 +102,7 @@ def _walk(
     effort, noise = summit.effort, summit.noise
     (centre,) = objective(summit.point[None], effort)
     steps, regression = np.vstack([directions.T, -directions.T]), np.linalg.pinv(scores)
-    walk = _Walk(np.tile(summit.point, (len(steps), 1)), *np.zeros((2, len(steps))))
+    walk = _Walk(np.tile(summit.point, (len(steps), 1)), *np.zeros((3, len(steps))))
     from_noise = noise * np.linalg.norm(regression) / np.sqrt(2 * len(centre))
     for length in lengths:
         moving = np.flatnonzero(walk.lengths == 0)
@@ -113,7 +117,7 @@ def _walk(
             is_found = is_there & (heights > -_AS_HIGH - _DEVIATIONS * noise)
             found, left = moving[is_found], (changes - shifts @ scores.T)[is_found]
             walk.ends[found], walk.lengths[found] = points[is_found], length
-            walk.misfits[found] = np.square(left).sum(axis=1)
+            walk.misfits[found], walk.falls[found] = np.square(left).sum(axis=1), -left.sum(axis=1)
             is_open = ~is_there & np.isfinite(points).all(axis=1)
             moving, points = moving[is_open], points[is_open]
     return walk
