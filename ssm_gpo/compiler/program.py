@@ -9,7 +9,7 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, placeholder, substitute
-from ssm_gpo.spec.lags import with_lags_of
+from ssm_gpo.spec.data.columns import with_lags_of
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.panel import Panel
 from ssm_gpo.spec.timeline import Timeline

@@ -11,7 +11,7 @@ from pytensor.graph.traversal import ancestors
 from ssm_gpo._errors import check_count, warn
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec import graphs
-from ssm_gpo.spec.data.columns import refuse_cells
+from ssm_gpo.spec.data.columns import refuse_cells, with_lags_of
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.shapes import static_shape
 from ssm_gpo.spec.tracing import Traced
@@ -155,12 +155,4 @@ def lagged_column(
         "make the variable a state with lags of its own, and observe that"
     )
     refuse_cells(name, (np.isnan(values).T & is_lagged).T, values, index, remedy)
-    return column
-
-
-def with_lags_of(values: Array, column: Array) -> Array:
-    """One unit's column of lags for other values. What came before its first row stays."""
-    column = column.copy()
-    for lag in range(1, column.shape[1] + 1):
-        column[lag:, lag - 1] = values[:-lag]
     return column

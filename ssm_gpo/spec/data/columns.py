@@ -86,6 +86,14 @@ def refuse_cells(name: str, bad: Array, cells: Array, index: pd.Index | None, re
     raise ValueError(f"Column {name!r} has {shown!r} in row {row}{label}, {remedy}.{others}")
 
 
+def with_lags_of(values: Array, column: Array) -> Array:
+    """One unit's column of lags for other values. What came before its first row stays."""
+    column = column.copy()
+    for lag in range(1, column.shape[1] + 1):
+        column[lag:, lag - 1] = values[:-lag]
+    return column
+
+
 def _cells(name: str, column: Any) -> Array:
     if isinstance(column, pd.DataFrame) and list(column.columns).count(name) > 1:
         raise ValueError(f"data has more than one column named {name!r}. Drop or rename one.")
