@@ -13,6 +13,8 @@ plugins:
             show_root_heading: true
             show_source: false
             heading_level: 3
+            # The distributions take their arguments in __new__, as PyMC's do, which is not read.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
 nav:
   - index.md
   - models.md
