@@ -185,7 +185,7 @@ class FitJob:
             if fresh.collapse and count < self.effort.most and not is_interrupted:
                 count = self.effort.scaled(count, _SECOND_LOOK)
                 fresh = fresh_runs(self.likelihood, result.point, count, self.seed, **workers)
-                result = replace(result, effort=count)
+                result = replace(result, effort=count, noise=fresh.noise)
             if self.target.effects:
                 fresh = self._marginal(fresh, result)
             if not is_interrupted:

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_hess3
 
 import ssm_gpo as ssm
+from ssm_gpo.fitting import job
 from ssm_gpo.fitting.symmetry import sort_rivals
 from ssm_gpo.gpo.ledger import Ledger
 from ssm_gpo.gpo.result import Rival, bare_result
@@ -256,3 +257,23 @@ def test_a_value_near_zero_is_no_relabelling_of_a_small_one():
     result = replace(bare_result("converged", ledger, np.eye(1), 1), noise=0.0, rivals=[rival])
     images, rivals = sort_rivals(Likelihood(model).space, result)
     assert (len(images), len(rivals)) == (0, 1)
+
+
+def test_a_collapse_that_more_particles_cure_is_no_doubt(model, monkeypatch):
+    counts, real = [], job.fresh_runs
+
+    def collapsing_once(likelihood, point, count, *arguments, **options):
+        counts.append(count)
+        runs = real(likelihood, point, count, *arguments, **options)
+        return replace(runs, collapse="at time 3") if len(counts) == 1 else runs
+
+    def loud_search(self, bar, search=job.FitJob._search):
+        result = search(self, bar)
+        self.effort = replace(self.effort, most=4 * result.effort)
+        return replace(result, noise=3.0)
+
+    monkeypatch.setattr(job, "fresh_runs", collapsing_once)
+    monkeypatch.setattr(job.FitJob, "_search", loud_search)
+    outcome = fit(model, filter_type="sqmc")["optimizer_result"]
+    assert counts == [counts[0], 4 * counts[0]] and outcome["n_particles"] == counts[1]
+    assert outcome["success"]
