@@ -1,8 +1,8 @@
 """The last stage for a noisy function: locate the maximum and measure its curvature.
 
 Opposite pairs of points around the estimate feed a Taylor-series surrogate, whose prior curvature
-is the rows' outer products. Its posterior says how far estimate and curvature may be off, and the
-next round is sized to close the gap.
+is the rows' outer products. Its posterior says how far estimate and curvature may be off, from
+which `rounds.py` sizes the next round.
 """
 
 from collections import deque
@@ -13,49 +13,31 @@ import numpy as np
 
 from ssm_gpo.gpo.geometry import random_rotation, trust_region_step
 from ssm_gpo.gpo.search.local_surrogate import Sizes, TaylorSurrogate
-from ssm_gpo.gpo.search.peak import (
-    NEGLIGIBLE,
-    TOLERATED_REGRET,
-    Peak,
-    bounded,
-    tolerated_curvature_error,
-)
-from ssm_gpo.gpo.search.scores import LOOSE, LOUD, QUIET, bias, has_enough_rows, telling_rows
+from ssm_gpo.gpo.search.peak import NEGLIGIBLE, TOLERATED_REGRET, Peak, bounded
+from ssm_gpo.gpo.search.rounds import FEW, SETTLED, Rounds, has_settled
+from ssm_gpo.gpo.search.scores import LOOSE, bias, has_enough_rows, telling_rows
 from ssm_gpo.gpo.search.setting import Setting, Summit
-from ssm_gpo.gpo.search.window import MOST_POINTS, Window
+from ssm_gpo.gpo.search.window import Window
 from ssm_gpo.gpo.surrogate import Array, Flags
 
-# What is aimed for while the budget lasts: nats lost to Monte Carlo error for each coordinate, and
-# the relative error of a variance, which is twice that of a standard error.
-_REGRET, _CURVATURE_ERROR = 0.004, 0.14
-# The noise of the first round in three dimensions. More dimensions have more points to average.
-_FIRST_NOISE = 0.12
-# Less noise saves rounds, so it is brought down to this while a run costs this share of `cheap`.
-_FAINT_NOISE, _FREE_SHARE = 0.02, 2.0**-12
 # How far a design moves each coordinate, in standard errors: this times the fourth root of the
 # noise, within limits. Nearer, the fall is lost in noise; further, the function is no polynomial.
 _SPREAD, _SPREAD_LIMITS = 1.25, (0.25, 1.1)
 # Every third pair is on an inner shell, which tells curvature from the terms above it.
 _SHELLS = (1.0, 1.0, 0.55)
-# The fewest pairs in a round, and the pairs for each repeat of the centre.
-_LEAST_PAIRS, _PAIRS_PER_CENTRE = 3, 6
-# The window holds so many of the largest rounds.
-_HELD_ROUNDS = 3
-# Evaluations for each pair, with its share of centres and trials.
-_ROUND_EVALUATIONS = 4
+# The pairs for each repeat of the centre.
+_PAIRS_PER_CENTRE = 6
 # Prior deviations, in three dimensions or fewer: of an entry of the outer products' error, times
 # the root of the number of rows; and of the cubic and the quartic terms at unit distance.
 _PRODUCTS_ERROR, _CUBIC, _QUARTIC = 1.5, 0.04, 0.008
 # Empirical Bayes takes so many steps a round, and one if the window has more points than this.
 _ITERATIONS, _MANY_POINTS = 5, 600
-# The most by which effort grows in a round, and by which an axis's curvature is taken to change.
-_MOST_GROWTH, _MOST_RESHAPING = 4.0, 9.0
+# The most by which an axis's curvature is taken to change in a round.
+_MOST_RESHAPING = 9.0
 # In standard errors: how far a ridge may bend away over an axis, if its curvature is below this.
 _MOST_BEND, _WEAK = 1.0, 0.5
 # What becomes of the spread when the function's shape, or a wall, is in the way.
 _NARROWING = 0.7
-# In deviations of the noise: a promise that can be followed with much less effort.
-_STEEP = 6.0
 # Noise's share in the error of a slope, and of a curvature, below which that lowers the error. The
 # variance from noise goes as the radius to the power -2 or -4, and that from shape to the power 4.
 _SLOPE_LIMITED, _CURVATURE_LIMITED = 0.42, 0.25
@@ -68,90 +50,38 @@ _TRIED, _SHORTENED = (1.0, 1 / 3, 2.0), (1.0, 0.6, 0.3, 0.0)
 _LEAST_CURVATURE, _CAUTION = LOOSE / 10, 2.0
 # In standard errors: the longest step that is taken with nothing to check it.
 _UNCHECKED = 1.0
-# In radii of the design, or in logarithms of an axis's length: a move, and one that has settled.
-_MOVE, _SETTLED = 1.5, 0.5
+# In radii of the design, or in logarithms of an axis's length: what counts as a whole move.
+_MOVE = 1.5
 # The sum of a design's variances along logs and logits, up to which they are as good as straight.
 _STRAIGHT = 0.15
 # In standard errors for each nat of noise: the radius at which noise is 2% of the outer products.
 _CLOSE = 5.0
 # The share of the outer products' change that the rest of the curvature is taken to be off by.
 _UNMENDED = 0.5
-# Effort is raised to quiet a loud filter only while the budget buys this many runs for each
-# dimension. Beyond that, more points get further than quieter ones.
-_LOUD_RUNS = 128
-# The window forgets as it fills. So it ends after so many rounds that leave this share of the way.
-_PATIENCE, _NEARER = 3, 0.8
 # The rounds that are pooled if the budget ends first. One with this many times the least expected
 # loss has gone astray, and is left out.
 _RECENT, _ASTRAY = 7, 2.0
-# The budget lasts at least this many rounds, and one more for each `_FEW` dimensions, to a limit.
-_ROUNDS, _FEW, _ENOUGH_ROUNDS = 2, 3, 9
-_MAX_ROUNDS, _MAX_ROUNDS_PER_DIMENSION = 12, 1
 
 
 class Refinement:
     def __init__(self, setting: Setting, start: Summit) -> None:
-        self._setting, self._window, size = setting, Window(setting), setting.n_dims
+        self._setting, self._window = setting, Window(setting)
         self._summit = replace(start, frame=bounded(setting, start.frame, start.point))
         self._sizes: Sizes | None = None
         self._narrowing, self._blocked = 1.0, 0
-        # While the estimate moves, a round has one pair for each coordinate. Then it has enough
-        # that two rounds determine every entry of the Hessian.
-        self._few_pairs = max(size, min(size * (size + 1), 2 * _LEAST_PAIRS), _LEAST_PAIRS)
-        self._many_pairs = max(
-            self._few_pairs, min(size * (size + 1), MOST_POINTS // 2) // _HELD_ROUNDS
-        )
+        self._rounds = Rounds(setting, self._summit)
 
     def run(self) -> Peak:
-        setting, size, limits = self._setting, self._setting.n_dims, self._setting.effort
-        share = setting.budget / min(_ROUNDS + size / _FEW, _ENOUGH_ROUNDS)
-        pairs, effort, left = self._few_pairs, self._first_effort(share), np.inf
-        nearest, idle, recent = np.inf, 0, deque[Peak](maxlen=_RECENT)
-        for _ in range(_MAX_ROUNDS + _MAX_ROUNDS_PER_DIMENSION * size):
-            audible = limits.for_noise(LOUD, self._summit)
-            effort = max(effort, min(audible, setting.affordable(_LOUD_RUNS)))
-            effort = min(effort, limits.scaled(1, max(left, share) / self._few_pairs / 2))
-            cost = self._sample(pairs, effort)
+        rounds, size, recent = self._rounds, self._setting.n_dims, deque[Peak](maxlen=_RECENT)
+        for _ in range(rounds.most):
+            cost = self._sample(rounds.pairs, rounds.effort(self._summit))
             peak, moved, is_too_wide = self._recentre()
-            setting.ledger.believe(peak.summit.point, peak.summit.height)
+            self._setting.ledger.believe(peak.summit.point, peak.summit.height)
             recent.append(peak)
-            aimed, tolerated = self._shortfalls(peak)
-            is_settled = moved < _SETTLED and not peak.is_rising
-            is_nearer = not is_settled or aimed < _NEARER * nearest
-            nearest, idle = (aimed, 0) if is_nearer else (nearest, idle + 1)
-            left = setting.budget - setting.ledger.spent
-            if not is_settled or tolerated > 1:
-                left = setting.overdraft - setting.ledger.spent
-            if (
-                (is_settled and max(aimed, tolerated) <= 1)
-                or left < self._few_pairs * effort
-                or self._blocked > _BLOCKED
-                or idle == _PATIENCE
-            ):
+            if self._blocked > _BLOCKED or not rounds.plan_next(peak, moved, cost):
                 break
-            if is_too_wide and (is_settled or moved < 1 < peak.regret):
+            if is_too_wide and (has_settled(peak, moved) or moved < 1 < peak.regret):
                 self._narrowing = max(self._narrowing * _NARROWING, _NARROWING**2)
-            # More points serve better than more effort, until they determine the whole Hessian.
-            growth = np.clip(aimed - 1, 1, _MOST_GROWTH if moved < _SETTLED else np.sqrt(2))
-            cost *= growth if moved < 1 else self._few_pairs / pairs
-            if moved > 1 or peak.promise > _STEEP * (peak.summit.noise + peak.regret):
-                cost = min(cost, 2 * self._few_pairs * limits.for_noise(QUIET, self._summit))
-            # Once a share buys all the points that a round can use, further rounds would only push
-            # earlier ones out of the window. What is left then goes into the rounds that it holds.
-            is_full = share > 2 * self._many_pairs * effort
-            most = max(share, left / _HELD_ROUNDS) if is_full else share
-            # A loud filter's estimate wanders to the end, and more places give a better mean.
-            cost = min(cost, left, share / 2 if self._summit.noise > LOUD else most)
-            pairs = int(np.clip(cost / effort / 2, self._few_pairs, self._many_pairs))
-            effort = limits.scaled(1, cost / pairs / 2)
-            pairs = int(np.clip(cost / effort / 2, self._few_pairs, 2 * self._many_pairs))
-            # The probes need about as many evaluations as two rounds.
-            if (
-                setting.ledger.count + _ROUND_EVALUATIONS * (pairs + 2 * size)
-                > setting.ledger.max_evals
-                and is_settled
-            ):
-                break
         peak = (
             _pooled(list(recent)) if peak.loss > max(NEGLIGIBLE, TOLERATED_REGRET * size) else peak
         )
@@ -171,7 +101,7 @@ class Refinement:
         if not (is_wide and is_quiet and has_enough_rows(*peak.scores.shape)):
             return peak
         close, radius = Window(setting), min(_CLOSE * summit.noise, self._radius / 2)
-        offsets = radius * _rotations(size, self._few_pairs, setting.rng) @ summit.frame.T
+        offsets = radius * _rotations(size, self._rounds.few_pairs, setting.rng) @ summit.frame.T
         close.add(summit.point, offsets, 2 + size // _PAIRS_PER_CENTRE, summit.effort)
         if close.has_failures:
             return peak
@@ -185,26 +115,6 @@ class Refinement:
 
         peak = replace(peak, information=peak.information + change, measure_error=measure_error)
         return replace(peak, scores=scores, products=products)
-
-    def _first_effort(self, share: float) -> int:
-        """If a round's `share` of the budget will not do, little is spent until the top is near."""
-        setting, limits, summit = self._setting, self._setting.effort, self._summit
-        noise = _FIRST_NOISE * np.sqrt(max(setting.n_dims / _FEW, 1))
-        wanted, faint = (
-            limits.for_noise(x * setting.tolerance, summit) for x in (noise, _FAINT_NOISE)
-        )
-        affordable = limits.scaled(1, share / self._many_pairs / 2)
-        effort = wanted if wanted <= affordable else limits.scaled(affordable, 1 / _MOST_GROWTH)
-        return max(effort, min(faint, limits.scaled(1, _FREE_SHARE * limits.cheap), affordable))
-
-    def _shortfalls(self, peak: Peak) -> tuple[float, float]:
-        """The largest error variance over what is aimed for, and over what is tolerated."""
-        regret = peak.regret / self._setting.n_dims
-        error = float(peak.curvature_error[~peak.undetermined].max(initial=0.0))
-        aimed = max(regret / _REGRET, (error / _CURVATURE_ERROR) ** 2)
-        limit = tolerated_curvature_error(self._setting.n_dims)
-        tolerated = max(regret / TOLERATED_REGRET, (error / limit) ** 2)
-        return aimed / self._setting.tolerance**2, tolerated / self._setting.tolerance**2
 
     def _sample(self, pairs: int, effort: int) -> float:
         """One round. It returns the cost."""
@@ -226,7 +136,7 @@ class Refinement:
     def _surrogate(self, iterations: int) -> tuple[TaylorSurrogate, Array, Array]:
         """About the present summit; with the rows' slopes and their outer products."""
         sample, scores, products = self._window.seen_from(self._summit, self._radius)
-        bulk = max(self._setting.n_dims / _FEW, 1.0)
+        bulk = max(self._setting.n_dims / FEW, 1.0)
         error = _PRODUCTS_ERROR**2 / min(telling_rows(scores) * 2, len(scores)) / 2
         prior = Sizes(error, _CUBIC**2 / bulk, _QUARTIC**2 / bulk**2, 1.0)
         iterations = min(iterations, 1) if len(sample.values) > _MANY_POINTS else iterations
@@ -263,7 +173,7 @@ class Refinement:
         surrogate, scores, products = self._surrogate(2)
         rest = _step(surrogate, self._radius)
         # Nothing checks this last step, so it is taken only where the surrogate is surely right.
-        is_short = np.linalg.norm(rest) < min(_SETTLED * self._radius, _UNCHECKED)
+        is_short = np.linalg.norm(rest) < min(SETTLED * self._radius, _UNCHECKED)
         last = rest * (is_short and not self._window.has_failures)
         height, promised = surrogate.predict(np.array([last, rest]))
         self._summit = replace(
