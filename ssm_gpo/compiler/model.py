@@ -25,7 +25,7 @@ from ssm_gpo.compiler.lowering.route import Route
 from ssm_gpo.compiler.lowering.translation import translate
 from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Probe, Values
+from ssm_gpo.compiler.program import Probe, Values, split
 from ssm_gpo.spec.graphs import is_data, is_discrete
 from ssm_gpo.spec.series import Series, attached, find_series
 from ssm_gpo.spec.shapes import static_shape
@@ -65,7 +65,7 @@ class CompiledModel:
         known = {self.variables[name]: node for name, node in self.parameters.items()}
         symbols = symbolise(known | self.observed, lowering)
         terms = [log_density(variable, symbols, lowering) for variable in self.observed]
-        self._term_shapes = {v.name: x.shape for v, x in zip(self.observed, terms, strict=True)}
+        self._observed_terms = {v.name: x for v, x in zip(self.observed, terms, strict=True)}
         terms += [lowering.log_density(potential) for potential in self._potentials]
         guard = where(all_of(lowering.conditions(used)), 0.0, -np.inf)
         self._exact = NumpyFunction(simplify([guard + total(terms)]), n_spread=0)
@@ -135,10 +135,10 @@ class CompiledModel:
 
     def observed_terms(self, exact_terms: Array) -> dict[str, Array]:
         """Of those on the last axis, each ordinary observed variable's."""
-        shapes, leading = self._term_shapes, exact_terms.shape[:-1]
-        ends = np.cumsum([1, *(int(np.prod(shape)) for shape in shapes.values())])
-        parts = zip(shapes, np.split(exact_terms, ends, axis=-1)[1:], strict=False)
-        return {name: part.reshape(leading + shapes[name]) for name, part in parts}
+        nodes = list(self._observed_terms.values())
+        # The guard comes before them, and the potentials after.
+        own = exact_terms[..., 1 : 1 + sum(node.size for node in nodes)]
+        return dict(zip(self._observed_terms, split(own, nodes) if nodes else [], strict=True))
 
     def deterministics(self, data: Values, draws: Mapping[str, Array]) -> dict[str, Array]:
         """The model's `pm.Deterministic`s, for parameters with one leading axis."""

@@ -14,6 +14,9 @@ from ssm_gpo.compiler.program import Program, Sampler, Values
 from ssm_gpo.spec.names import GIVEN, lags_name
 from ssm_gpo.spec.timeline import Timeline
 
+# The last values of each lagged observation, for each particle. None stands for the data's.
+Lags = list[Array] | None
+
 
 class Simulator:
     """`parameters` has one value for each of `n` particles. An invalid draw is NaN.
@@ -34,8 +37,6 @@ class Simulator:
         self._timeline = program.timeline if timeline is None else timeline
         self._parameters, self._data = list(parameters.values()), data
         self._lag_columns = [program.columns[lags_name(name)] for name in program.lagged]
-        # Along a path, the lags are its own draws. Otherwise they are the data's.
-        self._fed: list[Array] | None = None
         key = "simulator", *parameters
         if key not in program.built:
             program.built[key] = _functions(program, [*parameters, *self._lag_columns])
@@ -52,14 +53,14 @@ class Simulator:
         unused = [np.empty(0)] * len(self._program.states)
         return self._call(self._initial, 0, np.float64(self._timeline.start), unused)
 
-    def advance(self, states: list[Array], row: int) -> list[Array]:
+    def advance(self, states: list[Array], row: int, lags: Lags = None) -> list[Array]:
         """The states at `row`, from those before it, whose accumulators must have been reset."""
         for t in self._timeline.step_times(row):
-            states = self._call(self._transition, row, t, states)
+            states = self._call(self._transition, row, t, states, lags)
         return states
 
-    def observe(self, states: list[Array], row: int) -> list[Array]:
-        return self._call(self._observation, row, self._timeline.times[row], states)
+    def observe(self, states: list[Array], row: int, lags: Lags = None) -> list[Array]:
+        return self._call(self._observation, row, self._timeline.times[row], states, lags)
 
     def observe_if_possible(self, states: list[Array], row: int) -> list[tuple[str, Array]]:
         """By name. Nothing if there is a CustomDist with a logp alone."""
@@ -75,30 +76,30 @@ class Simulator:
         program = self._program
         nodes = program.states | program.observation.values
         paths = {k: np.empty((self._n, len(self._timeline), *x.shape)) for k, x in nodes.items()}
+        lags = self._given_lags(0)
         for row in range(len(self._timeline)):
-            states = self.advance(states, row)
-            for path, value in zip(paths.values(), states + self.observe(states, row), strict=True):
+            states = self.advance(states, row, lags)
+            drawn = states + self.observe(states, row, lags)
+            for path, value in zip(paths.values(), drawn, strict=True):
                 path[:, row] = value
             for name in (k for k in paths if GIVEN.format(k) in program.columns):
                 given = self._data[program.columns[GIVEN.format(name)]][row]
                 paths[name][:, row] = np.where(np.isnan(given), paths[name][:, row], given)
-            self._fed = [
-                np.concatenate([paths[name][:, row, None], lags[:, :-1]], axis=1)
-                for name, lags in zip(program.lagged, self._lags(row), strict=True)
+            lags = [
+                np.concatenate([paths[name][:, row, None], old[:, :-1]], axis=1)
+                for name, old in zip(program.lagged, lags, strict=True)
             ]
             states = program.reset(states)
-        self._fed = None
         return paths
 
-    def _lags(self, row: int) -> list[Array]:
-        columns = self._lag_columns
-        return self._fed or [spread(self._n, self._data[x][row], x.shape) for x in columns]
+    def _given_lags(self, row: int) -> list[Array]:
+        return [spread(self._n, self._data[x][row], x.shape) for x in self._lag_columns]
 
-    def _call(self, function: Bound, row: int, t: float, states: list[Array]) -> list[Array]:
-        dt = self._timeline.lengths[row]
-        return function(
-            self._generator, self._n, row, t, dt, *states, *self._parameters, *self._lags(row)
-        )
+    def _call(
+        self, function: Bound, row: int, t: float, states: list[Array], lags: Lags = None
+    ) -> list[Array]:
+        dt, lags = self._timeline.lengths[row], lags or self._given_lags(row)
+        return function(self._generator, self._n, row, t, dt, *states, *self._parameters, *lags)
 
 
 def simulate_paths(

@@ -29,9 +29,13 @@ def estimate_derived(
     derived: Derived, normal: NormalApproximation, drawn: Array, ridges: Ridges | None
 ) -> tuple[Estimates, dict[str, Array]]:
     """With their values at the points `drawn`. What the fit does not determine is NaN."""
+    result = Estimates({}, {}, {}, {})
+    if not derived.shapes:
+        return result, {}
     point, steps = normal.point, _STEP * normal.scales
+    projection = ridges.projection if ridges else np.eye(len(point))
     here, draws = derived.at(point[None]), derived.at(drawn)
-    across = derived.at(point + (drawn - point) @ ridges.projection.T) if ridges else draws
+    across = derived.at(point + (drawn - point) @ projection.T) if ridges else draws
     above, below = (derived.at(point + np.diag(sign * steps)) for sign in (1, -1))
     lost, on_ridge = (_depends(derived, point, x) for x in (normal.lost, normal.flat))
     is_asked = any((on_ridge[name] & ~lost[name]).any() for name in here)
@@ -39,12 +43,11 @@ def estimate_derived(
     # If they are cut short the fit is still returned, with no error for these.
     with quiet_numerics(), contextlib.suppress(KeyboardInterrupt, BudgetSpent):
         ends, shares = (ridges.ends() if ridges and is_asked else None) or (ends, shares)
-    along, result = derived.at(ends), Estimates({}, {}, {}, {})
+    along = derived.at(ends)
     for name, shape in derived.shapes.items():
         estimate = _flat(here[name])[0]
         slopes = (_flat(above[name]) - _flat(below[name])).T / (2 * steps)
-        if ridges:
-            slopes = np.where(on_ridge[name][:, None], slopes @ ridges.projection, slopes)
+        slopes[on_ridge[name]] @= projection
         error, mc_error = (
             np.sqrt(np.maximum(((slopes @ x) * slopes).sum(axis=1), 0.0))
             for x in (normal.firm_covariance, normal.error_covariance)
@@ -59,8 +62,7 @@ def estimate_derived(
             quantiles = estimate + np.outer(ndtri(normal.PROBABILITIES), error)
         else:
             lines = slopes @ normal.firm_covariance / np.where(error > 0, error, np.inf)[:, None]
-            if ridges:
-                lines = np.where(on_ridge[name][:, None], lines @ ridges.projection.T, lines)
+            lines[on_ridge[name]] @= projection.T
             quantiles = _quantiles(derived, name, normal, np.nan_to_num(lines))
         # A step, such as R0 > 1, has no slope to give it an error.
         has_no_error = is_unknown | ~np.isfinite(estimate + error) | (varies & (error == 0))

@@ -27,24 +27,25 @@ class Derived:
             for name, variable in likelihood.compiled.variables.items()
         }
         natural = space.to_natural(np.zeros((1, space.size)))
-        self.shapes = {name: x.shape[1:] for name, x in self.of(natural).items()}
+        self.shapes = {name: x.shape[1:] for name, x in self._of(natural).items()}
         self.factors = {key: name for name in natural for key in self._unpacked(name, natural)}
 
-    def of(self, natural: Mapping[str, Array]) -> dict[str, Array]:
-        """From parameters with one leading axis."""
-        likelihood = self._likelihood
-        with np.errstate(all="ignore"):
-            added = {k: x for name in natural for k, x in self._unpacked(name, natural).items()}
-            own = likelihood.compiled.deterministics(likelihood.data, natural)
-        return {k: x for k, x in (own | added | own).items() if k not in natural}
-
     def at(self, points: Array) -> dict[str, Array]:
-        return self.of(self._likelihood.space.to_natural(points))
+        return self._of(self._likelihood.space.to_natural(points))
 
     def elements_of(self, name: str) -> tuple[list[str], list[str]]:
         """Its labels by coordinate, and by position."""
         axes = Labels(self._likelihood.model).axes(name, self.shapes[name])
         return element_labels(name, axes), element_labels(name, map(range, self.shapes[name]))
+
+    def _of(self, natural: Mapping[str, Array]) -> dict[str, Array]:
+        """From parameters with one leading axis. The model's own names come first, and win."""
+        likelihood = self._likelihood
+        with np.errstate(all="ignore"):
+            added = {k: x for name in natural for k, x in self._unpacked(name, natural).items()}
+            own = likelihood.compiled.deterministics(likelihood.data, natural)
+        own |= {k: x for k, x in added.items() if k not in own}
+        return {k: x for k, x in own.items() if k not in natural}
 
     def _unpacked(self, name: str, natural: Mapping[str, Array]) -> dict[str, Array]:
         value, kind = natural[name], self._kinds[name]

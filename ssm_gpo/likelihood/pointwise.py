@@ -63,7 +63,7 @@ def compute_log_likelihood(
     random_seed : int or Generator, optional
     progressbar : bool
     """
-    read_groups(idata, "posterior")
+    posterior = read_groups(idata, "posterior")["posterior"]
     model, seed, executor = resolve_model(model), resolve_seed(random_seed), as_executor(executor)
     compiled = compile_model(model)
     draws = with_estimates_for_gaps(compiled, idata, read_draws(compiled, idata) or {})
@@ -103,7 +103,6 @@ def compute_log_likelihood(
     parts = [_labelled(labels, *pair) for pair in zip(compiled.series, rows, strict=True)]
     parts.append(labels.variables(compiled.observed_terms(exact), SAMPLE_DIMS))
     group = xr.merge(parts, compat="no_conflicts", join="exact", combine_attrs="drop")
-    posterior = read_groups(idata)["posterior"]
     group = group.assign_coords({dim: posterior[dim].values for dim in SAMPLE_DIMS})
     group.attrs = {"n_particles": 0 if likelihood.is_exact else n, "random_seed": seed}
     group.attrs |= likelihood.settings()

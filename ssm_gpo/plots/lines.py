@@ -40,21 +40,25 @@ def bands_of(
         if array.dims[:2] == SAMPLE_DIMS and array.ndim > 2:
             lines = _lines(array, 2, units)
             copies |= lines.keys() if array.attrs.get("lagged_copy") else set()
-            found |= {
-                k: x._replace(chances=_chances(dataset, array, k, x, units))
-                for k, x in lines.items()
-            }
+            own = _probabilities(dataset, array, units)
+            for label, line in lines.items():
+                chances = {value: x[label].values for value, x in own.items()}
+                found[label] = line._replace(chances=chances or _frequencies(array, line))
     return {k: found[k] for k in choose(found, var_names) if var_names or k not in copies}
 
 
-def _chances(
-    dataset: xr.Dataset, draws: xr.DataArray, label: str, line: Line, units: Any
-) -> dict[Any, Array] | None:
-    """The filter's own probabilities where there are any, and otherwise the draws' frequencies."""
+def _probabilities(
+    dataset: xr.Dataset, draws: xr.DataArray, units: Any
+) -> dict[Any, dict[str, Line]]:
+    """The filter's own, if there are any: for each value of a state, the lines of its elements."""
     table = dataset.get(f"{draws.name}_probability")
-    if table is not None and len(table) <= MOST_VALUES:
-        parts = {x: table[i].rename(draws.name) for i, x in enumerate(table[table.dims[0]].values)}
-        return {value: _lines(part, 0, units)[label].values for value, part in parts.items()}
+    if table is None or len(table) > MOST_VALUES:
+        return {}
+    values = table[table.dims[0]].values
+    return {x: _lines(table[i].rename(draws.name), 0, units) for i, x in enumerate(values)}
+
+
+def _frequencies(draws: xr.DataArray, line: Line) -> dict[Any, Array] | None:
     # An unbalanced panel holds even counts as floats, and a single path is clearer as it is.
     is_whole = draws.dtype.kind in "biu" or (draws.attrs.get("by") and np.all(line.values % 1 == 0))
     values = np.unique(line.values if is_whole and line.values[..., 0].size > 1 else [])

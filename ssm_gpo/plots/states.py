@@ -12,6 +12,11 @@ from ssm_gpo._types import Array, Trace
 from ssm_gpo.plots.canvas import legend, panels, text, time_axis
 from ssm_gpo.plots.lines import MOST_VALUES, Line, bands_of, observed_of
 
+# Before a forecast, the rows of data for each of its own, and the fewest.
+_HISTORY, _LEAST_HISTORY = 4, 30
+# More observations than this get smaller dots.
+_CROWDED = 300
+
 
 def plot_states(
     states: xr.Dataset,
@@ -53,7 +58,7 @@ def plot_states(
     for axis, (label, line) in zip(axes, own_panels.items(), strict=False):
         _draw_data(axis, line)
         axis.set_ylabel(text(label))
-        time_axis(axis, line[0])
+        time_axis(axis, line.times)
     for axis, (label, band) in zip(axes[len(own_panels) :], bands.items(), strict=True):
         own = [line for line in loose.values() if overlay and line.unit == band.unit]
         _draw_state(axis, label, band, [data[label]] if label in data else own)
@@ -92,7 +97,8 @@ def plot_forecast(
     bands = bands_of(forecast, var_names or observed, units)
     figure, axes = panels(ax, len(bands), columns=1, size=(9.0, 2.8))
     for axis, (label, band) in zip(axes, bands.items(), strict=True):
-        rows = max(4 * len(band[0]), 30) if history is None else check_count("history", history)
+        usual = max(_HISTORY * len(band.times), _LEAST_HISTORY)
+        rows = usual if history is None else check_count("history", history)
         past = [Line(x.times[-rows:], x.values[-rows:]) for k, x in data.items() if k == label]
         _draw_state(axis, label, band, past)
     _add_legends(axes)
@@ -102,7 +108,7 @@ def plot_forecast(
 def _is_tracking(band: Line, line: Line) -> bool:
     if band.chances:
         return False
-    centre, values = np.median(band[1], axis=(0, 1)), line[1]
+    centre, values = np.median(band.values, axis=(0, 1)), line.values
     centre = centre if band.unit is None else centre[np.isin(band.times, line.times)]
     return centre.shape == values.shape and np.nanmean((values - centre) ** 2) < np.nanvar(values)
 
@@ -139,18 +145,12 @@ def _draw_chances(ax: Any, label: str, times: xr.DataArray, chances: dict[Any, A
 
 
 def _draw_data(ax: Any, line: Line) -> None:
-    ax.plot(
-        *line[:2],
-        ".",
-        color="k",
-        markersize=2.5 if len(line[1]) > 300 else 4,
-        label="data",
-        zorder=3,
-    )
+    size = 2.5 if len(line.values) > _CROWDED else 4
+    ax.plot(line.times, line.values, ".", color="k", markersize=size, label="data", zorder=3)
 
 
 def _draw_band(ax: Any, label: str, band: Line) -> None:
-    times, draws = band[:2]
+    times, draws = band.times, band.values
     low, lower, median, upper, high = np.nanquantile(
         draws, [0.025, 0.25, 0.5, 0.75, 0.975], axis=(0, 1)
     )

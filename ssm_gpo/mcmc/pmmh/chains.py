@@ -20,6 +20,8 @@ from ssm_gpo.runtime.workers import run_tasks
 _ROUND_SECONDS = 0.5
 # Processes take seconds to start, so they are used only if this much work is left.
 _WORTH_PROCESSES_SECONDS = 20.0
+# The progress bar's acceptance rate is that of so many last draws.
+_RECENT = 200
 
 
 class Chains:
@@ -100,5 +102,5 @@ class Chains:
             checkpoint.save(self.arrays(), force=True)
 
     def _status(self, tune: int) -> str:
-        recent = self.records[:, max(self.done - 200, 0) : self.done, -1].mean()
+        recent = self.records[:, max(self.done - _RECENT, 0) : self.done, -1].mean()
         return f"{'tuning, ' if self.done < tune else ''}acceptance {recent:.2f}"

@@ -14,6 +14,10 @@ from ssm_gpo.traces.labels import SAMPLE_DIMS
 MAX_RHAT, MIN_ESS = 1.02, 100
 # A chain sticks if it stays at one point for this many draws, and this share of them.
 _LONG_STAY, _LONG_SHARE = 100, 0.1
+# A chain that is shorter may never move by chance.
+_SHORT_CHAIN = 30
+# ArviZ needs four draws in each half of a chain.
+_FEWEST_DRAWS = 8
 
 
 def convergence_doubts(draws: Mapping[str, Array], accepted: Array, n_particles: int) -> list[str]:
@@ -23,12 +27,14 @@ def convergence_doubts(draws: Mapping[str, Array], accepted: Array, n_particles:
     doubts = []
     for chain, moves in enumerate(accepted):
         stay = np.diff(np.flatnonzero(np.concatenate([[True], moves, [True]]))).max()
-        if stay > max(_LONG_STAY, _LONG_SHARE * n_draws) or (n_draws >= 30 and not moves.any()):
+        if stay > max(_LONG_STAY, _LONG_SHARE * n_draws) or (
+            n_draws >= _SHORT_CHAIN and not moves.any()
+        ):
             doubts.append(
                 f"Chain {chain} is sticking: it stayed at one point for {stay:,} draws. Raise "
                 f"{more}."
             )
-    if n_draws < 8:
+    if n_draws < _FEWEST_DRAWS:
         return [*doubts, f"{n_draws} draws are too few to check convergence. Raise draws."]
     rhats, sizes = {}, {}
     for name, values in draws.items():

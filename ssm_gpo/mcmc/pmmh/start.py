@@ -16,6 +16,8 @@ from ssm_gpo.mcmc.pmmh.chain import Chain, log_densities
 # A variance of the log-likelihood near one is best (Doucet and others 2015). Below it is safer.
 _TARGET_VARIANCE = 0.6
 _PILOT_POINTS, _PILOT_REPEATS = 6, 6
+# In nats, and one more for each parameter: a point so far down is not one that a chain stays at.
+_FAR_BELOW = 3
 # A start with no likelihood is drawn again so many times, nearer the mean by this factor.
 _START_ATTEMPTS, _SHRINKING = 40, 0.8
 # In widths of the priors' bulk: the first spread about a dict of values, and where a fit has none.
@@ -67,8 +69,7 @@ def choose_particles(
         seeds = [child_seed(seed, count, i) for i in range(len(points))]
         terms = likelihood.terms(points, count, seeds, **workers)
         values = terms.sum(axis=1).reshape(_PILOT_POINTS, -1)
-        # A point far below the others is not one that a chain will stay at.
-        values = values[values.max(axis=1) >= values.max() - 3 - len(mean)]
+        values = values[values.max(axis=1) >= values.max() - _FAR_BELOW - len(mean)]
         variance = values.var(axis=1, ddof=1).mean() if np.isfinite(values).all() else np.inf
         if variance <= _TARGET_VARIANCE or np.isinf(values).all():
             break

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ssm_gpo._errors import plain_name
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import check_complete, numeric_column
-from ssm_gpo.spec.data.table import TIME_NAMES, Table, as_table, read_table
+from ssm_gpo.spec.data.table import Table, as_table, read_table
 from ssm_gpo.spec.data.time_axis import TimeAxis, read_time_axis
-from ssm_gpo.spec.data.units import Units, has_labels, read_units, shown
+from ssm_gpo.spec.data.units import Units, find_labels, has_labels, read_units, shown
 
 
 class Knots(NamedTuple):
@@ -55,13 +54,10 @@ class CovariateTable:
                 own_axis = read_time_axis(index)
             return {None: Knots(_on_clock(own_axis, axis), "", columns)}
         times, rows = _on_clock(own.axis, axis)[own.places], own.rows()
-        known = {
-            key: i for keys in (map(str, own.labels), own.labels) for i, key in enumerate(keys)
-        }
-        result = {}
+        found_at, result = find_labels(units.labels, own.labels), {}
         for position in units.rows():
-            label = units.labels[position]
-            if (found := known.get(label, known.get(str(label)))) is None:
+            label, found = units.labels[position], found_at[position]
+            if found is None:
                 raise ValueError(
                     f"covariates has no rows for {units.by} {shown(label)}. Give every unit its "
                     f"own, or leave {units.by!r} out for one table for all."
@@ -73,12 +69,10 @@ class CovariateTable:
 
 def _indexed_by_time(table: Table) -> Table:
     """pomp's tables, and any that was read from a file, have the time as a column."""
-    names = [x for name in TIME_NAMES for x in table.columns if plain_name(x) == name]
     index = table.index
     is_numbered = index is None or (index.name is None and index.dtype.kind == "i")
-    if table.is_bare or not names or not is_numbered:
-        return table
-    return replace(table, index=pd.Index(list(table.columns[names[0]]), name=names[0]))
+    times = table.time_column() if is_numbered else None
+    return table if times is None else replace(table, index=times)
 
 
 def _on_clock(own: TimeAxis, axis: TimeAxis) -> Array:

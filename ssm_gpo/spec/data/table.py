@@ -12,7 +12,7 @@ from ssm_gpo._errors import plain_name, quoted
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import is_blank
 
-TIME_NAMES = ("time", "t", "date")
+_TIME_NAMES = ("time", "t", "date")
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,15 @@ class Table:
                 "Rename the right one."
             )
         return alike[0] if alike else None
+
+    def time_column(self) -> pd.Index | None:
+        """The column that is named as the time, if there is one."""
+        names = [x for name in _TIME_NAMES for x in self.columns if plain_name(x) == name]
+        if self.is_bare or not names:
+            return None
+        column = self.columns[names[0]]
+        is_polars = type(column).__module__.startswith("polars")
+        return pd.Index(column.to_list() if is_polars else column, name=names[0])
 
 
 def read_table(data: Any) -> Table:
@@ -128,9 +137,9 @@ def _shared_index(columns: Mapping[Any, Any]) -> pd.Index | None:
 def _from_dataset(dataset: xr.Dataset) -> Table:
     leading = [variable.dims[0] for variable in dataset.data_vars.values() if variable.ndim]
     dated = [dim for dim, index in dataset.indexes.items() if isinstance(index, pd.DatetimeIndex)]
-    candidates = [*TIME_NAMES, *dated, *set(leading)]
+    candidates = [*_TIME_NAMES, *dated, *set(leading)]
     time = next((dim for dim in candidates if dim in dataset.sizes), None)
-    if time is None or (time not in (*TIME_NAMES, *dated) and len(set(leading)) > 1):
+    if time is None or (time not in (*_TIME_NAMES, *dated) and len(set(leading)) > 1):
         raise ValueError("It is not clear which dimension of data is time. Name it 'time'.")
     along_time = {
         str(name): variable.transpose(time, ...)

@@ -10,7 +10,7 @@ import pandas as pd
 from ssm_gpo._errors import plain_name, quoted, unknown_name, warn
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import is_blank
-from ssm_gpo.spec.data.table import TIME_NAMES, Table, as_table, without_empty_rows
+from ssm_gpo.spec.data.table import Table, as_table, without_empty_rows
 from ssm_gpo.spec.data.time_axis import TimeAxis, read_shared_axis
 
 
@@ -95,17 +95,22 @@ def read_units(data: Any, by: Any, coordinate: Any) -> Units:
     return Units(by, table, labels, axis, positions, places, order, has_times)
 
 
-def locate_labels(wanted: Any, labels: pd.Index, subject: str) -> Array:
+def find_labels(wanted: Any, labels: pd.Index) -> list[int | None]:
     """A label is found as it is, or else as its text, since 7 may have been read as "7"."""
     known: Mapping[Any, int] = {
         key: i for keys in (map(str, labels), labels) for i, key in enumerate(keys)
     }
-    for label in wanted:
-        if label not in known and str(label) not in known:
+    return [known.get(label, known.get(str(label))) for label in wanted]
+
+
+def locate_labels(wanted: Any, labels: pd.Index, subject: str) -> Array:
+    positions = find_labels(wanted, labels)
+    for label, position in zip(wanted, positions, strict=True):
+        if position is None:
             complaint = f"{subject} {shown(label)}, which the model's coordinate lacks"
             remedy = "Correct the label, or add it to the coordinate."
             raise unknown_name(complaint, str(label), list(map(str, labels)), remedy)
-    return np.array([known.get(label, known.get(str(label))) for label in wanted], dtype=int)
+    return np.array(positions, dtype=int)
 
 
 def has_labels(table: Table, by: str) -> bool:
@@ -157,16 +162,11 @@ def _times(table: Table, positions: Array) -> pd.Index | None:
             f"Besides the unit, the index of data has the levels {quoted(map(str, index.names))}. "
             "Keep one, the time. If several make up a unit, join them into one label."
         )
-    names = [x for name in TIME_NAMES for x in table.columns if plain_name(x) == name]
     if index is not None and index.name is None and index.dtype.kind in "iu":
         # Sorting and filtering leave row numbers in any order; concatenating starts them anew.
         is_numbering = table.is_positional or (index.is_unique and np.ptp(positions) > 0)
         index = None if is_numbering or np.array_equal(index, _row_numbers(positions)) else index
-    if index is not None or table.is_bare or not names:
-        return index
-    column = table.columns[names[0]]
-    is_polars = type(column).__module__.startswith("polars")
-    return pd.Index(column.to_list() if is_polars else column, name=names[0])
+    return table.time_column() if index is None else index
 
 
 def _row_numbers(positions: Array) -> Array:
