@@ -1,4 +1,5 @@
 import itertools
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -277,3 +278,36 @@ def test_a_collapse_that_more_particles_cure_is_no_doubt(model, monkeypatch):
     outcome = fit(model, filter_type="sqmc")["optimizer_result"]
     assert counts == [counts[0], 4 * counts[0]] and outcome["n_particles"] == counts[1]
     assert outcome["success"]
+
+
+NORMAL_SAMPLE = np.random.default_rng(0).normal(3, 2, 80)
+
+
+def noisy_fits(mean, seeds, **options):
+    """Of a normal sample whose mean is a function of two parameters, through a particle filter."""
+    with pm.Model(), warnings.catch_warnings(action="ignore", category=ssm.SSMWarning):
+        sd, pair = pm.HalfNormal("sd", 3), pm.Normal("pair", 0, 3, shape=2)
+        ssm.StateSpace(
+            "m",
+            lambda: pm.Normal("x"),
+            lambda: pm.Normal("x"),
+            lambda x, t: pm.Normal("y", mean(pair[0], pair[1], t) + x, sd),
+            data=NORMAL_SAMPLE,
+        )
+        return [fit(filter_type="bootstrap", random_seed=seed, **options) for seed in seeds]
+
+
+@pytest.mark.parametrize("n_particles", [None, 128])
+@pytest.mark.parametrize(
+    "mean", [lambda a, b, t: a * b, lambda a, b, t: a * pm.math.exp(b / 2)], ids=["ab", "a exp b"]
+)
+def test_a_ridge_that_bends_within_wide_priors_is_no_success(mean, n_particles):
+    fits = noisy_fits(mean, range(5, 13), n_particles=n_particles, draws=10)
+    assert not any(x["optimizer_result"]["success"] for x in fits)
+
+
+def test_a_parameter_that_one_row_decides_has_its_error():
+    fits = noisy_fits(lambda a, b, t: a + b * pm.math.eq(t, 7), range(4))
+    # That of the difference between one draw and the mean of the others.
+    exact = np.delete(NORMAL_SAMPLE, 7).std() * np.sqrt(79 / 80) * np.sqrt(1 + 1 / 79)
+    np.testing.assert_allclose([x["std_error"]["pair"][1] for x in fits], exact, rtol=0.12)

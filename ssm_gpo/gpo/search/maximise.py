@@ -18,7 +18,7 @@ from ssm_gpo.gpo.search.newton import polish
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE, Peak
 from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING, Race
 from ssm_gpo.gpo.search.refine import Refinement
-from ssm_gpo.gpo.search.ridges import flattened, ridges_of
+from ssm_gpo.gpo.search.ridges import ridges_of, walked
 from ssm_gpo.gpo.search.rivals import rivals_of
 from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit, foothold
 from ssm_gpo.gpo.surrogate import Array
@@ -189,7 +189,7 @@ class _Search:
     def _tested(self, peak: Peak) -> tuple[Summit | None, SearchResult]:
         """Higher ground, if fresh values show any; and the result if they do not."""
         setting, limits = self._setting, self._setting.effort
-        peak = flattened(setting, peak)
+        peak = walked(setting, peak)
         summit, sides, level = probes.edges(setting, peak)
         if summit.height > peak.summit.height + OUT_OF_THE_RUNNING:
             # The way to so much higher an edge may lead over a higher top still.

@@ -13,14 +13,16 @@ from scipy.linalg import null_space
 from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.result import Ridges
 from ssm_gpo.gpo.search.peak import Peak
-from ssm_gpo.gpo.search.scores import LOOSE, QUIET, has_enough_rows
-from ssm_gpo.gpo.search.setting import Setting, Summit
+from ssm_gpo.gpo.search.scores import LOOSE, has_enough_rows
+from ssm_gpo.gpo.search.setting import Setting
 from ssm_gpo.gpo.surrogate import Array, Flags
 
 # The lengths of a step that are tried in turn, and the corrections that each may take.
 _LENGTHS, _CORRECTIONS = 4.0 ** -np.arange(5), 6
 # Those for a curvature that is in doubt. A shorter step's fall is lost in noise.
-_TESTING_LENGTHS = np.array([2.0, 1.0, 0.5])
+_TESTING_LENGTHS = np.array([2.0, 1.0])
+# The noise up to which the fall of two nats, over the first of those, can be told from none.
+_MOST_NOISE = 0.8
 # In standard errors: a correction that is small enough, beside what noise adds to it.
 _ON_THE_RIDGE = 0.1
 # In nats, beside noise: how much lower than the estimate such a point may be.
@@ -40,31 +42,45 @@ class _Walk(NamedTuple):
     falls: Array
 
 
-def flattened(setting: Setting, peak: Peak) -> Peak:
-    """Without the curvature of any direction along which no row changes.
+def walked(setting: Setting, peak: Peak) -> Peak:
+    """With the curvature that a walk finds, along any direction that no row's slope sees.
 
     Beside the crest of a ridge that bends, the totals show a curvature that is not there. The
-    rows' slopes show none, but nor do they for a parameter that one row decides. So it is walked.
+    slopes do not see that direction, but nor do they a parameter that one row decides.
     """
     summit, (n_rows, size) = peak.summit, peak.scores.shape
-    if not (0 < summit.noise < QUIET and has_enough_rows(n_rows, size)):
+    if not (0 < summit.noise < _MOST_NOISE and has_enough_rows(n_rows, size)):
         return peak
-    products, axes = np.linalg.eigh(peak.products)
-    unseen, across = axes[:, products < LOOSE], axes[:, products >= LOOSE]
+    # At a top the slopes sum to zero. A design that has left a ridge shifts them all alike.
+    total = peak.scores.sum(axis=0)
+    products, axes = np.linalg.eigh(peak.products - np.outer(total, total) / n_rows)
+    unseen = axes[:, products < LOOSE]
     curvatures, turn = np.linalg.eigh(unseen.T @ peak.information @ unseen)
     doubted, curvatures = (unseen @ turn)[:, curvatures >= LOOSE], curvatures[curvatures >= LOOSE]
     if not doubted.size:
         return peak
-    ways = summit.frame @ doubted, summit.frame @ across, peak.scores @ across
-    walk = _walk(setting.ledger.rows, summit, *ways, _TESTING_LENGTHS)
-    from_noise = 2 * summit.noise**2
-    most = walk.misfits - from_noise * (1 - _DEVIATIONS * np.sqrt(2 / n_rows))
-    claimed = np.tile(curvatures, 2) * walk.lengths**2 / 2
+    reach = setting.reach(summit.point)
+    projection = _projection(summit.frame @ unseen, reach)
+    across = projection @ summit.frame @ axes[:, products >= LOOSE]
+    walk = _walk(
+        setting.ledger.rows, peak, summit.frame @ doubted, across, _TESTING_LENGTHS, np.inf
+    )
+    lengths, misfits, falls = (x.reshape(2, -1) for x in walk[1:])
+    claimed = curvatures * lengths**2 / 2
     # A true fall may lie in one row, or be spread so thinly that only the total shows it.
-    is_level = (walk.lengths > 0) & (most < claimed**2 / 2) & (walk.falls < claimed / 3)
-    flat = doubted[:, is_level.reshape(2, -1).any(axis=0)]
+    is_level = misfits - 2 * summit.noise**2 < claimed**2 / 2
+    is_level &= falls < np.maximum(claimed / 3, np.sqrt(2) * summit.noise)
+    is_flat = (is_level & (lengths > 0)).any(axis=0) | ~lengths.any(axis=0)
+    excess = (falls - claimed).sum(axis=0)
+    # The noise of two ends, and twice that of the centre, at two deviations.
+    is_other = lengths.all(axis=0) & (np.abs(excess) > 2 * np.sqrt(6) * summit.noise)
+    changes = 2 * excess / np.where(is_other, np.square(lengths).sum(axis=0), np.inf)
+    flat, information = doubted[:, is_flat], peak.information + doubted * changes @ doubted.T
+    # The false curvature kept the frame short there, which would pass for a small error.
+    spans = np.linalg.norm(summit.frame @ flat / reach[:, None], axis=0)
+    frame = summit.frame + summit.frame @ flat * np.maximum(1 / spans - 1, 0.0) @ flat.T
     keep = np.eye(size) - flat @ flat.T
-    return replace(peak, information=keep @ peak.information @ keep) if flat.size else peak
+    return replace(peak, summit=replace(summit, frame=frame), information=keep @ information @ keep)
 
 
 def ridges_of(setting: Setting, peak: Peak, level: Flags, shallow: Flags) -> Ridges | None:
@@ -76,30 +92,34 @@ def ridges_of(setting: Setting, peak: Peak, level: Flags, shallow: Flags) -> Rid
     alone = np.linalg.solve(frame, np.diag(reach)[:, level])
     following = inverse @ frame[shallow].T / np.sqrt(np.diag(peak.natural())[shallow])
     directions = frame @ np.hstack([loose, alone, following])
-    across = null_space(np.vstack([loose.T, following.T, frame[peak.held]]))
-    # Any way across a ridge is as good, but along the shortest its own direction matters least.
-    along = directions @ np.linalg.pinv(directions / reach[:, None]) / reach
-    projection = np.eye(len(frame)) - along
-    ways = directions, projection @ frame @ across, peak.scores @ across
+    projection = _projection(directions, reach)
+    across = projection @ frame @ null_space(np.vstack([loose.T, following.T, frame[peak.held]]))
 
     def ends() -> tuple[Array, Array] | None:
-        points, lengths, *_ = _walk(setting.ledger.objective, summit, *ways, _LENGTHS)
+        points, lengths, *_ = _walk(
+            setting.ledger.objective, peak, directions, across, _LENGTHS, _AS_HIGH
+        )
         is_followed = lengths.reshape(2, -1).any(axis=0).all()
         return (points[lengths > 0], lengths[lengths > 0]) if is_followed else None
 
     return Ridges(projection, ends)
 
 
+def _projection(directions: Array, reach: Array) -> Array:
+    """Any way across a ridge is as good, but along the shortest its own direction matters least."""
+    along = directions @ np.linalg.pinv(directions / reach[:, None]) / reach
+    return np.eye(len(reach)) - along
+
+
 def _walk(
-    objective: Objective,
-    summit: Summit,
-    directions: Array,
-    across: Array,
-    scores: Array,
-    lengths: Array,
+    objective: Objective, peak: Peak, directions: Array, across: Array, lengths: Array, depth: float
 ) -> _Walk:
-    """The directions are columns, and `scores` has each row's slopes along those `across`."""
-    effort, noise = summit.effort, summit.noise
+    """The directions are columns, as are the ways `across`, which are about one standard error.
+
+    An end that is more than `depth` lower, beside noise, is tried again at the next length.
+    """
+    summit, effort, noise = peak.summit, peak.summit.effort, peak.summit.noise
+    scores = (peak.scores - peak.scores.mean(axis=0)) @ np.linalg.solve(summit.frame, across)
     (centre,) = objective(summit.point[None], effort)
     steps, regression = np.vstack([directions.T, -directions.T]), np.linalg.pinv(scores)
     walk = _Walk(np.tile(summit.point, (len(steps), 1)), *np.zeros((3, len(steps))))
@@ -114,7 +134,7 @@ def _walk(
             shifts = np.nan_to_num(changes, neginf=0.0) @ regression.T
             points, heights = points - shifts @ across.T, changes.sum(axis=1)
             is_there = np.linalg.norm(shifts, axis=1) < _ON_THE_RIDGE + _DEVIATIONS * from_noise
-            is_found = is_there & (heights > -_AS_HIGH - _DEVIATIONS * noise)
+            is_found = is_there & (heights > -depth - _DEVIATIONS * noise)
             found, left = moving[is_found], (changes - shifts @ scores.T)[is_found]
             walk.ends[found], walk.lengths[found] = points[is_found], length
             walk.misfits[found], walk.falls[found] = np.square(left).sum(axis=1), -left.sum(axis=1)
