@@ -1,6 +1,6 @@
 """Published models beside statsmodels and pypomp, and what their fits cost.
 
-    python benchmarks/published_models.py [regimes passes dacca london workers] [--seeds 3]
+    python benchmarks/published_models.py [regimes passes dacca london workers] [--seeds N]
 
 Times are processor times on one core, but for `workers`, which goes by the clock.
 """
@@ -89,7 +89,7 @@ def fit(model, seed, **options):
     return ssm.fit(model=model, random_seed=seed, progressbar=False, **options)
 
 
-def regimes(n_seeds):
+def regimes(n_seeds=9):
     cases = {
         "Hamilton": (recessions.hamilton(), lambda: recessions.in_statsmodels().llf),
         "policy rule": policy_rule(),
@@ -97,7 +97,7 @@ def regimes(n_seeds):
     }
     for name, (model, peer) in cases.items():
         # The first of each compiles.
-        runs = [(*timed(fit, model, seed), *timed(peer)) for seed in range(3 * n_seeds + 1)]
+        runs = [(*timed(fit, model, seed), *timed(peer)) for seed in range(n_seeds + 1)]
         own, fits, theirs, logliks = zip(*runs[1:], strict=True)
         lowest = min(float(x["optimizer_result"]["loglik"]) for x in fits)
         print(
@@ -107,10 +107,10 @@ def regimes(n_seeds):
         )
 
 
-def passes(_):
+def passes(n_seeds=8):
     for name, (build, published, _) in EPIDEMICS.items():
-        own = ours(build(), published, 8, backend="numba")
-        peer = ask("pypomp", "published", model=name, n_particles=1000, runs=8)
+        own = ours(build(), published, n_seeds, backend="numba")
+        peer = ask("pypomp", "published", model=name, n_particles=1000, runs=n_seeds)
         print(
             f"{name}: a pass takes {seconds(own):.3f} s, and pypomp's "
             f"{seconds(peer) / seconds(own):.1f} times that; "
@@ -134,32 +134,34 @@ def epidemic(name, n_seeds):
         )
 
 
-def workers(_):
-    model, results = cholera.dacca(), []
-    for count in (1, 2):
-        with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
-            results.append(timed(fit, model, 0, clock=time.perf_counter, executor=client))
-    (one, first), (two, second) = results
-    print(
-        f"Dacca on Dask: {one:.0f} s with one worker, {one / two:.2f} times as fast with two; "
-        f"same estimate: {first['mle'].equals(second['mle'])}"
-    )
+def workers(n_seeds=1):
+    model = cholera.dacca()
+    for seed in range(n_seeds):
+        results = []
+        for count in (1, 2):
+            with Client(n_workers=count, threads_per_worker=1, dashboard_address=None) as client:
+                results.append(timed(fit, model, seed, clock=time.perf_counter, executor=client))
+        (one, first), (two, second) = results
+        print(
+            f"Dacca on Dask: {one:.0f} s with one worker, {one / two:.2f} times as fast with two; "
+            f"same estimate: {first['mle'].equals(second['mle'])}"
+        )
 
 
 PARTS = {
     "regimes": regimes,
     "passes": passes,
-    "dacca": lambda n_seeds: epidemic("dacca", n_seeds),
-    "london": lambda n_seeds: epidemic("london", n_seeds),
+    "dacca": lambda n_seeds=3: epidemic("dacca", n_seeds),
+    "london": lambda n_seeds=1: epidemic("london", n_seeds),
     "workers": workers,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, help="by default, fewer where a fit is dear")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for part in arguments.parts:
         with contextlib.nullcontext() if part == "workers" else one_core():
-            PARTS[part](arguments.seeds)
+            PARTS[part](*filter(None, [arguments.seeds]))

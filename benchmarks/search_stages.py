@@ -3,6 +3,7 @@
     python benchmarks/search_stages.py [PART ...] [--seeds 6]
 
 A fit misses if its exact log-likelihood is more than 0.25 below the highest that any fit found.
+On `product`, a success is wrong: the data do not identify its two factors.
 """
 
 import argparse
@@ -21,7 +22,7 @@ from scipy import signal
 
 import ssm_gpo as ssm
 from ssm_gpo.gpo import acquisition
-from ssm_gpo.gpo.search import explore, probes, race, refine, scans
+from ssm_gpo.gpo.search import explore, maximise, probes, race, refine, scans
 from ssm_gpo.gpo.search.peak import Peak
 
 MISS = 0.25
@@ -45,6 +46,10 @@ def no_starts(*_):
     return []
 
 
+def unchanged(setting, peak):
+    return peak
+
+
 @contextlib.contextmanager
 def no_scans():
     with mock.patch.object(scans, "scan", nothing), mock.patch.object(race, "scan", nothing):
@@ -61,6 +66,8 @@ PARTS = {
     "recall": lambda: mock.patch.object(scans, "recalled", no_starts),
     "sweep": lambda: mock.patch.object(scans, "sweep", no_starts),
     "refine": lambda: mock.patch.object(refine.Refinement, "run", unrefined),
+    "first rows": lambda: mock.patch.object(maximise, "settle_first_rows", unchanged),
+    "walk": lambda: mock.patch.object(maximise, "walked", unchanged),
     "outskirts": lambda: mock.patch.object(probes, "outskirts", no_outskirts),
 }
 
@@ -126,6 +133,39 @@ def two_scales():
     return by_exact_filter(many_parameters.build(data), filter_type="bootstrap", n_particles=512)
 
 
+def initial_values():
+    """Only the first row sees the sum of two starting amounts, and a long series is loud."""
+    rng = np.random.default_rng(0)
+    y = signal.lfilter([1], [1, -0.2], rng.normal(size=1500)) + 0.7 * rng.normal(size=1500)
+    y[0] += 10
+    with pm.Model() as model:
+        amounts, sigma = pm.LogNormal("amounts", 2, 1.5, shape=2), pm.HalfNormal("sigma")
+        ssm.StateSpace(
+            "s",
+            lambda: {"x": amounts.sum()},
+            lambda x: pm.Normal("x", 0.2 * x, sigma),
+            lambda x: pm.Normal("y", x, 0.7),
+            data=y,
+            t0=-1,
+        )
+    return by_exact_filter(model, filter_type="bootstrap", n_particles=1024)
+
+
+def product():
+    """The mean is a product of two parameters, so the top is a ridge that bends."""
+    y = np.random.default_rng(0).normal(3, 2, size=80)
+    with pm.Model() as model:
+        factors, sigma = pm.Normal("factors", 0, 3, shape=2), pm.HalfNormal("sigma", 3)
+        ssm.StateSpace(
+            "s",
+            lambda: pm.Normal("x"),
+            lambda x: pm.Normal("x"),
+            lambda x: pm.Normal("y", factors[0] * factors[1] + x, sigma),
+            data=y,
+        )
+    return by_exact_filter(model, filter_type="bootstrap")
+
+
 PROBLEMS = {
     "regimes": lambda: by_quadrature(exact_problems.regimes()),
     "counts": lambda: by_quadrature(exact_problems.counts()),
@@ -133,6 +173,8 @@ PROBLEMS = {
     "plateau": plateau,
     "cycle": cycle,
     "scales": two_scales,
+    "initial": initial_values,
+    "product": product,
 }
 
 
@@ -143,7 +185,8 @@ def fits(parts, n_seeds):
             for seed in range(n_seeds):
                 with PARTS[part]():
                     fit = ssm.fit(model=model, random_seed=seed, progressbar=False, **options)
-                yield name, part, exact(fit), int(fit["optimizer_result"]["nfev"])
+                outcome = fit["optimizer_result"]
+                yield name, part, exact(fit), int(outcome["nfev"]), bool(outcome["success"])
 
 
 if __name__ == "__main__":
@@ -153,12 +196,14 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     parts = dict.fromkeys(["nothing", *arguments.parts])
-    rows = pd.DataFrame(fits(parts, arguments.seeds), columns=["problem", "off", "loglik", "runs"])
+    columns = ["problem", "off", "loglik", "runs", "success"]
+    rows = pd.DataFrame(fits(parts, arguments.seeds), columns=columns)
     rows["regret"] = rows.groupby("problem")["loglik"].transform("max") - rows["loglik"]
     groups = rows.groupby(["off", "problem"], sort=False)
     for title, values in {
         "Misses": groups["regret"].agg(lambda x: (x > MISS).sum()),
         "Median regret": groups["regret"].median().round(3),
+        "Successes": groups["success"].sum(),
         "Median evaluations": groups["runs"].median(),
     }.items():
         print(title, values.unstack(sort=False).to_string(), sep="\n", end="\n\n")
