@@ -22,6 +22,8 @@ from ssm_gpo.traces.elements import with_elements
 
 # A replicate's Monte Carlo error adds only its square to the spread, so it may be rough.
 _TOLERANCE = 2.0
+# With a smaller share of converged replicates, the others could make up an interval's tails.
+_ENOUGH_CONVERGED = 0.95
 
 
 def bootstrap(
@@ -88,7 +90,7 @@ def bootstrap(
         raise ValueError(
             "Data simulated at the estimate is not finite. Check it with ssm.simulate."
         )
-    if converged.mean() < 0.95:
+    if converged.mean() < _ENOUGH_CONVERGED:
         warn(
             f"{np.sum(~converged)} of {len(points)} replicates did not converge, and "
             f"{len(points) - len(usable)} of those gave no estimate, so the intervals may be off."

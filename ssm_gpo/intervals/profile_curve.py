@@ -10,6 +10,10 @@ from ssm_gpo._types import Array
 GRID_POINTS = 201
 _PERTURBATIONS = 200
 _NEGLIGIBLE_ERROR, _NEIGHBOURS = 0.08, 8
+# A window ends just past its last neighbour, which so keeps some weight.
+_MARGIN = 1.001
+# In nats: an error that every height is taken to have, so that an exact one has a finite weight.
+_LEAST_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -56,10 +60,9 @@ def _local_quadratic(positions: Array, errors: Array) -> Array:
     rows = []
     for centre in positions:
         distances = positions - centre
-        scaled = distances / (1.001 * np.sort(np.abs(distances))[neighbours - 1])
-        roots = np.maximum(1 - np.abs(scaled) ** 3, 0) ** 1.5 / np.hypot(
-            errors, np.median(errors) + 0.01
-        )
+        scaled = distances / (_MARGIN * np.sort(np.abs(distances))[neighbours - 1])
+        tricube = np.maximum(1 - np.abs(scaled) ** 3, 0) ** 3
+        roots = np.sqrt(tricube) / np.hypot(errors, np.median(errors) + _LEAST_ERROR)
         rows.append(np.linalg.pinv(np.vander(scaled, 3) * roots[:, None])[-1] * roots)
     return np.array(rows)
 

@@ -15,6 +15,8 @@ _FLOATS_PER_PARTICLE, _FLOATS_PER_STATE = 12, 8
 # Where the system does not say.
 _ASSUMED_MEMORY = 2**36
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# The share of the memory that one request may take. The rest is for its temporaries.
+_SHARE = 0.8
 
 
 def memory_limit() -> int:
@@ -56,7 +58,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def check_memory(n_floats: float, request: str, remedy: str) -> None:
-    if 8 * n_floats > 0.8 * memory_limit():
+    if 8 * n_floats > _SHARE * memory_limit():
         raise TooLargeError(
             f"{request} would need {8 * n_floats / 2**30:,.1f} GiB of memory, and this process "
             f"can have {memory_limit() / 2**30:,.1f} GiB. {remedy}"

@@ -48,6 +48,8 @@ _VAGUE_SCALE = 2.0
 _DRAWS = 3
 # A coordinate at which no transform is special. At zero a logit has no curvature.
 ORDINARY = 0.4
+# A coordinate with a smaller share of finite prior draws is searched as if it had no prior.
+_LEAST_FINITE = 0.05
 
 
 class ParameterSpace:
@@ -227,7 +229,7 @@ class ParameterSpace:
             is_finite = np.isfinite(column)
             pool = (
                 column[is_finite]
-                if is_finite.mean() > 0.05
+                if is_finite.mean() > _LEAST_FINITE
                 else _VAGUE_SCALE * generator.normal(size=n)
             )
             column[~is_finite] = generator.choice(pool, n - is_finite.sum())

@@ -31,6 +31,8 @@ _FIT_STREAM, _PILOT_STREAM, _CHAIN_STREAM = range(3)
 _TARGET_ACCEPT = 0.97
 # The starting fit integrates out a unit's parameters, up to so many. Their joint mode is no guide.
 _FEW_EFFECTS = 3
+# The count that the choice of a backend assumes, before a pilot run has chosen one.
+_USUAL_PARTICLES = 256
 
 
 def sample(
@@ -114,7 +116,7 @@ def sample(
         model,
         filter_type=filter_type,
         backend=backend,
-        expected_particles=n_particles or 256,
+        expected_particles=n_particles or _USUAL_PARTICLES,
         expected_runs=chains * length,
     )
     likelihood = in_stored_coordinates(likelihood, checkpoint)

@@ -18,6 +18,8 @@ Coordinate = tuple[str, int, Callable[[Array], Array]]
 _FALLS = (-16, -8, -4, -2, -1, -0.5)
 # In points: room for the legend's two lines below the title.
 _ABOVE_LEGEND = 34
+# The points along a slice, and along each side of a map.
+_SLICE_POINTS, _SIDE = 300, 90
 
 
 def plot_surrogate(
@@ -74,7 +76,7 @@ def _draw_slice(
         points[:, place] = positions
         return points
 
-    grid = np.linspace(snapshot.lower[place], snapshot.upper[place], 300)
+    grid = np.linspace(snapshot.lower[place], snapshot.upper[place], _SLICE_POINTS)
     mean, spread, improvement = snapshot.predict(on_slice(grid))
     x, tried = shown(grid), snapshot.points[:, place]
     ax.plot(x, mean, color="C0", label="surrogate")
@@ -98,10 +100,10 @@ def _draw_slice(
 
 def _draw_map(ax: Axes, snapshot: Snapshot, coordinates: list[Coordinate], quantity: str) -> None:
     (x_label, i, x_shown), (y_label, j, y_shown) = coordinates
-    first, second = (np.linspace(snapshot.lower[k], snapshot.upper[k], 90) for k in (i, j))
-    points = np.tile(snapshot.centre, (90 * 90, 1))
+    first, second = (np.linspace(snapshot.lower[k], snapshot.upper[k], _SIDE) for k in (i, j))
+    points = np.tile(snapshot.centre, (_SIDE**2, 1))
     points[:, [i, j]] = np.stack(np.meshgrid(first, second), axis=-1).reshape(-1, 2)
-    mean, _, improvement = (values.reshape(90, 90) for values in snapshot.predict(points))
+    mean, _, improvement = (values.reshape(_SIDE, _SIDE) for values in snapshot.predict(points))
     x, y, levels = x_shown(first), y_shown(second), mean.max() + np.array([*_FALLS, 0.0])
     colours = matplotlib.colormaps["Blues"](np.linspace(0.03, 0.8, len(levels)))
     filled = ax.contourf(x, y, mean, levels, colors=colours, extend="min")

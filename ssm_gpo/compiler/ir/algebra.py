@@ -12,6 +12,8 @@ from ssm_gpo.compiler.ir.graph import Draw, Node, apply, as_bool, as_float, cons
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
 # A pivot this small, relative to its diagonal element, is rounding error.
 SINGULAR = 1e-13
+# Up to so many stacked conditions are taken apart. More would swell the graph.
+_FEW_CONDITIONS = 8
 
 
 def where(condition: Any, if_true: Any, if_false: Any) -> Node:
@@ -79,7 +81,8 @@ def reduce(name: str, node: Node, axes: Sequence[int] | None = (-1,)) -> Node:
     if node.size == 0:
         return constant(np.full(shape, _IDENTITIES[name]))
     node = gather([node], moved.reshape(*shape, -1))
-    if node.shape[-1] == 1 or (node.op == "gather" and is_logical and node.shape[-1] <= 8):
+    is_few = node.shape[-1] <= _FEW_CONDITIONS
+    if node.shape[-1] == 1 or (node.op == "gather" and is_logical and is_few):
         # Conditions that were only stacked to be combined can each be hoisted on their own.
         parts = [node[..., i] for i in range(node.shape[-1])]
         return functools.reduce(functools.partial(apply, name), parts)

@@ -23,6 +23,8 @@ SAMPLERS: dict[str, Function] = {
     "poisson": lambda rng, size, mean: rng.poisson(mean, size).astype(float),
     "binomial": lambda rng, size, n, p: rng.binomial(n.astype(np.int64), p, size).astype(float),
 }
+# The longest last axis that a Python loop reduces faster than NumPy does.
+_SHORT_AXIS = 8
 
 
 def implementation(node: Any) -> Function:
@@ -87,10 +89,9 @@ def _take(node: Any) -> Function:
 
 def _reduce(node: Any) -> Function:
     ufunc, length = FUNCTIONS[node.attribute], node.inputs[0].shape[-1]
-    if not node.is_batched or length > 8:
+    if not node.is_batched or length > _SHORT_AXIS:
         return partial(ufunc.reduce, axis=-1)
 
-    # NumPy reduces a short last axis several times more slowly than this.
     def reduce(value: Array) -> Array:
         result = value[..., 0]
         for i in range(1, length):

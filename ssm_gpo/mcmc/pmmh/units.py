@@ -168,10 +168,8 @@ def _move_units(
 ) -> UnitChain:
     layout, here = posterior.layout, _places(chain)
     if rng.random() < _WALKS:
-        there, correction = (
-            here + rng.standard_normal(here.shape) / np.sqrt(here.shape[1]),
-            0 * here[:, 0],
-        )
+        there = here + rng.standard_normal(here.shape) / np.sqrt(here.shape[1])
+        correction = np.zeros(len(here))
     else:
         there = student_steps(rng.standard_normal(here.shape), rng)
         correction = log_student(here) - log_student(there)

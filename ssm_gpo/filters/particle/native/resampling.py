@@ -15,6 +15,8 @@ from ssm_gpo.compiler.native.stages import RANDOM
 SYSTEMATIC, STRATIFIED, MULTINOMIAL, RESIDUAL = range(4)
 # So many particles are enough to tell where the cloud is, and how wide.
 _SAMPLE = 64
+# A larger state has exploded, and would overflow the sums that place the grid.
+_HUGE = 1e300
 
 
 @compiled
@@ -38,11 +40,11 @@ def add_axis(values: Pointer, n: int, bits: int, cells: Pointer) -> None:
     """Append one coordinate to each particle's cell, on a grid that is finest where most are."""
     stride, count, centre, spread = max(n // _SAMPLE, 1), 0, 0.0, 0.0
     for i in range(0, n, stride):
-        if abs(values[i]) < 1e300:
+        if abs(values[i]) < _HUGE:
             count, centre = count + 1, centre + values[i]
     centre /= count
     for i in range(0, n, stride):
-        if abs(values[i]) < 1e300:
+        if abs(values[i]) < _HUGE:
             spread += abs(values[i] - centre)
     spread, half = 1.5 * spread / count + 1e-300, 0.5 * (1 << bits) - 1e-6
     last = (1 << bits) - 1
