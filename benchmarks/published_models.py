@@ -18,6 +18,7 @@ import statsmodels.api as sm
 from distributed import Client
 from filter_speed import one_core, ours, seconds
 from peers import ROOT, ask
+from statsmodels.datasets import elec_equip
 
 import ssm_gpo as ssm
 
@@ -32,7 +33,7 @@ EPIDEMICS = {
     "london": (measles.london, measles.PUBLISHED, 5000),
 }
 MACRO = sm.datasets.macrodata.load_pandas().data
-ORDERS = np.log(sm.datasets.elec_equip.load_pandas().data.iloc[:, 0].to_numpy())
+ORDERS = np.log(elec_equip.load_pandas().data.iloc[:, 0].to_numpy())
 
 
 def policy_rule():
@@ -59,7 +60,10 @@ def policy_rule():
 
 
 def structural():
-    """Harvey's basic structural model of monthly orders, from a flat start."""
+    """Harvey's basic structural model of monthly orders, from a flat start.
+
+    statsmodels leaves out the rows that fix the start. Its exact diffuse filter has our constant.
+    """
     with pm.Model() as model:
         sd = pm.HalfNormal("sd", 0.1, shape=4)
 
@@ -76,7 +80,8 @@ def structural():
 
         ssm.StateSpace("orders", initial, transition, observation, data=ORDERS)
     peer = sm.tsa.UnobservedComponents(ORDERS, "lltrend", seasonal=12)
-    return model, lambda: peer.fit(disp=False).llf
+    exact = sm.tsa.UnobservedComponents(ORDERS, "lltrend", seasonal=12, use_exact_diffuse=True)
+    return model, lambda: exact.loglike(peer.fit(disp=False).params)
 
 
 def timed(function, *arguments, clock=time.process_time, **options):
