@@ -224,7 +224,7 @@ class Diagnosis:
                 " A start from pm.Flat can cause this, since the likelihood is unbounded where a "
                 "parameter takes away that state's effect. Give a stationary state a proper start."
             )
-        if flat.any() and self.result.status == "rising":
+        if flat.any() and (self.result.status == "rising" or self._is_far(self.result.regret)):
             message = (
                 f"The search ended on a slope, with no curvature in {self.names(flat)} and so no "
                 "standard error: higher ground may exist. Fit again from this estimate."
@@ -247,8 +247,10 @@ class Diagnosis:
             f"above the estimate of {self.names(self.everything)}, or more. Fit again with "
             "initvals set to this fit, and with a larger n_particles if the filter is noisy."
         )
-        is_far = gain > max(_NEAR_TOP, _NEAR_TOP_PER_PARAMETER * self.space.size)
-        return Doubt("higher_ground", message, self.everything, withholds_error=is_far)
+        return Doubt("higher_ground", message, self.everything, withholds_error=self._is_far(gain))
+
+    def _is_far(self, gain: float) -> bool:
+        return gain > max(_NEAR_TOP, _NEAR_TOP_PER_PARAMETER * self.space.size)
 
     def _rough(self, errors: Array) -> list[Doubt]:
         is_rough = errors > tolerated_curvature_error(len(errors))

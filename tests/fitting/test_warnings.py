@@ -311,3 +311,13 @@ def test_a_parameter_that_one_row_decides_has_its_error():
     # That of the difference between one draw and the mean of the others.
     exact = np.delete(NORMAL_SAMPLE, 7).std() * np.sqrt(79 / 80) * np.sqrt(1 + 1 / 79)
     np.testing.assert_allclose([x["std_error"]["pair"][1] for x in fits], exact, rtol=0.12)
+
+
+@pytest.mark.parametrize(("regret", "kind"), [(0.0, "flat"), (2.0, "higher_ground")])
+def test_nothing_is_called_flat_far_below_the_top(model, monkeypatch, regret, kind):
+    def lost_search(self, bar, search=job.FitJob._search):
+        return replace(search(self, bar), regret=regret, undetermined=np.array([1, 0, 0], bool))
+
+    monkeypatch.setattr(job.FitJob, "_search", lost_search)
+    idata, _ = doubted("'mu'", model)
+    assert set(idata["doubts"]["kind"].values) == {kind}
