@@ -210,3 +210,15 @@ def test_runs_too_noisy_to_tell_put_no_estimate_on_an_edge():
     function = squares(lambda point: [10 * point[0], 2 * (np.exp(point[1]) - 1)])
     options = {"variance": 2048.0, "warped": [False, True], "effort": Effort(512, 512, cheap=1)}
     assert not any(search(function, 2, seed=i, **options).edges.any() for i in range(8))
+
+
+def test_climbs_that_agree_on_a_faint_ripple_still_sweep():
+    t = np.arange(150.0)
+    y = 1.5 * np.cos(0.9 * t + 1) + np.random.default_rng(0).normal(size=len(t))
+
+    def function(point):
+        frequency, a, b = np.pi * expit(point[0]), *point[1:]
+        return -np.square(y - a * np.cos(frequency * t) - b * np.sin(frequency * t)) / 2
+
+    ends = [search(function, 3, warped=[True, False, False], seed=i).point for i in range(16)]
+    np.testing.assert_allclose(np.pi * expit(np.array(ends)[:, 0]), 0.9, atol=0.006)

@@ -169,17 +169,14 @@ class _Search:
 
     def _off_plateaus(self, summit: Summit, *, is_cold: bool) -> Summit:
         """Far probes are as good with few particles, so they come before the last stage."""
-        has_ripples = is_cold and (self._setting.effort.exact or len(self._race.summits) > 1)
+        far_probes = (scans.recalled, scans.sweep) if is_cold else ()
         for _ in range(_MAX_ATTEMPTS):
             self._ledger.stage = "probe"
             if found := scans.scan(self._setting, summit):
                 summit = self._climbed([found])
                 continue
             other = summit
-            for starts in (
-                scans.recalled(self._setting, summit) if is_cold else [],
-                scans.sweep(self._setting, summit) if has_ripples else [],
-            ):
+            for starts in [f(self._setting, summit) for f in far_probes]:
                 other = self._climbed(starts, other)
             if other.height <= summit.height + NEGLIGIBLE + summit.noise:
                 break

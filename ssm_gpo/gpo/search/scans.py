@@ -26,6 +26,8 @@ _MATTERS = 0.5
 _RIPPLE_DISTANCE, _RIPPLE_SPACING, _RIPPLE_SHARE, _SWEEP_POINTS = 10.0, 1.5, 0.3, 400
 # Errors that are too small mimic that. But out to here, a ripple's fall grows less than linearly.
 _RIPPLE_CONFIRMED = 40.0
+# In spacings of a sweep: the first frame of a climb from it, along the coordinate that was swept.
+_HELD = 0.1
 
 
 def scan(setting: Setting, summit: Summit, looseness: float = SLACK) -> Summit | None:
@@ -121,13 +123,19 @@ def sweep(setting: Setting, summit: Summit) -> list[Summit]:
             falls(rippled, distance) < _RIPPLE_SHARE * _RIPPLE_DISTANCE * distance / 2
         ]
     for index in rippled.tolist():
-        count = min(int(region.width[index] / (_RIPPLE_SPACING * errors[index])), _SWEEP_POINTS)
+        # A faint ripple is wide, but the peak may be as narrow as the rows can resolve.
+        count = int(region.width[index] / (_RIPPLE_SPACING * errors[index]))
+        count = min(max(count, setting.ledger.n_rows), _SWEEP_POINTS)
         shares = (np.arange(count) + setting.rng.random()) / count
         points = along(summit.point, index, region.quantiles(shares[:, None])[:, index])
         values = setting.ledger.evaluate(points, summit.effort)
         values[summit.fall(points) < _RIPPLE_DISTANCE] = np.median(values)
         ranked = [i for i in np.argsort(values) if values[i] > -np.inf]
+        # The other coordinates must get to suit such a point before a climb steps off it.
+        lengths = setting.reach(summit.point) / 2
+        lengths[index] = _HELD * region.width[index] / count
         starts += [
-            replace(summit, point=points[i], height=values[i]) for i in ranked[:1] + ranked[-1:]
+            replace(summit, point=points[i], height=values[i], frame=np.diag(lengths))
+            for i in ranked[:1] + ranked[-1:]
         ]
     return starts
