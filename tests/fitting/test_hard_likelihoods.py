@@ -193,3 +193,20 @@ def test_a_floor_keeps_one_deep_value_from_flattening_the_papers_surrogate():
         for own in ({}, options, options | {"floor": None})
     )
     assert top - floored < 0.5 < top - literal
+
+
+def test_a_scale_whose_prior_lies_on_a_plain_far_below_it():
+    y = sm.datasets.nile.load_pandas().data["volume"].to_numpy()
+    with pm.Model():
+        level, noise = pm.LogNormal("level", -6, 1), pm.HalfNormal("noise", 200)
+        ssm.StateSpace(
+            "s",
+            lambda: pm.Normal("x", 1100, 300),
+            lambda x: pm.Normal("x", x, level),
+            lambda x: pm.Normal("y", x, noise),
+            data=y,
+        )
+        with warnings.catch_warnings(action="ignore", category=ssm.SSMWarning):
+            found = [fit(filter_type="sqmc", random_seed=i)["mle"]["level"] for i in range(6)]
+    # Durbin and Koopman's estimate, whose standard error is 17.
+    np.testing.assert_allclose(found, 38.3, atol=5)

@@ -195,6 +195,7 @@ class _Search:
         peak = self._adopt(replace(peak, summit=summit, held=(sides != 0) | level))
         rough = limits.lowered(summit, limits.for_noise(_PROBE_NOISE, summit))
         found, drops = probes.outskirts(setting, peak, rough)
+        found = found or scans.beyond(setting, rough, level)
         rivals = rivals_of(setting, peak, rough, self._race.summits)
         for rival in rivals[:1]:
             found = found or probes.higher(

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm_gpo.gpo.search.probes import PLAIN, along, higher
 from ssm_gpo.gpo.search.setting import Setting, Summit, foothold
-from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.surrogate import Array, Flags
 
 # In reaches: the standard error from which a coordinate is slack, or loose enough to be suspected.
 SLACK, LOOSELY_HELD = 0.6, 0.25
@@ -26,7 +26,7 @@ _MATTERS = 0.5
 _RIPPLE_DISTANCE, _RIPPLE_SPACING, _RIPPLE_SHARE, _SWEEP_POINTS = 10.0, 1.5, 0.3, 400
 # Errors that are too small mimic that. But out to here, a ripple's fall grows less than linearly.
 _RIPPLE_CONFIRMED = 40.0
-# In spacings of a sweep: the first frame of a climb from it, along the coordinate that was swept.
+# In spacings of a sweep: the first frame of a climb from its dip, along the coordinate that was swept.
 _HELD = 0.1
 
 
@@ -64,6 +64,17 @@ def scan(setting: Setting, summit: Summit, looseness: float = SLACK) -> Summit |
         start = best or summit
         return foothold(setting, start.point, start.height, start.effort)
     return best
+
+
+def beyond(setting: Setting, summit: Summit, level: Flags) -> Summit | None:
+    """The same far outside the region, for coordinates that the last stage has left level.
+
+    A climb's noisy frame may not have shown that they are slack.
+    """
+    if not level.any():
+        return None
+    found = [_further(setting, summit, index) for index in np.flatnonzero(level).tolist()]
+    return higher(setting, summit, *map(np.concatenate, zip(*found, strict=True)))
 
 
 def recalled(setting: Setting, summit: Summit) -> list[Summit]:
@@ -131,11 +142,11 @@ def sweep(setting: Setting, summit: Summit) -> list[Summit]:
         values = setting.ledger.evaluate(points, summit.effort)
         values[summit.fall(points) < _RIPPLE_DISTANCE] = np.median(values)
         ranked = [i for i in np.argsort(values) if values[i] > -np.inf]
-        # The other coordinates must get to suit such a point before a climb steps off it.
+        # The other coordinates must turn before a climb steps out of a dip.
         lengths = setting.reach(summit.point) / 2
         lengths[index] = _HELD * region.width[index] / count
-        starts += [
-            replace(summit, point=points[i], height=values[i], frame=np.diag(lengths))
-            for i in ranked[:1] + ranked[-1:]
-        ]
+        for i, frame in zip(
+            ranked[:1] + ranked[-1:], (np.diag(lengths), summit.frame), strict=False
+        ):
+            starts.append(replace(summit, point=points[i], height=values[i], frame=frame))
     return starts
