@@ -24,9 +24,10 @@ _MATTERS = 0.5
 # In conditional standard errors: where a ripple is looked for, and the spacing of its sweep. On a
 # ripple the fall there is under this share of the quadratic's.
 _RIPPLE_DISTANCE, _RIPPLE_SPACING, _RIPPLE_SHARE, _SWEEP_POINTS = 10.0, 1.5, 0.3, 400
-# Errors that are too small mimic that. But out to here, a ripple's fall grows less than linearly.
-_RIPPLE_CONFIRMED = 40.0
-# In spacings of a sweep: the first frame of a climb from its dip, along the coordinate that was swept.
+# Errors that are too small mimic that. But this share of the region's width from a ripple, the fall
+# is still under these nats.
+_RIPPLE_CONFIRMED, _SHALLOW = 0.25, 60.0
+# In spacings of a sweep: the first frame of a climb from its dip, along the swept coordinate.
 _HELD = 0.1
 
 
@@ -123,16 +124,15 @@ def sweep(setting: Setting, summit: Summit) -> list[Summit]:
     """
     region, errors, summit = setting.region, summit.conditional_errors, _roughly(setting, summit)
 
-    def falls(indices: Array, distance: float) -> Array:
-        offsets = np.diag(distance * errors)[indices]
+    def falls(indices: Array, distances: Array) -> Array:
+        offsets = np.diag(distances)[indices]
         points = summit.point + np.vstack([offsets, -offsets])
         return summit.height - setting.ledger.evaluate(points, summit.effort).reshape(2, -1).min(0)
 
     rippled, starts = np.flatnonzero(2 * _RIPPLE_DISTANCE * errors < region.width), []
-    for distance in (_RIPPLE_DISTANCE, _RIPPLE_CONFIRMED):
-        rippled = rippled[
-            falls(rippled, distance) < _RIPPLE_SHARE * _RIPPLE_DISTANCE * distance / 2
-        ]
+    near = falls(rippled, _RIPPLE_DISTANCE * errors)
+    rippled = rippled[near < _RIPPLE_SHARE * _RIPPLE_DISTANCE**2 / 2]
+    rippled = rippled[falls(rippled, _RIPPLE_CONFIRMED * region.width) < _SHALLOW]
     for index in rippled.tolist():
         # A faint ripple is wide, but the peak may be as narrow as the rows can resolve.
         count = int(region.width[index] / (_RIPPLE_SPACING * errors[index]))
