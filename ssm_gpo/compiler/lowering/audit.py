@@ -26,9 +26,11 @@ Point = tuple[Mapping[Node, Array], int]
 
 # Relative. PyTensor computes some constants in single or half precision.
 _TOLERANCES = {"float64": 1e-7, "float32": 1e-4, "float16": 1e-2}
+# What a sum of products may lose, relative to the sizes of its factors.
 _CANCELLATION = 1e-11
 # Two samples of this size from one distribution have CDFs further apart once in 1e10.
 _DRAWS, _CDF_GAP = 600, 0.2
+# A larger draw uses the same rule, and would slow compiling.
 _ELEMENTS_COMPARED = 8
 # Beyond this, samplers differ in how they round and overflow.
 _MODERATE = 1e6

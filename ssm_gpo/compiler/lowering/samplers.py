@@ -17,7 +17,7 @@ from ssm_gpo.compiler.ir.graph import Draw, Node, apply, constant, make
 
 Sample = tuple[Node, list[Node]]
 # NumPy's samplers count in int64.
-_MAX_COUNT = 1e18
+MAX_COUNT = 1e18
 # How far from one PyMC lets probabilities sum.
 SIMPLEX_TOLERANCE = 1e-5
 
@@ -51,10 +51,10 @@ class Noise:
         return self._draw("von_mises", _within(concentration, np.finfo(float).max))
 
     def poisson(self, mean: Node) -> Node:
-        return self._draw("poisson", _within(mean, _MAX_COUNT))
+        return self._draw("poisson", _within(mean, MAX_COUNT))
 
     def binomial(self, n: Node, p: Node) -> Node:
-        return self._draw("binomial", _within(n, _MAX_COUNT), _within(p, 1.0))
+        return self._draw("binomial", _within(n, MAX_COUNT), _within(p, 1.0))
 
     def _draw(self, distribution: str, *arguments: Node) -> Node:
         return make("draw", arguments, Draw(distribution), self.shape)
@@ -138,11 +138,11 @@ def _multivariate_normal(noise: Noise, mean: Node, covariance: Node) -> Sample:
 
 
 def _poisson(noise: Noise, mean: Node) -> Sample:
-    return noise.poisson(mean), [_is_within(mean, _MAX_COUNT)]
+    return noise.poisson(mean), [_is_within(mean, MAX_COUNT)]
 
 
 def _binomial(noise: Noise, n: Node, p: Node) -> Sample:
-    return noise.binomial(floor(n), p), [_is_within(n, _MAX_COUNT), _is_within(p, 1.0)]
+    return noise.binomial(floor(n), p), [_is_within(n, MAX_COUNT), _is_within(p, 1.0)]
 
 
 def _negative_binomial(noise: Noise, n: Node, p: Node) -> Sample:
@@ -174,7 +174,7 @@ def _multinomial(noise: Noise, n: Node, p: Node) -> Sample:
         counts.append(noise.binomial(left, p[..., i] / tails[..., i]))
         left = left - counts[-1]
     last = left + constant(np.zeros(noise.shape))
-    return stack([*counts, last]), [_is_within(n, _MAX_COUNT), *_is_simplex(p)]
+    return stack([*counts, last]), [_is_within(n, MAX_COUNT), *_is_simplex(p)]
 
 
 # By the name of the PyTensor class, so that a user's own distribution called "normal" is no match.

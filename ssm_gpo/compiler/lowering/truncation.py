@@ -6,13 +6,13 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Call, Node, make
+from ssm_gpo.compiler.lowering.samplers import MAX_COUNT
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 
+# Particles still open after so many draws are in a tail, where inverting is quicker.
 _REJECTION_ROUNDS = 12
 # Enough to double out to any float, or to halve down to its last digit.
 _SEARCH_ROUNDS = 1100
-# The search for an upper end stops here, where a count still fits in 64 bits.
-_LARGEST_COUNT = 1e18
 
 
 def truncated_draw(
@@ -77,7 +77,7 @@ def _invert(reaches: Callable[[Array], Array], lower: Array, upper: Array, whole
     high = np.where(np.isfinite(upper), upper, np.maximum(lower, 0) + 1)
     for _ in range(_SEARCH_ROUNDS):
         too_high, too_low = np.isinf(lower) & reaches(low), np.isinf(upper) & ~reaches(high)
-        too_low &= high < _LARGEST_COUNT
+        too_low &= high < MAX_COUNT
         if not (too_high.any() or too_low.any()):
             break
         low, high = np.where(too_high, 2 * low, low), np.where(too_low, 2 * high, high)

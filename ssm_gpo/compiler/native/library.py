@@ -20,7 +20,8 @@ from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._files import write_atomically
 from ssm_gpo.compiler.native import processor
 
-_DIGEST_LENGTH = 32
+_DIGEST_LENGTH = hashlib.sha256().digest_size
+# Each model leaves a file or a few, so the oldest are dropped beyond this.
 _MAX_FILES = 500
 _LOCK = threading.RLock()
 
