@@ -67,9 +67,13 @@ class Tables:
         for node in nodes:
             for changing in (by_row, by_unit):
                 changing.update([] if changing.isdisjoint(node.inputs) else [node])
+
+        def floats(node: Node) -> int:
+            return node.size * (n_cases if node.is_batched else 1)
+
         # The floats of the largest array, for each step and for each point of each unit.
-        self.step_floats = n_cases * max((node.size for node in by_row), default=0)
-        self.point_floats = n_cases * max((node.size for node in by_unit), default=1)
+        self.step_floats = max(map(floats, by_row), default=0)
+        self.point_floats = max([n_cases, *map(floats, by_unit)])
 
     @property
     def inputs(self) -> list[Node]:

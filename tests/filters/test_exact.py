@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 import pytest
 import statsmodels.api as sm
 from oracles import AR_PARAMS, BACKENDS, QUIET, ar_data, ar_exact, ar_model, kalman, one_series
-from scipy import stats
+from scipy import special, stats
 
 import ssm_gpo as ssm
 from ssm_gpo.likelihood.function import Likelihood
@@ -157,6 +157,28 @@ def test_random_chains_against_a_sum_over_paths(seed):
     before = np.c_[np.zeros(len(picks), int), relabel[picks][:, :-1]]
     terms = chances[column, before, picks] * stats.norm.pdf(y, means[relabel[picks]])
     assert_loglik(model, np.log(terms.prod(axis=1).sum()), "forward")
+
+
+@pytest.mark.parametrize("length", [1, 3, 8, 9])
+def test_sums_and_inner_products_in_a_density(length):
+    rng = np.random.default_rng(length)
+    table, weights = rng.normal(size=(3, length)), rng.normal(size=length)
+    y, u = rng.normal(size=6), rng.normal(size=(6, length))
+
+    def observation(k, u):
+        row = pt.constant(table)[k]
+        mean = (u - row)[::-1] @ pt.where(row > 0, weights, 1.0) + (u > row).sum()
+        # The exponentials would overflow if their sum lost its stable form.
+        pm.Normal("y", mean, pt.log(pt.exp(800 + row * u).sum()) - 790)
+
+    def regime():
+        pm.Categorical("k", np.ones(3) / 3)
+
+    model = one_series(regime, regime, observation, {"y": y, "u": u})
+    rows = table[:, None]
+    means = ((u - rows)[..., ::-1] * np.where(rows > 0, weights, 1)).sum(-1) + (u > rows).sum(-1)
+    densities = stats.norm.pdf(y, means, special.logsumexp(rows * u, axis=-1) + 10)
+    assert_loglik(model, np.log(densities.mean(axis=0)).sum(), "forward")
 
 
 def test_states_with_no_noise_need_one_particle():

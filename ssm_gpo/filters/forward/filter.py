@@ -4,6 +4,7 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import where
+from ssm_gpo.compiler.ir.scalarise import with_short_sums_written_out
 from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.compiler.program import Program
 from ssm_gpo.compiler.structure.finite import FiniteChain, Moves
@@ -14,7 +15,7 @@ from ssm_gpo.filters.forward import loop
 
 class ForwardFilter(ExactFilter):
     def __init__(self, program: Program, chain: FiniteChain, *, native: bool) -> None:
-        density = program.observation_density
+        density = with_short_sums_written_out(program.observation_density)
         start, step = (Tables(program, [x.mass], x.inputs) for x in (chain.start, chain.step))
         seen = Tables(program, [where(density < np.inf, density, -np.inf)], chain.values)
         super().__init__(program, start, [step, seen])
