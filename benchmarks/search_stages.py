@@ -63,7 +63,6 @@ PARTS = {
     "survey": lambda: mock.patch.object(race, "survey", no_starts),
     "EI": lambda: mock.patch.dict(acquisition.RULES, EI=lambda gain, std, margin: gain),
     "scan": no_scans,
-    "recall": lambda: mock.patch.object(scans, "recalled", no_starts),
     "sweep": lambda: mock.patch.object(scans, "sweep", no_starts),
     "refine": lambda: mock.patch.object(refine.Refinement, "run", unrefined),
     "first rows": lambda: mock.patch.object(maximise, "settle_first_rows", unchanged),
