@@ -130,13 +130,19 @@ class Diagnosis:
         )
         return Doubt(kind, message, self.everything)
 
-    def collapsed(self, where: str) -> Doubt:
-        message = (
-            f"At the estimate the filter collapses to one particle {where}, so the likelihood is "
-            f"too low by an unknown amount and {self.names(self.everything)} get no standard "
-            "error. Check that observation, use a heavier-tailed one, or raise n_particles."
+    def collapsed(self, where: str, noise: float) -> Doubt:
+        """The further a row is out of reach, the more it matters which particle comes nearest."""
+        names, is_far = self.names(self.everything), noise > _TOO_NOISY
+        outcome = (
+            f"is too low by an unknown amount and {names} get no standard error"
+            if is_far
+            else f"may be too low, and the estimate and standard error of {names} are rough"
         )
-        return Doubt("collapsed", message, self.everything)
+        message = (
+            f"At the estimate the filter collapses to one particle {where}, so the likelihood "
+            f"{outcome}. Check that observation, use a heavier-tailed one, or raise n_particles."
+        )
+        return Doubt("collapsed", message, self.everything, withholds_error=is_far)
 
     def coarse(self, error: float) -> Doubt:
         message = (

@@ -227,5 +227,5 @@ class FitJob:
         if fresh.fell_back:
             warn(FELL_BACK)
         if fresh.collapse and result.status != "budget":
-            doubts.append(diagnosis.collapsed(fresh.collapse))
+            doubts.append(diagnosis.collapsed(fresh.collapse, fresh.noise))
         return result, doubts

@@ -120,7 +120,19 @@ def test_an_outlier_that_no_particle_reaches_is_named():
     data[40] = 60
     with pm.Model():
         autoregression(pm.Flat("mu"), 0.7, 0.5, data=data)
-        doubted("collapses to one particle at time 40", n_particles=200, filter_type="bootstrap")
+        _, withheld = doubted(
+            "collapses to one particle at time 40", n_particles=200, filter_type="bootstrap"
+        )
+    assert withheld == {"mu"}
+
+
+def test_a_collapse_on_which_the_runs_agree_keeps_the_errors(model, monkeypatch):
+    def collapsing(*arguments, real=job.fresh_runs, **options):
+        return replace(real(*arguments, **options), collapse="at time 3")
+
+    monkeypatch.setattr(job, "fresh_runs", collapsing)
+    _, withheld = doubted("so the likelihood may be too low", model, filter_type="sqmc", n_particles=256)
+    assert not withheld
 
 
 def test_max_evals_is_a_cap(model):

@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
-from gpo.noisy_functions import gaussian, noisy, regression, search, squares
+from gpo.noisy_functions import WAVES, gaussian, noisy, regression, search, squares
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
 from ssm_gpo.gpo.search.maximise import maximise
-from ssm_gpo.gpo.search.setting import Effort, Region
+from ssm_gpo.gpo.search.peak import Peak
+from ssm_gpo.gpo.search.refine import Refinement
+from ssm_gpo.gpo.search.setting import Effort, Region, Summit
 
 
 def std_errors(result):
@@ -223,3 +225,17 @@ def test_climbs_that_agree_on_a_faint_ripple_still_sweep():
     ends = [search(function, 3, warped=[True, False, False], seed=i).point[0] for i in range(16)]
     # About one search in twelve still ends on a side lobe or a ripple; unswept, nearly half do.
     assert np.sum(np.abs(np.pi * expit(ends) - 0.9) > 0.006) <= 3
+
+
+@pytest.mark.parametrize(("ceiling", "is_flat"), [(np.inf, False), (0.9, True)])
+def test_a_point_as_high_beyond_the_top_does_not_make_it_flat(monkeypatch, ceiling, is_flat):
+    function = squares(lambda x: np.minimum(x, ceiling))
+
+    def stopping_short(self):
+        """Three of its standard errors lead from -0.9 to 0.9."""
+        summit = Summit(np.array([-0.9]), -(0.9**2) / 2, np.array([[0.6]]), 4096, 0.03)
+        return Peak(summit, np.eye(1), WAVES[:, :1], np.eye(1), np.zeros((1, 1)))
+
+    monkeypatch.setattr(Refinement, "run", stopping_short)
+    result = search(function, 1, variance=4.0)
+    assert (result.undetermined.item(), result.lopsided.item()) == (is_flat, not is_flat)

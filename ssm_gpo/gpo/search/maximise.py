@@ -30,9 +30,9 @@ _DIRECT_EVALUATIONS, _DIRECT_PER_DIMENSION = 30, 6
 _MAX_EVALS = np.polynomial.Polynomial([1000, 500, 25])
 # How often the search goes on from higher ground before it gives up and says so.
 _MAX_ATTEMPTS = 5
-# In nats, three standard errors out: a side that has fallen less is level, or lopsided.
-_LEVEL, _LOPSIDED = 0.2, 0.5
-# Noise that is low enough to tell those from the 4.5 of a normal shape.
+# In nats, three standard errors out: a side that has fallen less is lopsided.
+_LOPSIDED = 0.5
+# Noise that is low enough to tell that from the 4.5 of a normal shape.
 _PROBE_NOISE = 0.4
 
 
@@ -199,9 +199,9 @@ class _Search:
                 setting, rough, rival.point[None], np.array([rival.height])
             )
         status: Status = "cliff" if peak.at_cliff else "rising" if peak.is_rising else "converged"
-        undetermined = peak.undetermined | (drops < _LEVEL)
+        undetermined = peak.undetermined | (drops < probes.LEVEL)
         result = replace(self.result(status), edges=sides, undetermined=undetermined, rivals=rivals)
-        ridges = ridges_of(setting, peak, level, drops < _LEVEL)
+        ridges = ridges_of(setting, peak, level, drops < probes.LEVEL)
         return found, replace(result, lopsided=(drops < _LOPSIDED) & ~undetermined, ridges=ridges)
 
     def _adopt(self, peak: Peak) -> Peak:

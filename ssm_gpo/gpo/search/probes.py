@@ -23,6 +23,8 @@ _REPEATS = 3
 _SURE, PLAIN = 1.5, 5.0
 # In standard errors: where each coordinate is tried. A normal shape has fallen by 4.5 there.
 _OUT = 3.0
+# In nats, there: a side that has fallen less is level, and one that has fallen more surely is not.
+LEVEL, _FALLEN = 0.2, 1.5
 # A log or a logit this far past both the point and the region stands for its edge.
 _BEYOND = 6.0
 # A standard error, of a log or a logit, from which an edge is within two of them.
@@ -87,11 +89,11 @@ def outskirts(setting: Setting, peak: Peak, summit: Summit) -> tuple[Summit | No
         again = ledger.evaluate(summit.point + steps[is_off] @ frame.T, summit.effort)
         values[is_off] = again
     falls = summit.height - bias(summit.noise) - values
-    for index in np.flatnonzero(falls < _OUT / 2) if summit.noise else ():
+    for index in np.flatnonzero(falls < _FALLEN) if summit.noise else ():
         falls[index] = summit.height - mean_height(
             setting, summit, summit.point + frame @ steps[index]
         )
-    drops[chosen] = falls.reshape(2, -1).min(axis=0)
+    drops[chosen] = _unless_overshot(setting, summit, steps, falls).reshape(2, -1).min(axis=0)
 
     curvatures, axes = np.linalg.eigh(peak.information)
     whiten = axes * np.sqrt(np.maximum(curvatures, LOOSE))
@@ -104,6 +106,18 @@ def outskirts(setting: Setting, peak: Peak, summit: Summit) -> tuple[Summit | No
         summit.height - bias(summit.noise) - falls, ledger.evaluate(points[-1:], summit.effort)
     )
     return higher(setting, summit, points, values), drops
+
+
+def _unless_overshot(setting: Setting, summit: Summit, steps: Array, falls: Array) -> Array:
+    """Noise can leave an estimate so far from the top that a point beyond the top is as high.
+
+    That side is not level: twice as far out it has fallen, as the opposite side has.
+    """
+    falls, opposite = falls.copy(), np.roll(falls, len(falls) // 2)
+    for index in np.flatnonzero((falls < LEVEL) & (opposite > _FALLEN)) if summit.noise else ():
+        further = mean_height(setting, summit, summit.point + 2 * summit.frame @ steps[index])
+        falls[index] = LEVEL if summit.height - further > _FALLEN else falls[index]
+    return falls
 
 
 def edges(setting: Setting, peak: Peak) -> tuple[Summit, NDArray[np.int64], NDArray[np.bool_]]:
