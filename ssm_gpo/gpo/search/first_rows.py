@@ -20,6 +20,8 @@ _SHARE, _FEWEST_ROWS = 1 / 8, 4
 _EFFORT = 1 / 4
 # In nats: a promise that ends the climb. It has at most so many rounds.
 _TOLERANCE, _MAX_ROUNDS = 0.02, 10
+# So few rows give a poor curvature, so the promise must be that small in this many rounds running.
+_CONFIRMED = 2
 
 
 def settle_first_rows(setting: Setting, peak: Peak) -> Peak:
@@ -51,9 +53,11 @@ def settle_first_rows(setting: Setting, peak: Peak) -> Peak:
         np.diag(summit.conditional_errors[chosen]),
     )
     climbs = Climbs(own, [Summit(summit.point[chosen], -np.inf, frame / 2, effort, 0.0)])
+    tolerances, n_done = np.array([_TOLERANCE]), 0
     for _ in range(_MAX_ROUNDS):
-        climbs.advance(np.array([_TOLERANCE]))
-        if climbs.are_done(np.array([_TOLERANCE]))[0]:
+        climbs.advance(tolerances)
+        n_done = n_done + 1 if climbs.are_done(tolerances)[0] else 0
+        if n_done == _CONFIRMED:
             break
     ends = np.array([summit.point[chosen], climbs.points[0]])
     before, after = ledger.evaluate(ends, summit.effort)

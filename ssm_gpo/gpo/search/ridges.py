@@ -23,6 +23,10 @@ _LENGTHS, _CORRECTIONS = 4.0 ** -np.arange(5), 6
 _TESTING_LENGTHS = np.array([2.0, 1.0])
 # The noise up to which the fall of two nats, over the first of those, can be told from none.
 _MOST_NOISE = 0.8
+# Every end is held against the centre, so with noise that is the mean of so many runs.
+_CENTRE_RUNS = 4
+# Outer products below this see a direction only faintly, as when its one row is off its top.
+_FAINT = 1 / 3
 # In standard errors: a correction that is small enough, beside what noise adds to it.
 _ON_THE_RIDGE = 0.1
 # In nats, beside noise: how much lower than the estimate such a point may be.
@@ -54,26 +58,29 @@ def walked(setting: Setting, peak: Peak) -> Peak:
     # At a top the slopes sum to zero. A design that has left a ridge shifts them all alike.
     total = peak.scores.sum(axis=0)
     products, axes = np.linalg.eigh(peak.products - np.outer(total, total) / n_rows)
-    unseen = axes[:, products < LOOSE]
+    may_be_flat = products[0] < LOOSE
+    is_seen = products >= (LOOSE if may_be_flat else _FAINT)
+    unseen = axes[:, ~is_seen]
     curvatures, turn = np.linalg.eigh(unseen.T @ peak.information @ unseen)
     doubted, curvatures = (unseen @ turn)[:, curvatures >= LOOSE], curvatures[curvatures >= LOOSE]
     if not doubted.size:
         return peak
     reach = setting.reach(summit.point)
     projection = _projection(summit.frame @ unseen, reach)
-    across = projection @ summit.frame @ axes[:, products >= LOOSE]
+    across = projection @ summit.frame @ axes[:, is_seen]
     walk = _walk(
         setting.ledger.rows, peak, summit.frame @ doubted, across, _TESTING_LENGTHS, np.inf
     )
     lengths, misfits, falls = (x.reshape(2, -1) for x in walk[1:])
     claimed = curvatures * lengths**2 / 2
     # A true fall may lie in one row, or be spread so thinly that only the total shows it.
-    is_level = misfits - 2 * summit.noise**2 < claimed**2 / 2
+    is_level = misfits - (1 + 1 / _CENTRE_RUNS) * summit.noise**2 < claimed**2 / 2
     is_level &= falls < np.maximum(claimed / 3, np.sqrt(2) * summit.noise)
-    is_flat = (is_level & (lengths > 0)).any(axis=0) | ~lengths.any(axis=0)
+    is_flat = may_be_flat & ((is_level & (lengths > 0)).any(axis=0) | ~lengths.any(axis=0))
     excess = (falls - claimed).sum(axis=0)
     # The noise of two ends, and twice that of the centre, at two deviations.
-    is_other = lengths.all(axis=0) & (np.abs(excess) > 2 * np.sqrt(6) * summit.noise)
+    doubt = 2 * np.sqrt(2 + 4 / _CENTRE_RUNS) * summit.noise
+    is_other = lengths.all(axis=0) & (np.abs(excess) > doubt)
     changes = 2 * excess / np.where(is_other, np.square(lengths).sum(axis=0), np.inf)
     flat, information = doubted[:, is_flat], peak.information + doubted * changes @ doubted.T
     # The false curvature kept the frame short there, which would pass for a small error.
@@ -120,7 +127,7 @@ def _walk(
     """
     summit, effort, noise = peak.summit, peak.summit.effort, peak.summit.noise
     scores = (peak.scores - peak.scores.mean(axis=0)) @ np.linalg.solve(summit.frame, across)
-    (centre,) = objective(summit.point[None], effort)
+    centre = objective(np.tile(summit.point, (_CENTRE_RUNS if noise else 1, 1)), effort).mean(0)
     steps, regression = np.vstack([directions.T, -directions.T]), np.linalg.pinv(scores)
     walk = _Walk(np.tile(summit.point, (len(steps), 1)), *np.zeros((3, len(steps))))
     from_noise = noise * np.linalg.norm(regression) / np.sqrt(2 * len(centre))
