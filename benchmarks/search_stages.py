@@ -63,6 +63,7 @@ PARTS = {
     "survey": lambda: mock.patch.object(race, "survey", no_starts),
     "EI": lambda: mock.patch.dict(acquisition.RULES, EI=lambda gain, std, margin: gain),
     "scan": no_scans,
+    "recall": lambda: mock.patch.object(scans, "recalled", no_starts),
     "sweep": lambda: mock.patch.object(scans, "sweep", no_starts),
     "refine": lambda: mock.patch.object(refine.Refinement, "run", unrefined),
     "first rows": lambda: mock.patch.object(maximise, "settle_first_rows", unchanged),
@@ -150,6 +151,17 @@ def initial_values():
     return by_exact_filter(model, filter_type="bootstrap", n_particles=1024)
 
 
+def far_mean():
+    """The mean is far outside its prior, and a state near a random walk can stand in for it."""
+    rng = np.random.default_rng(0)
+    y = 8 + signal.lfilter([1], [1, -0.7], rng.normal(size=80)) + rng.normal(size=80)
+    with pm.Model() as model:
+        mu, rho, sigma = pm.Normal("mu"), pm.Uniform("rho", -1, 1), pm.HalfNormal("sigma")
+        functions = exact_problems.autoregressive(mu, rho, sigma)
+        ssm.StateSpace("s", *functions, lambda x: pm.Normal("y", x, 1), data=y)
+    return by_exact_filter(model, filter_type="bootstrap")
+
+
 def product():
     """The mean is a product of two parameters, so the top is a ridge that bends."""
     y = np.random.default_rng(0).normal(3, 2, size=80)
@@ -173,6 +185,7 @@ PROBLEMS = {
     "cycle": cycle,
     "scales": two_scales,
     "initial": initial_values,
+    "far mean": far_mean,
     "product": product,
 }
 

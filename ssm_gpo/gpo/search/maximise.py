@@ -169,12 +169,15 @@ class _Search:
 
     def _off_plateaus(self, summit: Summit, *, is_cold: bool) -> Summit:
         """Far probes are as good with few particles, so they come before the last stage."""
+        far_probes = (scans.recalled, scans.sweep) if is_cold else ()
         for _ in range(_MAX_ATTEMPTS):
             self._ledger.stage = "probe"
             if found := scans.scan(self._setting, summit):
                 summit = self._climbed([found])
                 continue
-            other = self._climbed(scans.sweep(self._setting, summit) if is_cold else [], summit)
+            other = summit
+            for starts in [f(self._setting, summit) for f in far_probes]:
+                other = self._climbed(starts, other)
             if other.height <= summit.height + NEGLIGIBLE + summit.noise:
                 break
             summit = other

@@ -55,6 +55,7 @@ class Rounds:
         self._share = setting.budget / min(_ROUNDS + size / FEW, _ENOUGH_ROUNDS)
         self.pairs, self._effort = self.few_pairs, self._first_effort(start)
         self._left, self._nearest, self._idle = np.inf, np.inf, 0
+        self._has_travelled = False
 
     def effort(self, summit: Summit) -> int:
         setting, limits = self._setting, self._setting.effort
@@ -70,7 +71,9 @@ class Rounds:
         is_settled = has_settled(peak, moved)
         is_nearer = not is_settled or aimed < _NEARER * self._nearest
         self._nearest, self._idle = (aimed, 0) if is_nearer else (self._nearest, self._idle + 1)
-        may_overdraw = not is_settled or tolerated > 1
+        # What was spent on the way to the top has bought no precision there.
+        self._has_travelled |= peak.is_rising
+        may_overdraw = not is_settled or tolerated > 1 or self._has_travelled
         self._left = (setting.overdraft if may_overdraw else setting.budget) - ledger.spent
         if (
             (is_settled and max(aimed, tolerated) <= 1)

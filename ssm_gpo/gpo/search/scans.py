@@ -17,6 +17,8 @@ _SPACING, _MOST_POINTS = 1.5, 12
 _FAR_OUT, _STRIDE, _STRIDES = np.arange(4.0, 25.0, 2.5), 8.0, 13
 # So many of the best points of a rough scan are run again in earnest.
 _SHORTLIST = 3
+# In widths of the region: how far from its middle a coordinate may have run off.
+_RUN_OFF = 0.25
 # In nats: a change that shows that a coordinate matters.
 _MATTERS = 0.5
 # In conditional standard errors: where a ripple is looked for, and the spacing of its sweep. On a
@@ -74,6 +76,20 @@ def beyond(setting: Setting, summit: Summit, level: Flags) -> Summit | None:
         return None
     found = [_further(setting, summit, index) for index in np.flatnonzero(level).tolist()]
     return higher(setting, summit, *map(np.concatenate, zip(*found, strict=True)))
+
+
+def recalled(setting: Setting, summit: Summit) -> list[Summit]:
+    """A start with the slack logs and logits put back in the middle, if one of them has run off.
+
+    The way back from a plain often bends, so no scan finds it. Without noise, other starts do.
+    """
+    region, errors = setting.region, np.linalg.norm(summit.frame, axis=1)
+    is_slack = region.warped & (errors > LOOSELY_HELD)
+    is_far = np.abs(summit.point - region.middle) > _RUN_OFF * region.width
+    if setting.effort.exact or not (is_slack & is_far & (errors > SLACK)).any():
+        return []
+    point = np.where(is_slack & is_far, region.middle, summit.point)
+    return [foothold(setting, point, -np.inf, setting.effort.least)]
 
 
 def _roughly(setting: Setting, summit: Summit) -> Summit:
