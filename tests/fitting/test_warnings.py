@@ -131,7 +131,9 @@ def test_a_collapse_on_which_the_runs_agree_keeps_the_errors(model, monkeypatch)
         return replace(real(*arguments, **options), collapse="at time 3")
 
     monkeypatch.setattr(job, "fresh_runs", collapsing)
-    _, withheld = doubted("so the likelihood may be too low", model, filter_type="sqmc", n_particles=256)
+    _, withheld = doubted(
+        "so the likelihood may be too low", model, filter_type="sqmc", n_particles=256
+    )
     assert not withheld
 
 

@@ -13,6 +13,7 @@ from scipy.linalg import null_space
 from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.result import Ridges
 from ssm_gpo.gpo.search.peak import Peak
+from ssm_gpo.gpo.search.probes import mean_height
 from ssm_gpo.gpo.search.scores import LOOSE, has_enough_rows
 from ssm_gpo.gpo.search.setting import Setting
 from ssm_gpo.gpo.surrogate import Array, Flags
@@ -59,6 +60,8 @@ def walked(setting: Setting, peak: Peak) -> Peak:
     total = peak.scores.sum(axis=0)
     products, axes = np.linalg.eigh(peak.products - np.outer(total, total) / n_rows)
     may_be_flat = products[0] < LOOSE
+    if not may_be_flat and setting.ledger.spent > setting.overdraft:
+        return peak
     is_seen = products >= (LOOSE if may_be_flat else _FAINT)
     unseen = axes[:, ~is_seen]
     curvatures, turn = np.linalg.eigh(unseen.T @ peak.information @ unseen)
@@ -73,10 +76,16 @@ def walked(setting: Setting, peak: Peak) -> Peak:
     )
     lengths, misfits, falls = (x.reshape(2, -1) for x in walk[1:])
     claimed = curvatures * lengths**2 / 2
-    # A true fall may lie in one row, or be spread so thinly that only the total shows it.
+    # A true fall may lie in one row, or be spread so thinly that only the total shows it. Noise
+    # can mimic the second, so that is run again.
     is_level = misfits - (1 + 1 / _CENTRE_RUNS) * summit.noise**2 < claimed**2 / 2
-    is_level &= falls < np.maximum(claimed / 3, np.sqrt(2) * summit.noise)
-    is_flat = may_be_flat & ((is_level & (lengths > 0)).any(axis=0) | ~lengths.any(axis=0))
+    is_level &= may_be_flat & (lengths > 0)
+    least = np.maximum(claimed / 3, np.sqrt(2) * summit.noise)
+    if (is_unsure := is_level & (falls > least)).any():
+        heights = [mean_height(setting, summit, x) for x in walk.ends[is_unsure.ravel()]]
+        falls[is_unsure] = mean_height(setting, summit, summit.point) - np.array(heights)
+    is_lost = may_be_flat & (lengths.max(axis=0) < _TESTING_LENGTHS[0])
+    is_flat = (is_level & (falls < least)).any(axis=0) | is_lost
     excess = (falls - claimed).sum(axis=0)
     # The noise of two ends, and twice that of the centre, at two deviations.
     doubt = 2 * np.sqrt(2 + 4 / _CENTRE_RUNS) * summit.noise
