@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from gpo.noisy_functions import WAVES, gaussian, noisy, regression, search, squares
@@ -5,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
+from ssm_gpo.gpo.search.climb import Climbs
 from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.peak import Peak
 from ssm_gpo.gpo.search.refine import Refinement
@@ -239,3 +242,15 @@ def test_a_point_as_high_beyond_the_top_does_not_make_it_flat(monkeypatch, ceili
     monkeypatch.setattr(Refinement, "run", stopping_short)
     result = search(function, 1, variance=4.0)
     assert (result.undetermined.item(), result.lopsided.item()) == (is_flat, not is_flat)
+
+
+def test_sweeps_on_a_false_alarm_leave_enough_for_the_last_stage(monkeypatch):
+    def too_sure(self, index, real=Climbs.summit):
+        summit = real(self, index)
+        return replace(summit, frame=summit.frame / 10)
+
+    monkeypatch.setattr(Climbs, "summit", too_sure)
+    function = gaussian(np.zeros(3), 0.04 * np.eye(3))
+    result = search(function, 3, variance=2.0, max_evals=600)
+    assert result.status != "budget" and function(result.point).sum() > -0.1
+    np.testing.assert_allclose(std_errors(result), 0.2, rtol=0.25)

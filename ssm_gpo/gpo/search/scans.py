@@ -27,6 +27,8 @@ _RIPPLE_DISTANCE, _RIPPLE_SPACING, _RIPPLE_SHARE, _SWEEP_POINTS = 10.0, 1.5, 0.3
 # Errors that are too small mimic that. But this share of the region's width from a ripple, the fall
 # is still under these nats.
 _RIPPLE_CONFIRMED, _SHALLOW = 0.25, 60.0
+# The share of the evaluations left that a sweep may take, since it can still be a false alarm.
+_SWEEP_SHARE = 1 / 3
 # In spacings of a sweep: the first frame of a climb from its dip, along the swept coordinate.
 _HELD = 0.1
 
@@ -133,10 +135,12 @@ def sweep(setting: Setting, summit: Summit) -> list[Summit]:
     near = falls(rippled, _RIPPLE_DISTANCE * errors)
     rippled = rippled[near < _RIPPLE_SHARE * _RIPPLE_DISTANCE**2 / 2]
     rippled = rippled[falls(rippled, _RIPPLE_CONFIRMED * region.width) < _SHALLOW]
+    room = _SWEEP_SHARE * (setting.ledger.max_evals - setting.ledger.count)
+    most = int(np.clip(room / max(len(rippled), 1), 1, _SWEEP_POINTS))
     for index in rippled.tolist():
         # A faint ripple is wide, but the peak may be as narrow as the rows can resolve.
         count = int(region.width[index] / (_RIPPLE_SPACING * errors[index]))
-        count = min(max(count, setting.ledger.n_rows), _SWEEP_POINTS)
+        count = min(max(count, setting.ledger.n_rows), most)
         shares = (np.arange(count) + setting.rng.random()) / count
         points = along(summit.point, index, region.quantiles(shares[:, None])[:, index])
         values = setting.ledger.evaluate(points, summit.effort)
