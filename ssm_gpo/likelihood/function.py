@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 
@@ -21,6 +20,7 @@ from ssm_gpo.filters.panel import run_units
 from ssm_gpo.filters.selection import EXACT_TYPES, choose, settings_of
 from ssm_gpo.likelihood.memory import check_particles
 from ssm_gpo.likelihood.parameter_checks import Bounds
+from ssm_gpo.likelihood.shipping import packed, unpacked
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.workers import available_cores, run_tasks
 from ssm_gpo.spec.series import resolve_model
@@ -28,6 +28,9 @@ from ssm_gpo.traces.labels import Labels
 
 # In particle-steps: a smaller batch is over before a second thread has started.
 _WORTH_THREADS = 5e5
+# A task carries the model, and costs tens of milliseconds to send. So runs go in bundles of about
+# so many particle-steps, and in a number of them that two workers can share.
+_WORTH_SENDING, _FEWEST_BUNDLES = 5e7, 2
 # This many terms give their outer products to about 2%, and more would only cost memory.
 _MOST_TERMS = 4096
 
@@ -159,14 +162,17 @@ class Likelihood:
         check_particles(self.compiled.programs, n_particles)
         count = len(self.choices)
         tasks = [
-            (self, i, point, n_particles, child_seed(seed, i))
+            (i, point, n_particles, child_seed(seed, i))
             for point, seed in zip(parameters, seeds, strict=True)
             for i in range(count)
         ]
         work = len(parameters) * self.n_steps * n_particles
         is_worth = self.is_native and not self.is_exact and work >= _WORTH_THREADS
         threads = (cores or available_cores()) if is_worth else 1
-        results = list(run_tasks(_run_series, tasks, executor=executor, threads=threads))
+        size = 1 if executor is None else _bundle_size(len(tasks), work)
+        bundles = [(self, tasks[start : start + size]) for start in range(0, len(tasks), size)]
+        done = run_tasks(_run_bundle, bundles, executor=executor, threads=threads)
+        results = [run for bundle in done for run in bundle]
         return [results[start : start + count] for start in range(0, len(results), count)]
 
     def total(self, parameters: Mapping[str, Array], runs: Sequence[Run]) -> float:
@@ -237,13 +243,22 @@ class Likelihood:
 
     @functools.cached_property
     def _pickled(self) -> tuple[str, bytes]:
-        payload = cloudpickle.dumps((self.model, self.options))
+        payload = packed((self.model, self.options))
         return hashlib.sha256(payload).hexdigest(), payload
 
     def __reduce__(self) -> tuple[Any, ...]:
         if not self._is_portable:
             raise TypeError("A likelihood with replaced data cannot be sent to a worker.")
         return _restore, self._pickled
+
+
+def _bundle_size(n_runs: int, work: float) -> int:
+    n_bundles = max(int(work / _WORTH_SENDING), _FEWEST_BUNDLES)
+    return max(-(-n_runs // (n_bundles + n_bundles % _FEWEST_BUNDLES)), 1)
+
+
+def _run_bundle(likelihood: Likelihood, tasks: Sequence[tuple[Any, ...]]) -> list[Run]:
+    return [_run_series(likelihood, *task) for task in tasks]
 
 
 def _run_series(
@@ -272,7 +287,7 @@ def _restore(token: str, payload: bytes) -> Likelihood:
         if token not in _RESTORED:
             if len(_RESTORED) >= _MAX_RESTORED:
                 del _RESTORED[next(iter(_RESTORED))]
-            model, options = cloudpickle.loads(payload)
+            model, options = unpacked(payload)
             _RESTORED[token] = Likelihood(model, **options)
             _RESTORED[token]._pickled = token, payload
         return _RESTORED[token]

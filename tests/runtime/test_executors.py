@@ -101,7 +101,10 @@ if __name__ == "__main__":
     with pm.Model(), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         a = pm.Normal("a")
         transition = lambda x: pm.CustomDist("x", a * x, random=step)
-        observation = lambda x: pm.Normal("y", x)
+        # Its logp is not the one that PyMC would derive from its dist.
+        observation = lambda x: pm.CustomDist(
+            "y", x, dist=lambda x, size: pm.Normal.dist(x, size=size), logp=lambda y, x: -abs(y - x)
+        )
         ssm.StateSpace("s", lambda: {"x": 0.5}, transition, observation, data=[1, 2])
         for seed in range(3):
             remote = ssm.loglik({"a": 0.5}, random_seed=seed, executor=pool)
