@@ -2,7 +2,7 @@
 
     python examples/measles.py [--fit]
 
-It gives the likelihood at the published estimate. With --fit it fits, for a quarter of an hour.
+It gives the likelihood at the published estimate. With --fit it fits, which takes minutes.
 """
 
 import sys
