@@ -22,13 +22,13 @@ from ssm_gpo.likelihood.memory import check_particles
 from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.shipping import packed, unpacked
 from ssm_gpo.likelihood.space import ParameterSpace
-from ssm_gpo.runtime.workers import available_cores, run_tasks
+from ssm_gpo.runtime.workers import available_cores, is_dask, run_tasks
 from ssm_gpo.spec.series import resolve_model
 from ssm_gpo.traces.labels import Labels
 
 # In particle-steps: a smaller batch is over before a second thread has started.
 _WORTH_THREADS = 5e5
-# A task carries the model, and costs tens of milliseconds to send. So runs go in bundles of about
+# A task carries the model through Dask's scheduler, which is slow. So runs go in bundles of about
 # so many particle-steps, and in a number of them that two workers can share.
 _WORTH_SENDING, _FEWEST_BUNDLES = 5e7, 2
 # This many terms give their outer products to about 2%, and more would only cost memory.
@@ -169,7 +169,7 @@ class Likelihood:
         work = len(parameters) * self.n_steps * n_particles
         is_worth = self.is_native and not self.is_exact and work >= _WORTH_THREADS
         threads = (cores or available_cores()) if is_worth else 1
-        size = 1 if executor is None else _bundle_size(len(tasks), work)
+        size = _bundle_size(len(tasks), work) if is_dask(executor) else 1
         bundles = [(self, tasks[start : start + size]) for start in range(0, len(tasks), size)]
         done = run_tasks(_run_bundle, bundles, executor=executor, threads=threads)
         results = [run for bundle in done for run in bundle]

@@ -28,6 +28,10 @@ def as_executor(executor: Any) -> Executor | None:
     return executor
 
 
+def is_dask(executor: Executor | None) -> bool:
+    return type(executor).__module__.partition(".")[0] == "distributed"
+
+
 def run_tasks(
     function: Callable[..., T],
     tasks: Sequence[tuple[Any, ...]],
