@@ -1,9 +1,13 @@
 """Run independent tasks here, on threads, or on a user's executor."""
 
 import os
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import Any, TypeVar
+
+import cloudpickle
 
 from ssm_gpo._errors import warn
 
@@ -32,6 +36,25 @@ def is_dask(executor: Executor | None) -> bool:
     return type(executor).__module__.partition(".")[0] == "distributed"
 
 
+@dataclass(frozen=True)
+class _CallOnLoading:
+    function: Callable[..., Any]
+    task: tuple[Any, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.function, self.task
+
+
+def _submit(executor: Executor, function: Callable[..., T], task: tuple[Any, ...]) -> Future[T]:
+    """Dask waits for ever on a task that it cannot unpickle, so unpickling is made the task.
+
+    That needs nothing of ours on the scheduler, and any failure comes back as the task's own.
+    """
+    if is_dask(executor):
+        return executor.submit(pickle.loads, cloudpickle.dumps(_CallOnLoading(function, task)))
+    return executor.submit(function, *task)
+
+
 def run_tasks(
     function: Callable[..., T],
     tasks: Sequence[tuple[Any, ...]],
@@ -52,10 +75,17 @@ def run_tasks(
     futures: list[Future[T]] = []
     try:
         if executor is not None:
-            futures.extend(executor.submit(function, *task) for task in tasks)
+            futures.extend(_submit(executor, function, task) for task in tasks)
             for future in futures:
                 yield future.result()
                 done += 1
+    except ImportError as error:
+        if not is_dask(executor):
+            raise
+        warn(
+            f"A Dask worker lacks code that the model needs ({error}), so the work goes on here. "
+            "Install it on the workers, or send a file of your own with `client.upload_file`."
+        )
     except Exception as error:
         if not isinstance(error, BrokenExecutor) and type(error).__name__ != "KilledWorker":
             raise

@@ -1,5 +1,6 @@
 """Work on other processes gives the result of work here."""
 
+import importlib
 import multiprocessing
 import os
 import signal
@@ -49,10 +50,8 @@ def assert_same(one, other, group):
     xr.testing.assert_equal(*(xr.Dataset(dict(trace[group].data_vars)) for trace in (one, other)))
 
 
-@pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-def test_a_dask_cluster_with_a_worker_killed_part_way():
+@pytest.fixture
+def client():
     local = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -62,8 +61,18 @@ def test_a_dask_cluster_with_a_worker_killed_part_way():
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster) as client,
-        panel(),
     ):
+        yield client
+
+
+on_a_cluster = pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+
+
+@on_a_cluster
+def test_a_dask_cluster_with_a_worker_killed_part_way(client):
+    with panel():
         assert ssm.loglik(AR_PARAMS, random_seed=1, executor=client, **FILTER) == ssm.loglik(
             AR_PARAMS, random_seed=1, **FILTER
         )
@@ -82,6 +91,37 @@ def test_a_dask_cluster_with_a_worker_killed_part_way():
                 function(fitted, executor=client, **extra, **QUIET),
                 function(fitted, **extra, **QUIET),
             )
+
+
+@on_a_cluster
+def test_a_module_that_dask_workers_lack_is_named_and_costs_no_result(
+    client, tmp_path, monkeypatch
+):
+    source = tmp_path / "my_own_steps.py"
+    source.write_text("def step(x, rng, size):\n    return rng.normal(x, 1, size)\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    step = importlib.import_module(source.stem).step
+    with pm.Model():
+        a = pm.Normal("a")
+        ssm.StateSpace(
+            "s",
+            lambda: {"x": 0.5},
+            lambda x: pm.CustomDist("x", a * x, random=step),
+            lambda x: pm.Normal("y", x),
+            data=[1.0, 2.0],
+        )
+        here = ssm.loglik({"a": 0.5}, random_seed=1)
+        with pytest.warns(ssm.SSMWarning, match="my_own_steps.*upload_file"):
+            assert ssm.loglik({"a": 0.5}, random_seed=1, executor=client) == here
+        client.upload_file(str(source))
+        assert ssm.loglik({"a": 0.5}, random_seed=1, executor=client) == here
+
+    class FailsToLoad:
+        def __reduce__(self):
+            return int, ("not a number",)
+
+    with pytest.raises(ValueError, match="not a number"):
+        list(run_tasks(id, [(FailsToLoad(),)], executor=client.get_executor(pure=False)))
 
 
 SCRIPT = """
