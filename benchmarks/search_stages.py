@@ -22,7 +22,7 @@ from scipy import signal
 
 import ssm_gpo as ssm
 from ssm_gpo.gpo import acquisition
-from ssm_gpo.gpo.search import explore, maximise, probes, race, refine, scans
+from ssm_gpo.gpo.search import explore, first_rows, maximise, probes, race, refine, scans
 from ssm_gpo.gpo.search.peak import Peak
 
 MISS = 0.25
@@ -66,7 +66,7 @@ PARTS = {
     "recall": lambda: mock.patch.object(scans, "recalled", no_starts),
     "sweep": lambda: mock.patch.object(scans, "sweep", no_starts),
     "refine": lambda: mock.patch.object(refine.Refinement, "run", unrefined),
-    "first rows": lambda: mock.patch.object(maximise, "settle_first_rows", unchanged),
+    "first rows": lambda: mock.patch.object(first_rows, "settle_first_rows", unchanged),
     "walk": lambda: mock.patch.object(maximise, "walked", unchanged),
     "outskirts": lambda: mock.patch.object(probes, "outskirts", no_outskirts),
 }

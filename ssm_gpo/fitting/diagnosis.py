@@ -13,14 +13,17 @@ from ssm_gpo.fitting.objective import flat_natural
 from ssm_gpo.fitting.symmetry import sort_rivals
 from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.result import Rival, SearchResult
-from ssm_gpo.gpo.search.peak import NEGLIGIBLE, TOLERATED_REGRET, tolerated_curvature_error
+from ssm_gpo.gpo.search.peak import (
+    NEGLIGIBLE,
+    TOLERATED_REGRET,
+    USELESS_ERROR,
+    tolerated_curvature_error,
+)
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.likelihood.units import main_panel
 
 # Standard deviation of the log-likelihood above which its bias cannot be corrected reliably.
 _TOO_NOISY = 1.5
-# The relative error of a variance at which its standard error, which has half that, is no use.
-_USELESS_ERROR = 1.0
 # In nats, at least and for each parameter: how far below the top the curvature is still the top's.
 _NEAR_TOP, _NEAR_TOP_PER_PARAMETER = 1.0, 0.125
 # A share of a simplex that counts as none.
@@ -74,7 +77,7 @@ class Diagnosis:
         images, rivals = sort_rivals(self.space, result)
         doubts = [*self._edges(), *self._flat(), *self._rivals(rivals), *self._lopsided()]
         errors = np.where(result.undetermined, 0.0, result.curvature_error)
-        is_useless = errors > _USELESS_ERROR
+        is_useless = errors > USELESS_ERROR
         if result.status == "cliff":
             doubts.append(self._cliff())
         elif not height > result.height - _SHORTFALL / 2 - 2 * noise:
@@ -112,7 +115,7 @@ class Diagnosis:
             return [Doubt("stopped_short", message, self.everything)]
         checked = Diagnosis(self.target, check)
         doubts = [*checked._edges(), *checked._flat()]
-        measured = (check.curvature_error <= _USELESS_ERROR) | check.undetermined
+        measured = (check.curvature_error <= USELESS_ERROR) | check.undetermined
         if not measured.all():
             doubts.append(self._noisy(noise, ~measured) if noise else self._unsettled(~measured))
         return doubts

@@ -191,23 +191,41 @@ def test_a_hostile_function_ends_with_a_finite_point(size, seed, kind):
     assert kind != "slope" or not is_clean(result)
 
 
-def test_an_initial_value_is_found_under_the_noise_of_the_later_rows():
+def with_initial_values(point):
     """One row sees the sum of two coordinates' exponentials, and little of the noise."""
     rest = gaussian(np.zeros(2), 0.01 * np.eye(2))
+    return np.append(-8 * np.logaddexp(*point[2:]) ** 2, rest(point[:2]))
 
-    def function(point):
-        return np.append(-8 * np.logaddexp(*point[2:]) ** 2, rest(point[:2]))
 
+def search_initial_values(variance, seed):
     flags = np.array([False, False, True, True])
-    region, effort = (
-        Region(np.full(4, -3.0), np.full(4, 3.0), flags, flags),
-        Effort(512, 512, cheap=1),
-    )
-    ends = [
-        maximise(noisy(function, 500.0, i), region, effort=effort, random_seed=i) for i in range(8)
-    ]
+    region = Region(np.full(4, -3.0), np.full(4, 3.0), flags, flags)
+    objective = noisy(with_initial_values, variance, seed)
+    return maximise(objective, region, effort=Effort(512, 512, cheap=1), random_seed=seed)
+
+
+def test_an_initial_value_is_found_under_the_noise_of_the_later_rows():
+    ends = [search_initial_values(500.0, seed) for seed in range(8)]
     # A run's noise is 1 in all, and 0.07 in that row.
-    assert np.mean([function(result.point)[0] for result in ends]) > -0.1
+    assert np.mean([with_initial_values(result.point)[0] for result in ends]) > -0.1
+
+
+@pytest.mark.parametrize(("error", "n_tries"), [(1.5, 2), (0.1, 1)])
+def test_errors_that_an_initial_value_spoilt_are_measured_again(monkeypatch, error, n_tries):
+    tries = []
+
+    def first_stopping_short(self, real=Refinement.run):
+        tries.append(peak := real(self))
+        if len(tries) > 1:
+            return peak
+        short = replace(peak.summit, point=peak.summit.point + np.array([0, 0, 0.4, 0.4]))
+        return replace(peak, summit=short, promise=1.0, measure_error=lambda _: np.full(4, error))
+
+    monkeypatch.setattr(Refinement, "run", first_stopping_short)
+    result = search_initial_values(150.0, seed=0)
+    assert len(tries) == n_tries and result.curvature_error[:2].max() < 0.5
+    assert with_initial_values(result.point).sum() > -0.15
+    np.testing.assert_allclose(std_errors(result)[:2], 0.1, rtol=0.2)
 
 
 def test_runs_too_noisy_to_tell_put_no_estimate_on_an_edge():

@@ -9,7 +9,8 @@ import numpy as np
 
 from ssm_gpo.gpo.ledger import Ledger
 from ssm_gpo.gpo.search.climb import Climbs
-from ssm_gpo.gpo.search.peak import Peak
+from ssm_gpo.gpo.search.peak import NEGLIGIBLE, USELESS_ERROR, Peak
+from ssm_gpo.gpo.search.refine import Refinement
 from ssm_gpo.gpo.search.scores import LOOSE, QUIET
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
@@ -22,6 +23,25 @@ _EFFORT = 1 / 4
 _TOLERANCE, _MAX_ROUNDS = 0.02, 10
 # So few rows give a poor curvature, so the promise must be that small in this many rounds running.
 _CONFIRMED = 2
+# The share of the budget that the last stage needs to settle afresh.
+_SECOND_TRY = 1 / 4
+
+
+def refined(setting: Setting, summit: Summit) -> Peak:
+    """The last stage, then the first rows; and both again if those rows spoilt the first try.
+
+    Short of its top, an initial value's few rows are far from quadratic. The surrogate has one size
+    for all such terms, so that costs every other coordinate its standard error.
+    """
+    rough = Refinement(setting, summit).run()
+    peak, early = settle_first_rows(setting, rough), setting.region.early
+    is_affordable = setting.overdraft - setting.ledger.spent > _SECOND_TRY * setting.budget
+    if early is None or peak.summit.height < rough.summit.height + NEGLIGIBLE or not is_affordable:
+        return peak
+    if not (rough.curvature_error[~early & ~rough.undetermined] > USELESS_ERROR).any():
+        return peak
+    again = Refinement(setting, peak.summit).run()
+    return settle_first_rows(setting, again) if again.loss < peak.loss else peak
 
 
 def settle_first_rows(setting: Setting, peak: Peak) -> Peak:

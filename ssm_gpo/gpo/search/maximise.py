@@ -13,11 +13,10 @@ from ssm_gpo.gpo.optimizer import Optimizer
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.search import probes, scans
 from ssm_gpo.gpo.search.explore import NoFiniteValue
-from ssm_gpo.gpo.search.first_rows import settle_first_rows
+from ssm_gpo.gpo.search.first_rows import refined
 from ssm_gpo.gpo.search.newton import polish
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE, Peak
 from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING, Race
-from ssm_gpo.gpo.search.refine import Refinement
 from ssm_gpo.gpo.search.ridges import ridges_of, walked
 from ssm_gpo.gpo.search.rivals import rivals_of
 from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit, foothold
@@ -144,11 +143,7 @@ class _Search:
         for attempt in range(_MAX_ATTEMPTS):
             summit = self._off_plateaus(summit, is_cold=not is_warm and not attempt)
             ledger.stage = "refine"
-            peak = (
-                polish(setting, summit)
-                if setting.effort.exact
-                else settle_first_rows(setting, Refinement(setting, summit).run())
-            )
+            peak = (polish if setting.effort.exact else refined)(setting, summit)
             self._adopt(peak)
             ledger.stage = "probe"
             higher, result = self._tested(peak)

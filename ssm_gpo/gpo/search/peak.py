@@ -16,6 +16,8 @@ _SWAMPED = 2.0
 # What a fit passes without a word: nats lost for each coordinate, and at least; and the share by
 # which a variance may be off. A standard error is then off by half that.
 TOLERATED_REGRET, NEGLIGIBLE, _TOLERATED_MISS = 0.015, 0.15, 0.4
+# The relative error of a variance at which its standard error, which has half that, is no use.
+USELESS_ERROR = 1.0
 
 
 def tolerated_curvature_error(n_dims: int) -> float:

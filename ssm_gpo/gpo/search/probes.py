@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ssm_gpo.gpo.ledger import totals
 from ssm_gpo.gpo.search.local_surrogate import OutskirtsSurrogate
-from ssm_gpo.gpo.search.peak import Peak
+from ssm_gpo.gpo.search.peak import USELESS_ERROR, Peak
 from ssm_gpo.gpo.search.scores import LOOSE, bends, bias
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
@@ -31,8 +31,6 @@ _BEYOND = 6.0
 NEAR_EDGE = 0.5
 # In nats: an edge that is lower by more is not as high, however noisy the runs.
 _TIE = 0.5
-# The relative error at which a curvature may as well be none.
-_VAGUE = 1.0
 # In nats: what rounding may cost an exact value.
 _ROUNDING = 1e-9
 
@@ -131,7 +129,7 @@ def edges(setting: Setting, peak: Peak) -> tuple[Summit, NDArray[np.int64], NDAr
     covariance, point = peak.natural(), summit.point.copy()
     suspects = region.warped & (peak.undetermined | (np.diag(covariance) > NEAR_EDGE**2))
     # Where the last stage has measured a top short of the edge, it knows more than a few runs do.
-    is_vague = peak.undetermined | (peak.curvature_error > _VAGUE)
+    is_vague = peak.undetermined | (peak.curvature_error > USELESS_ERROR)
     doubt = min(_OUT * summit.noise / np.sqrt(_REPEATS), _TIE)
     # Runs that cannot tell a tie from a loss would put the estimate on an edge by chance.
     suspects &= summit.noise / np.sqrt(_REPEATS) < _TIE
