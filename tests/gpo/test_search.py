@@ -7,11 +7,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
+from ssm_gpo.gpo.search import probes, scans
 from ssm_gpo.gpo.search.climb import Climbs
 from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.peak import Peak
 from ssm_gpo.gpo.search.refine import Refinement
-from ssm_gpo.gpo.search.setting import Effort, Region, Summit
+from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit
 
 
 def std_errors(result):
@@ -260,6 +261,21 @@ def test_a_point_as_high_beyond_the_top_does_not_make_it_flat(monkeypatch, ceili
     monkeypatch.setattr(Refinement, "run", stopping_short)
     result = search(function, 1, variance=4.0)
     assert (result.undetermined.item(), result.lopsided.item()) == (is_flat, not is_flat)
+
+
+def test_a_small_gain_nearby_does_not_hide_a_large_one_far_out(monkeypatch):
+    """A plain, with a hill of 20 nats far outside the region; and no budget for a small gain."""
+    function = squares(lambda x: np.sqrt(40) * np.clip((x - 12) / 3, -1, 1))
+
+    def slightly_higher(setting, peak, summit, real=probes.outskirts):
+        _, drops = real(setting, peak, summit)
+        return replace(summit, height=summit.height + 1) if summit.height < -10 else None, drops
+
+    monkeypatch.setattr(probes, "outskirts", slightly_higher)
+    monkeypatch.setattr(scans, "scan", lambda *_: None)
+    monkeypatch.setattr(Setting, "overdraft", 0.0)
+    result = search(function, 1, variance=4.0, warped=True)
+    assert function(result.point).sum() > -0.5
 
 
 def test_sweeps_on_a_false_alarm_leave_enough_for_the_last_stage(monkeypatch):

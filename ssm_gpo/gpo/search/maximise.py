@@ -189,13 +189,13 @@ class _Search:
             return higher, self.result("rising")
         peak = self._adopt(replace(peak, summit=summit, held=(sides != 0) | level))
         rough = limits.lowered(summit, limits.for_noise(_PROBE_NOISE, summit))
-        found, drops = probes.outskirts(setting, peak, rough)
-        found = found or scans.beyond(setting, rough, level)
+        near, drops = probes.outskirts(setting, peak, rough)
+        finds = [near, scans.beyond(setting, rough, level)]
         rivals = rivals_of(setting, peak, rough, self._race.summits)
         for rival in rivals[:1]:
-            found = found or probes.higher(
-                setting, rough, rival.point[None], np.array([rival.height])
-            )
+            finds.append(probes.higher(setting, rough, rival.point[None], np.array([rival.height])))
+        # The gain decides whether a spent search goes on, so a small one must not hide a large one.
+        found = max(filter(None, finds), key=lambda find: find.height, default=None)
         status: Status = "cliff" if peak.at_cliff else "rising" if peak.is_rising else "converged"
         undetermined = peak.undetermined | (drops < probes.LEVEL)
         result = replace(self.result(status), edges=sides, undetermined=undetermined, rivals=rivals)
