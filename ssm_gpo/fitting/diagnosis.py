@@ -200,9 +200,10 @@ class Diagnosis:
                 places.setdefault((name, where), np.zeros(self.space.size, bool))[index] = True
         for (_, where), only in places.items():
             message = (
-                f"The estimate of {self.names(only)} is on {where}, so it has no standard error, "
-                "and those of the others take it as fixed there. Widen the bound if it is "
-                "arbitrary; otherwise simplify the model, or use ssm.profile for an interval."
+                f"The estimate of {self.names(only)} is on {where}, or fits about as well there. "
+                "So it has no standard error, and those of the others take it as fixed. Widen the "
+                "bound if it is arbitrary; otherwise simplify the model, or use ssm.profile for an "
+                "interval."
             )
             doubts.append(Doubt("on_bound", message, only))
         return doubts

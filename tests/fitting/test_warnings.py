@@ -42,6 +42,14 @@ def test_an_estimate_on_a_bound(model, filter_type):
     assert idata["posterior"]["phi"].isnull().all() and idata["posterior"]["mu"].notnull().all()
 
 
+def test_a_top_just_inside_a_bound_is_not_said_to_be_on_it_for_certain(model):
+    free = fit(model)
+    top, error = free["mle"]["phi"].item(), free["std_error"]["phi"].item()
+    upper = top + 0.15 * error
+    idata, withheld = doubted("or fits about as well there", model, bounds={"phi": (-1, upper)})
+    assert withheld == {"phi"} and abs(idata["mle"]["phi"] - top) < 0.05 * error
+
+
 def test_an_upper_bound_alone_is_named_as_such(model):
     _, withheld = doubted("'mu' is on its upper bound, 7", model, bounds={"mu": (None, 7)})
     assert withheld == {"mu"}
