@@ -15,11 +15,15 @@ from ssm_gpo.spec.timeline import Lead, Timeline, check_start, step_limit
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """A unit is known by its position in `labels`. `timelines` has those with rows, in order."""
+    """A unit is known by its position in `labels`. `timelines` has those with rows, in order.
+
+    `weights` has, for each label, how many identical units it stands for. None is one each.
+    """
 
     by: str
     labels: pd.Index
     timelines: dict[int, Timeline]
+    weights: Array | None = None
 
     @cached_property
     def rows(self) -> dict[int, slice]:
@@ -54,7 +58,7 @@ def timelines_of(timeline: Timeline, panel: Panel | None) -> dict[Any, Timeline]
     return {None: timeline} if panel is None else dict(panel.timelines)
 
 
-def build_panel(units: Units, t0: Any, dt: Any, lead: Lead) -> Panel:
+def build_panel(units: Units, t0: Any, dt: Any, lead: Lead, weights: Array | None) -> Panel:
     """All units share one clock. `t0` is one time for all, or a time for each label."""
     axis, rows = units.axis, {k: own for k, own in units.rows().items() if len(own) > lead.rows}
     if not rows:
@@ -75,7 +79,7 @@ def build_panel(units: Units, t0: Any, dt: Any, lead: Lead) -> Panel:
             where = f"{index[lead.rows]} for {units.by} {shown(units.labels[position])}"
             check_start(given[position], start, own[lead.rows], where)
         timelines[position] = lead.cut(index, start, own, limit)
-    return Panel(units.by, units.labels, timelines)
+    return Panel(units.by, units.labels, timelines, weights)
 
 
 def _by_position(units: Units, t0: Any, positions: list[int]) -> dict[int, Any]:

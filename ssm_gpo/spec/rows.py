@@ -36,6 +36,7 @@ def read_rows(
     units: Units | None,
     t0: Any,
     dt: Any,
+    weights: Array | None,
 ) -> Rows:
     used, emission = functions.used(), functions.traced["observation"]
     observed = {name: symbols.values[name] for name in emission.random}
@@ -50,7 +51,7 @@ def read_rows(
     if not axis.has_distances and (t0 is not None or dt is not None):
         refuse_labels(axis)
     lead, described = _lead(functions, symbols), axis.index if units is None else index
-    panel = None if units is None else build_panel(units, t0, dt, lead)
+    panel = None if units is None else build_panel(units, t0, dt, lead, weights)
     timeline = build_timeline(axis, t0, dt, lead) if panel is None else panel.stacked
     timelines = timelines_of(timeline, panel)
 

@@ -13,6 +13,7 @@ from ssm_gpo.spec.data.row_order import check_row_order
 from ssm_gpo.spec.data.table import Table, read_table
 from ssm_gpo.spec.data.time_axis import TimeAxis, read_time_axis
 from ssm_gpo.spec.data.units import Units, read_units
+from ssm_gpo.spec.data.weights import read_weights
 from ssm_gpo.spec.functions import Functions, trace_functions
 from ssm_gpo.spec.lags import read_lags
 from ssm_gpo.spec.names import check_names, lags_name
@@ -47,6 +48,8 @@ class StateSpace:
         A column or an index level that says which unit each row of a long table belongs to. Each
         unit is an independent series. The argument of this name is the unit's position in the
         model's coordinate of this name, which is made, sorted, if there is none.
+    weights : str, optional
+        With `by`, a column that says how many identical units each unit stands for.
     covariates : DataFrame, Series or xarray Dataset, optional
         Columns on a time axis of their own, interpolated linearly: in `transition` at the start of
         each sub-step, and elsewhere at `t`. They are never extrapolated. With `by`, it is one table
@@ -79,6 +82,7 @@ class StateSpace:
         *,
         data: Any,
         by: str | None = None,
+        weights: str | None = None,
         covariates: Any = None,
         lags: Mapping[str, int] | None = None,
         t0: Any = None,
@@ -113,7 +117,7 @@ class StateSpace:
             accumulators=accumulators,
             has_sub_steps=dt is not None,
         )
-        rows = read_rows(functions, symbols, axis, units, t0, dt)
+        rows = read_rows(functions, symbols, axis, units, t0, dt, read_weights(units, weights))
         check_names([name, *functions.states, *symbols.names_among(functions.used())])
         check_names([*rows.observed, *symbols.unit])
         interpolated, traced = _interpolated(functions, symbols, rows, units)
