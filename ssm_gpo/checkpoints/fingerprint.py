@@ -1,16 +1,13 @@
 """What identifies a model and its data, so that a checkpoint is resumed by the same job only."""
 
 import hashlib
-import itertools
 from collections.abc import Iterable
 
 import numpy as np
 
-from ssm_gpo._seeds import generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Call, Draw, Node, toposort
-from ssm_gpo.filters.base import Resampling
-from ssm_gpo.filters.selection import build
+from ssm_gpo.filters.reference import reference_loglik
 from ssm_gpo.likelihood.function import Likelihood
 
 _PROBE_POINTS, _PROBE_PARTICLES, _PROBE_ROWS = 4, 16, 30
@@ -64,18 +61,9 @@ def probe_values(likelihood: Likelihood, repeat: int = 0) -> list[float]:
     for i in range(_PROBE_POINTS):
         values = likelihood.values({name: x[i] for name, x in natural.items()})
         found.append(compiled.exact_loglik(values))
+        seed = i + repeat * _PROBE_POINTS
         for program in compiled.programs:
-            if program.flat_draws:
-                kalman = build(program, likelihood.data, "kalman", native=False)
-                found.append(kalman.run(values, 1, 0, Resampling()).loglik)
-                continue
-            bootstrap = build(program, likelihood.data, "bootstrap", native=False)
-            stream = generator(i + repeat * _PROBE_POINTS)
-            _, first = next(program.pieces(values))
-            steps = bootstrap.steps(first, _PROBE_PARTICLES, stream, Resampling())
-            with np.errstate(all="ignore"):
-                logliks = [step.loglik for step in itertools.islice(steps, _PROBE_ROWS)]
-            found.append(sum(value for value in logliks if np.isfinite(value)))
+            found.append(reference_loglik(program, values, _PROBE_PARTICLES, seed, _PROBE_ROWS))
     return np.nan_to_num(found).tolist()
 
 

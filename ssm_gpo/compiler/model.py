@@ -1,10 +1,12 @@
-"""A whole PyMC model, compiled once and kept for as long as the model lives unchanged."""
+"""A whole PyMC model, compiled once for all the rows that it is given."""
 
+import copy
 import hashlib
 import threading
-from collections.abc import Collection, Hashable, Iterator, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakValueDictionary, finalize
 
 import numpy as np
 import pymc as pm
@@ -22,21 +24,30 @@ from ssm_gpo.compiler.lowering.densities import log_density, symbolise, total
 from ssm_gpo.compiler.lowering.probes import draw_probe, ordinary_values
 from ssm_gpo.compiler.lowering.random_variables import has_loop
 from ssm_gpo.compiler.lowering.route import Route
-from ssm_gpo.compiler.lowering.translation import translate
+from ssm_gpo.compiler.lowering.translation import translate, with_gaps
 from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Probe, Values, split
+from ssm_gpo.compiler.program import Probe, Program, RowKinds, Values, split
 from ssm_gpo.spec.graphs import is_data, is_discrete
 from ssm_gpo.spec.series import Series, attached, find_series
 from ssm_gpo.spec.shapes import static_shape
+from ssm_gpo.spec.tracing import Traced
 
 
 class CompiledModel:
     """The programs of a model's series, and the terms of its likelihood that are exact."""
 
-    def __init__(self, model: pm.Model) -> None:
-        self._found = find_series(model)
+    def __init__(self, model: pm.Model, row_kinds: Sequence[RowKinds] | None = None) -> None:
+        """`row_kinds` are those to provide for in each series; by default, those that it has."""
+        # `_KEPT` holds this until the model's own transition is freed, so it must hold a copy.
+        self._found = [
+            (replace(series, transition=copy.copy(series.transition)), outer)
+            for series, outer in find_series(model)
+        ]
         self.series = [series for series, _ in self._found]
+        self._row_kinds = row_kinds or [RowKinds.of(series) for series in self.series]
+        # In a result of `with_series`: the model that was compiled.
+        self._origin: CompiledModel | None = None
         self.variables = {variable.name: variable for variable in model.free_RVs}
         self.transforms = {v.name: model.rvs_to_transforms[v] for v in model.free_RVs}
         self.parameters = {name: _input(variable) for name, variable in self.variables.items()}
@@ -50,6 +61,38 @@ class CompiledModel:
         self._potentials = [potential for potential in model.potentials if not attached(potential)]
         _, self.route = audited(self._translate, lambda _: self._draw_probes(), Route())
 
+    def with_series(self, series: Sequence[Series]) -> "CompiledModel":
+        """The same model on other rows. It shares the graphs, and all that is built from them.
+
+        `series` has one for each of `self.series`, with the same traced functions.
+        """
+        origin = self._origin or self
+        other = copy.copy(origin)
+        other._origin, other.series = origin, list(series)
+        other.programs = [origin._program_for(*pair) for pair in enumerate(series)]
+        return other
+
+    def _program_for(self, number: int, series: Series) -> Program:
+        program = first = self.programs[number]
+        kinds = first.row_kinds.union(RowKinds.of(series))
+        if kinds.gaps != first.row_kinds.gaps:
+            program = first.once(
+                "gaps", lambda: self._with_gaps(number, kinds.gaps), given=kinds.gaps
+            )
+        return replace(program, row_kinds=kinds, timeline=series.timeline, panel=series.panel)
+
+    def _with_gaps(self, number: int, gaps: frozenset[str]) -> Program:
+        program, (series, variables) = self.programs[number], self._found[number]
+        lowering, rng = self.lowering(self.parameters), np.random.default_rng(0)
+        outer = [lowering.value(variable) for variable in variables]
+        probes = program.probes or [_probe(program, x, rng) for x in self._probe_values(rng)]
+        program, _ = audited(
+            lambda route: with_gaps(program, series, outer, route, gaps),
+            lambda result: ((probe.inputs(result), Probe.N_PARTICLES) for probe in probes),
+            self.route,
+        )
+        return replace(program, probes=probes)
+
     def _translate(self, route: Route) -> None:
         lowering = self.lowering(self.parameters, route)
         used = [variable for _, outer in self._found for variable in outer]
@@ -59,8 +102,8 @@ class CompiledModel:
                 "outside its functions. For fresh noise at each step, make it inside."
             )
         self.programs = [
-            translate(series, [lowering.value(variable) for variable in outer], route)
-            for series, outer in self._found
+            translate(series, [lowering.value(variable) for variable in outer], route, kinds)
+            for (series, outer), kinds in zip(self._found, self._row_kinds, strict=True)
         ]
         known = {self.variables[name]: node for name, node in self.parameters.items()}
         symbols = symbolise(known | self.observed, lowering)
@@ -73,16 +116,20 @@ class CompiledModel:
         self._exact_terms = GridFunction([self.exact_graph], 1, {})
 
     def _draw_probes(self) -> Iterator[Point]:
-        """At a draw from the priors, and at ordinary values in case that is an extreme one."""
-        data, rng = self.data(), np.random.default_rng(0)
-        ordinary = {name: ordinary_values(x.shape, rng) for name, x in self.parameters.items()}
-        prior = {name: x[0] for name, x in self.rough_prior_draws(data, 1).items()}
+        rng = np.random.default_rng(0)
         # The series of a panel share their functions, so one stands for all.
         kinds = dict(zip(map(_operations, self.series), self.programs, strict=True))
-        for values in (self.values(data, prior), self.values(data, ordinary)):
+        for values in self._probe_values(rng):
             for program in kinds.values():
-                program.probes.append(draw_probe(program, values, rng))
+                program.probes.append(_probe(program, values, rng))
                 yield program.probes[-1].inputs(program), Probe.N_PARTICLES
+
+    def _probe_values(self, rng: np.random.Generator) -> list[Values]:
+        """At a draw from the priors, and at ordinary values in case that is an extreme one."""
+        data = self.data()
+        ordinary = {name: ordinary_values(x.shape, rng) for name, x in self.parameters.items()}
+        prior = {name: x[0] for name, x in self.rough_prior_draws(data, 1).items()}
+        return [self.values(data, prior), self.values(data, ordinary)]
 
     def rough_prior_draws(self, data: Values, n: int) -> dict[str, Array]:
         """Always the same. A prior that is improper, or slow to compile, gets ordinary values."""
@@ -186,27 +233,65 @@ class CompiledModel:
 
 
 _COMPILED: WeakKeyDictionary[pm.Model, tuple[Hashable, CompiledModel]] = WeakKeyDictionary()
+# The models that `with_data` makes from one another have one compiled origin, by `_identity`.
+_ORIGINS: WeakValueDictionary[Hashable, CompiledModel] = WeakValueDictionary()
+# An origin lives as long as the functions that those models share, since the first model may be
+# gone before the next is compiled. The key is the id of a traced function.
+_KEPT: dict[int, CompiledModel] = {}
 _LOCK = threading.RLock()
 
 
-def compile_model(model: pm.Model) -> CompiledModel:
+def compile_model(model: pm.Model, row_kinds: Sequence[RowKinds] | None = None) -> CompiledModel:
+    """It is kept for as long as the model lives unchanged.
+
+    A worker passes the `row_kinds` of the programs that it stands in for, so that it gets the very
+    same numbers.
+    """
     model = model.root
     with _LOCK:
         signature = _signature(model)
         if model not in _COMPILED or _COMPILED[model][0] != signature:
-            _COMPILED[model] = signature, CompiledModel(model)
+            series, key = [own for own, _ in find_series(model)], (signature, _identity(model))
+            origin = _ORIGINS.get(key) or CompiledModel(model, row_kinds)
+            _ORIGINS[key] = origin
+            _keep(origin, series[0].transition)
+            _COMPILED[model] = signature, origin.with_series(series)
         return _COMPILED[model][1]
+
+
+def _keep(origin: CompiledModel, function: Traced) -> None:
+    if id(function) not in _KEPT:
+        finalize(function, _KEPT.pop, id(function))
+    _KEPT[id(function)] = origin
+
+
+def _identity(model: pm.Model) -> Hashable:
+    """The objects that a model is compiled from, which leaves out the rows of its series."""
+    parts: list[Hashable] = [x for x in model.named_vars.values() if not attached(x)]
+    parts += [model.rvs_to_values[variable] for variable in model.observed_RVs]
+    parts += [id(model.rvs_to_transforms[variable]) for variable in model.free_RVs]
+    for series, outer in find_series(model):
+        parts += [series.name, series.accumulators, series.lagged, series.unit, *outer]
+        parts += [*series.states.items(), *series.columns.items(), *_outputs(series)]
+    return tuple(parts)
+
+
+def _probe(program: Program, values: Values, rng: np.random.Generator) -> Probe:
+    clock = {program.t: program.timeline.times, program.dt: program.timeline.lengths}
+    return draw_probe(program, {**values, **clock}, rng)
 
 
 def _input(variable: Tensor) -> Node:
     return placeholder(static_shape(variable), Level.PARAMETER)
 
 
+def _outputs(series: Series) -> list[Tensor]:
+    functions = series.initial, series.transition, series.observation, series.proposal
+    return [value for traced in filter(None, functions) for value in traced.named.values()]
+
+
 def _operations(series: Series) -> Hashable:
-    functions = filter(
-        None, (series.initial, series.transition, series.observation, series.proposal)
-    )
-    graph = ancestors([value for traced in functions for value in traced.named.values()])
+    graph = ancestors(_outputs(series))
     has_gaps = [np.isnan(values).any() for values in series.observed.values()]
     return (*has_gaps, *((str(x.owner and x.owner.op), x.type) for x in graph))
 

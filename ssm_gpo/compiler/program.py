@@ -1,23 +1,65 @@
-"""A compiled series: its samplers and densities, as graphs over one particle."""
+"""A compiled series: its samplers and densities, as graphs over one particle, and its rows."""
 
+import threading
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, placeholder, substitute
+from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, substitute
 from ssm_gpo.spec.data.columns import with_lags_of
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.panel import Panel
+from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.timeline import Timeline
 
 # The value of every input that is not a state: parameters, `pm.Data` and columns.
 Values = Mapping[Node, Array]
-# Among values whose columns have been cut to the rows of one unit of a panel: its position.
-CUT_TO = placeholder((), Level.PARAMETER)
+
+T = TypeVar("T")
+_LOCK = threading.RLock()
+
+
+class Inputs(NamedTuple):
+    """What a filter runs on: one series, or one unit of a panel, at one value of the parameters."""
+
+    values: Values
+    timeline: Timeline
+
+
+class RowKinds(NamedTuple):
+    """The kinds of row that graphs and kernels provide for. Leaving a kind out saves work."""
+
+    # The observed variables that may have missing values.
+    gaps: frozenset[str]
+    # The length of every step, or None if steps may differ.
+    step_length: float | None
+    # Whether a row may follow several transitions, and whether it may follow none, as at t0.
+    sub_steps: bool
+    no_step: bool
+
+    @classmethod
+    def of(cls, series: Series) -> "RowKinds":
+        """Those that the rows of this series need."""
+        lengths, counts = series.timeline.lengths, series.timeline.counts
+        return cls(
+            gaps=frozenset(name for name, x in series.observed.items() if np.isnan(x).any()),
+            step_length=float(lengths[0]) if np.all(lengths == lengths[0]) else None,
+            sub_steps=series.timeline.has_sub_steps,
+            no_step=bool(np.any(counts == 0)),
+        )
+
+    def union(self, other: "RowKinds") -> "RowKinds":
+        return RowKinds(
+            gaps=self.gaps | other.gaps,
+            step_length=self.step_length if self.step_length == other.step_length else None,
+            sub_steps=self.sub_steps or other.sub_steps,
+            no_step=self.no_step or other.no_step,
+        )
 
 
 @dataclass(frozen=True)
@@ -56,22 +98,26 @@ class Probe:
     """Parameters, a row and a few particles, at which compiled code is checked."""
 
     N_PARTICLES: ClassVar[int] = 2
+    # With `t` and `dt` for each row, like the columns.
     values: Values
     row: int
     states: dict[Node, Array]
 
-    def inputs(self, program: "Program") -> dict[Node, Array]:
-        timeline = program.timeline
-        by_row = {program.t: timeline.times, program.dt: timeline.lengths}
-        by_row |= {node: self.values[node] for node in program.columns.values()}
+    def inputs(self, program: "Graphs") -> dict[Node, Array]:
+        by_row = [program.t, program.dt, *program.columns.values()]
         shared = {node: x for node, x in self.values.items() if node.level < Level.ROW}
-        return shared | {node: np.asarray(x[self.row]) for node, x in by_row.items()} | self.states
+        return shared | {x: np.asarray(self.values[x][self.row]) for x in by_row} | self.states
 
 
-@dataclass(frozen=True, eq=False)
-class Program:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Graphs:
+    """The part of a program that does not depend on its rows, beyond their kinds.
+
+    Proofs, kernels and filters see only this part, so they serve any rows of those kinds.
+    """
+
     name: str
-    timeline: Timeline
+    row_kinds: RowKinds
     accumulators: tuple[str, ...]
     # The inputs of the graphs. `next_states` occurs in the transition density alone.
     states: dict[str, Node]
@@ -87,17 +133,19 @@ class Program:
     observation_by_element: Sampler
     # Of the whole row, with missing values left out. It is -inf where an argument is invalid.
     observation_density: Node
+    # Its terms for each observed variable: one for each element, or for each vector of a
+    # multivariate distribution. A term is 0 where its value is missing.
+    observation_terms: dict[str, Node]
     # For each observed variable, which elements of the row are there.
     present: dict[str, Node]
     # If every observed variable is a Normal, an MvNormal or exact: draws of them that are right,
     # and must be valid, only for the elements that are present.
     normal_observation: Sampler | None
     proposal: Proposal | None
-    derive_transition_density: Callable[["Program"], Node | None]
+    derive_transition_density: Callable[["Graphs"], Node | None]
     # `initial` and `transition` again, with forks for the draws that have finitely many values.
     derive_branches: Callable[[], tuple[Sampler, Sampler]]
-    # Of a panel, `timeline` has the rows of all units, and a filter is run on one `of_unit`.
-    panel: Panel | None = None
+    # In a panel, the input that has the position of the unit.
     unit: Node | None = None
     # The observed variables whose lags are among the columns.
     lagged: tuple[str, ...] = ()
@@ -105,49 +153,30 @@ class Program:
     passengers: tuple[str, ...] = ()
     # Empty if another series of the model has the same functions, and is checked in its place.
     probes: list[Probe] = field(default_factory=list)
-    # What has been made from this program, such as filters. It is freed with the program.
+    # What `once` has made. The programs for other rows of the same model share it.
     built: dict[Hashable, Any] = field(default_factory=dict)
 
-    @cached_property
+    def once(self, key: Hashable, make: Callable[[], T], *, given: Hashable = None) -> T:
+        """The result of `make`, or its `NotApplicableError`, which is kept under `key`.
+
+        `given` is the part of `row_kinds` that the result depends on; by default all of it.
+        """
+        key = key, self.row_kinds if given is None else given
+        with _LOCK:
+            if key not in self.built:
+                try:
+                    self.built[key] = make(), None
+                except NotApplicableError as error:
+                    self.built[key] = None, str(error)
+            result, obstacle = self.built[key]
+        if obstacle is not None:
+            raise NotApplicableError(obstacle)
+        return result
+
+    @property
     def transition_density(self) -> Node | None:
         """Of `next_states` given `states`, for one (sub-)step. None if there is no density."""
-        return self.derive_transition_density(self)
-
-    def timeline_of(self, values: Values) -> Timeline:
-        if self.panel is None or CUT_TO not in values:
-            return self.timeline
-        return self.panel.timelines[int(values[CUT_TO])]
-
-    def rows_of(self, values: Values) -> slice:
-        if self.panel is None or CUT_TO not in values:
-            return slice(None)
-        return self.panel.rows[int(values[CUT_TO])]
-
-    def of_unit(self, values: Values, position: int) -> dict[Node, Array]:
-        assert self.panel is not None and self.unit is not None
-        rows, number = self.panel.rows[position], np.asarray(float(position))
-        columns = {node: values[node][rows] for node in self.columns.values()}
-        return {**values, **columns, self.unit: number, CUT_TO: number}
-
-    def pieces(self, values: Values) -> Iterator[tuple["Program", Values]]:
-        """Each unit as a series by itself, to be simulated or described, with its values."""
-        if self.panel is None:
-            yield self, values
-            return
-        for position, timeline in self.panel.timelines.items():
-            own = replace(self, name=self.panel.name(self.name, position), timeline=timeline)
-            yield replace(own, panel=None), self.of_unit(values, position)
-
-    def with_observed(self, values: Values, drawn: Mapping[str, Array]) -> dict[Node, Array]:
-        """The columns for other observations. They have the gaps of those in `values`."""
-        columns = {self.columns[name]: x for name, x in drawn.items()}
-        columns = {node: np.where(np.isnan(values[node]), np.nan, x) for node, x in columns.items()}
-        units = self.panel.rows.values() if self.panel else [slice(None)]
-        for name in self.lagged:
-            node = self.columns[lags_name(name)]
-            parts = [with_lags_of(drawn[name][rows], values[node][rows]) for rows in units]
-            columns[node] = np.concatenate(parts)
-        return columns
+        return self.once("density", lambda: self.derive_transition_density(self), given=())
 
     def graphs(self) -> list[Node]:
         """All that the likelihood depends on."""
@@ -156,11 +185,6 @@ class Program:
             self.observation_density,
             *(x for s in samplers for x in (s.valid, *s.values.values())),
         ]
-
-    @cached_property
-    def longest(self) -> Timeline:
-        own = self.panel.timelines.values() if self.panel else [self.timeline]
-        return max(own, key=lambda timeline: timeline.n_steps)
 
     @property
     def arguments(self) -> list[Node]:
@@ -188,10 +212,10 @@ class Program:
 
     def fixed_length(self) -> dict[Node, Node]:
         """The substitution that makes `dt` a constant, if all steps are as long."""
-        lengths = self.timeline.lengths
-        return {self.dt: constant(lengths[0])} if np.all(lengths == lengths[0]) else {}
+        length = self.row_kinds.step_length
+        return {} if length is None else {self.dt: constant(length)}
 
-    def derived(self, **changes: Any) -> "Program":
+    def derived(self, **changes: Any) -> "Graphs":
         """Another program, for a filter's own use. It has no transition density."""
         return replace(self, **changes, derive_transition_density=lambda _: None, built={})
 
@@ -219,6 +243,52 @@ class Program:
         """The states as they enter the next row: accumulators are zero."""
         pairs = zip(self.states, states, strict=True)
         return [np.zeros(x.shape) if name in self.accumulators else x for name, x in pairs]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Program(Graphs):
+    """The graphs of a series with the times of its rows. The columns are among the `Values`."""
+
+    # Of a panel, it has the rows of all units.
+    timeline: Timeline
+    panel: Panel | None = None
+    # If the rows follow others that a filter has been through: the most steps that any unit took.
+    steps_before: int = 0
+
+    def inputs(self, values: Values, position: int | None = None) -> Inputs:
+        """Of the whole series, or of the unit at this position."""
+        if position is None:
+            return Inputs(values, self.timeline)
+        assert self.panel is not None and self.unit is not None
+        rows = self.panel.rows[position]
+        own = {node: values[node][rows] for node in self.columns.values()}
+        own[self.unit] = np.asarray(float(position))
+        return Inputs({**values, **own}, self.panel.timelines[position])
+
+    def pieces(self, values: Values) -> Iterator[tuple["Program", Values]]:
+        """Each unit as a series by itself, with its values."""
+        if self.panel is None:
+            yield self, values
+            return
+        for position in self.panel.timelines:
+            own, name = self.inputs(values, position), self.panel.name(self.name, position)
+            yield replace(self, name=name, timeline=own.timeline, panel=None), own.values
+
+    def with_observed(self, values: Values, drawn: Mapping[str, Array]) -> dict[Node, Array]:
+        """The columns for other observations. They have the gaps of those in `values`."""
+        columns = {self.columns[name]: x for name, x in drawn.items()}
+        columns = {node: np.where(np.isnan(values[node]), np.nan, x) for node, x in columns.items()}
+        units = self.panel.rows.values() if self.panel else [slice(None)]
+        for name in self.lagged:
+            node = self.columns[lags_name(name)]
+            parts = [with_lags_of(drawn[name][rows], values[node][rows]) for rows in units]
+            columns[node] = np.concatenate(parts)
+        return columns
+
+    @cached_property
+    def longest(self) -> Timeline:
+        own = self.panel.timelines.values() if self.panel else [self.timeline]
+        return max(own, key=lambda timeline: timeline.n_steps)
 
 
 def join(states: list[Array]) -> Array:

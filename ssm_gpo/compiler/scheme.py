@@ -22,7 +22,7 @@ from ssm_gpo.compiler.ir.graph import (
 )
 from ssm_gpo.compiler.ir.primitives import spread
 from ssm_gpo.compiler.ir.simplify import carries_nan, simplify, split_by_level
-from ssm_gpo.compiler.program import Probe, Program, Sampler, Values
+from ssm_gpo.compiler.program import Graphs, Inputs, Probe, Sampler
 from ssm_gpo.compiler.structure.gaussian import fully_adapted
 from ssm_gpo.compiler.structure.marginal import Marginal
 
@@ -52,32 +52,43 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """Each row runs `sub_step` for all its transitions but the last, then `endings[kinds[row]]`.
+    """Each row runs `sub_step` for all its transitions but the last, then the ending of its kind.
 
     A `lookahead` weights the particles, and they are resampled, just before a STEP ending.
     """
 
-    program: Program
+    program: Graphs
     is_quasi: bool
     initial: Stage
     sub_step: Stage | None
     lookahead: Stage | None
     endings: dict[int, Stage]
-    kinds: Array
 
-    def kinds_of(self, values: Values) -> Array:
-        return self.kinds[self.program.rows_of(values)]
+    def kinds_of(self, inputs: Inputs) -> Array:
+        """For each row, the key of its ending."""
+        kinds = np.where(inputs.timeline.counts > 0, np.int8(STEP), np.int8(NO_STEP))
+        if BLIND_STEP in self.endings:
+            for name in self.program.observation.values:
+                gaps = np.isnan(inputs.values[self.program.columns[name]])
+                kinds[(kinds == STEP) & gaps.reshape(len(gaps), -1).any(axis=1)] = BLIND_STEP
+        return kinds
 
     def stages(self) -> list[Stage | None]:
         endings = (self.endings.get(kind) for kind in (STEP, BLIND_STEP, NO_STEP))
         return [self.initial, self.sub_step, self.lookahead, *endings]
 
 
-def build_scheme(program: Program, is_complete: Array, *, guided: bool, quasi: bool) -> Scheme:
-    """`is_complete` tells for each row whether nothing is missing from it."""
+def build_scheme(
+    program: Graphs, *, guided: bool, quasi: bool, proposal_takes_gaps: bool = False
+) -> Scheme:
+    """A `guided` scheme uses the program's proposal, or else is fully adapted.
+
+    A `quasi` one moves the particles by quasi-random points. Unless `proposal_takes_gaps`, a row
+    with a missing value uses the transition in place of the proposal.
+    """
     if quasi:
         check_quasi(program)
-    timeline, density = program.timeline, program.observation_density
+    row_kinds, density = program.row_kinds, program.observation_density
     stay = Sampler(program.states, constant(True))
 
     def stage(sampler: Sampler, log_weight: Node | float = 0.0, *, quasi: bool = quasi) -> Stage:
@@ -86,35 +97,36 @@ def build_scheme(program: Program, is_complete: Array, *, guided: bool, quasi: b
     def observed_after(sampler: Sampler) -> Node:
         return substitute([density], program.after(sampler.values))[0]
 
-    kinds, endings, lookahead = _kinds(program), {}, None
+    endings, lookahead, may_be_blind = {}, None, False
     if guided and program.proposal:
         sampler, log_ratio = program.proposal.sampler, program.proposal.log_ratio
         endings[STEP] = stage(sampler, observed_after(sampler) + log_ratio)
-        kinds[(kinds == STEP) & ~is_complete] = BLIND_STEP
+        may_be_blind = bool(row_kinds.gaps) and not proposal_takes_gaps
     elif guided:
         predictive, sampler = fully_adapted(program)
         lookahead, endings[STEP] = stage(stay, predictive), stage(sampler)
-    if not guided or np.any(kinds == BLIND_STEP):
+    if not guided or may_be_blind:
         plain = stage(program.transition, observed_after(program.transition))
         endings[BLIND_STEP if guided else STEP] = plain
-    if np.any(kinds == NO_STEP):
+    if row_kinds.no_step:
         endings[NO_STEP] = stage(stay, density)
-    sub_step = stage(program.transition, quasi=False) if timeline.has_sub_steps else None
-    return Scheme(program, quasi, stage(program.initial), sub_step, lookahead, endings, kinds)
+    sub_step = stage(program.transition, quasi=False) if row_kinds.sub_steps else None
+    return Scheme(program, quasi, stage(program.initial), sub_step, lookahead, endings)
 
 
 def marginal_scheme(marginal: Marginal, *, quasi: bool) -> Scheme:
     """Each particle carries a Kalman filter, whose predictive density is its weight."""
     program = marginal.program
-    kinds, updates = _kinds(program), {STEP: marginal.step, NO_STEP: marginal.no_step}
-    endings = {kind: _stage(program, *updates[kind](), quasi) for kind in set(kinds.tolist())}
+    endings = {STEP: _stage(program, *marginal.step(), quasi)}
+    if program.row_kinds.no_step:
+        endings[NO_STEP] = _stage(program, *marginal.no_step(), quasi)
     initial, sub_step = _stage(program, program.initial, constant(0.0), quasi), None
-    if program.timeline.has_sub_steps:
+    if program.row_kinds.sub_steps:
         sub_step = _stage(program, program.transition, constant(0.0), False)
-    return Scheme(program, quasi, initial, sub_step, None, endings, kinds)
+    return Scheme(program, quasi, initial, sub_step, None, endings)
 
 
-def backward_scheme(program: Program, density: Node) -> Scheme:
+def backward_scheme(program: Graphs, density: Node) -> Scheme:
     """For pairs of states: their transition density plus Gumbel noise, so the highest is a draw."""
     nodes = [*program.states.values(), *program.next_states.values()]
     probes = [
@@ -125,11 +137,7 @@ def backward_scheme(program: Program, density: Node) -> Scheme:
     pairs, stay = program.derived(states=states, probes=probes), Sampler(states, constant(True))
     gumbel = -apply("log", -apply("log", make("draw", [], Draw("uniform"), ())))
     idle, ending = (_stage(pairs, stay, x, False) for x in (constant(0.0), density + gumbel))
-    return Scheme(pairs, False, idle, None, None, {STEP: ending}, _kinds(program))
-
-
-def _kinds(program: Program) -> Array:
-    return np.where(program.timeline.counts > 0, STEP, NO_STEP).astype(np.int8)
+    return Scheme(pairs, False, idle, None, None, {STEP: ending})
 
 
 def invertible_noise(outputs: list[Node]) -> list[Node]:
@@ -138,7 +146,7 @@ def invertible_noise(outputs: list[Node]) -> list[Node]:
     return [node for node in draws if node.attribute.distribution in ("normal", "uniform")]
 
 
-def check_quasi(program: Program) -> None:
+def check_quasi(program: Graphs) -> None:
     count = sum(node.size for node in invertible_noise(list(program.transition.values.values())))
     if program.dimension > MAX_QUASI_STATES:
         raise NotApplicableError(
@@ -150,13 +158,13 @@ def check_quasi(program: Program) -> None:
         )
 
 
-def quasi_obstacle(program: Program) -> str | None:
+def quasi_obstacle(program: Graphs, *, has_sub_steps: bool) -> str | None:
     """Why quasi-random points would not pay, if they would not."""
     try:
         check_quasi(program)
     except NotApplicableError as obstacle:
         return str(obstacle)
-    if program.timeline.has_sub_steps:
+    if has_sub_steps:
         return "quasi-random points reach only the last sub-step"
     if program.dimension > _WORTH_SORTING:
         return f"sorting does not pay in {program.dimension} dimensions"
@@ -174,7 +182,7 @@ def _tilted_normal(uniform: Node) -> tuple[Node, Node]:
     return where(uniform < 0.5, draw, -draw), apply("log", 4.0 * nearer)
 
 
-def _stage(program: Program, sampler: Sampler, log_weight: Node, quasi: bool) -> Stage:
+def _stage(program: Graphs, sampler: Sampler, log_weight: Node, quasi: bool) -> Stage:
     outputs = [sampler.valid, log_weight, *(sampler.values[name] for name in program.states)]
     noise = invertible_noise(outputs) if quasi else []
     uniforms = placeholder((sum(node.size for node in noise),), Level.PARTICLE)
@@ -204,7 +212,7 @@ def _assembled(
     return Stage(tuple(states), varying, shared, uniforms)
 
 
-def _is_faithful(stage: Stage, plain: list[Node], program: Program, probe: Probe) -> bool:
+def _is_faithful(stage: Stage, plain: list[Node], program: Graphs, probe: Probe) -> bool:
     """Whether rewriting changed nothing at particles for which there was nothing to stabilise."""
     (valid, log_weight, *states), n = plain, probe.N_PARTICLES
     expected = [*states, where(valid, log_weight, -np.inf)]

@@ -1,8 +1,7 @@
 """What the exact filters share: tables over points and steps, which a recursion reads."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +11,9 @@ from ssm_gpo.compiler.ir.graph import Level, Node, substitute
 from ssm_gpo.compiler.ir.grid import GridFunction
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.native.calling import Flags, Floats, Integer
-from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.filters.base import Resampling, Run
-from ssm_gpo.filters.panel import Stack, stacks_of
+from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values
+from ssm_gpo.filters.base import Filter, Run, Settings
+from ssm_gpo.filters.stacks import Stack, stacks_of
 
 # Floats in the largest array that is made at once. It bounds the memory, and suits the cache.
 _CHUNK_FLOATS = 2**16
@@ -55,7 +54,7 @@ class Tables:
     """The values of some graphs over points, steps, and the cases that `fixed` lists."""
 
     def __init__(
-        self, program: Program, outputs: Sequence[Node], fixed: Mapping[Node, Array] | None = None
+        self, program: Graphs, outputs: Sequence[Node], fixed: Mapping[Node, Array] | None = None
     ) -> None:
         self._program, regular = program, program.fixed_length()
         cases = {node: x[None, None, None] for node, x in (fixed or {}).items()}
@@ -79,7 +78,7 @@ class Tables:
     def inputs(self) -> list[Node]:
         return self._function.inputs
 
-    def at(self, data: Values, points: Values, rows: Array, times: Array) -> list[Array]:
+    def at(self, data: Inputs, points: Values, rows: Array, times: Array) -> list[Array]:
         """`points` has a leading axis, and takes the place of what `data` has for its nodes.
 
         So may `rows`, `times` and the unit in `data`, for several units of a panel. Each point then
@@ -96,16 +95,16 @@ class Tables:
             for x in tables
         ]
 
-    def bind(self, data: Values, rows: Array, times: Array, free: Node) -> Callable[[Array], Array]:
+    def bind(self, data: Inputs, rows: Array, times: Array, free: Node) -> Callable[[Array], Array]:
         """A single output over steps and cases, as a function of one input over the same."""
         function = GridFunction(self._outputs, _N_AXES, self._known(data, {}, rows, times))
         return lambda cases: np.broadcast_to(
             function({free: cases[None, None]})[0][0, 0], (len(rows), cases.shape[1])
         )
 
-    def _known(self, data: Values, points: Values, rows: Array, times: Array) -> dict[Node, Array]:
+    def _known(self, given: Inputs, points: Values, rows: Array, times: Array) -> dict[Node, Array]:
         program, (rows, times) = self._program, np.atleast_2d(rows, times)
-        clock = {program.t: times, program.dt: program.timeline_of(data).lengths[rows]}
+        data, clock = given.values, {program.t: times, program.dt: given.timeline.lengths[rows]}
         inputs = {}
         for node in self.inputs:
             if node in points:
@@ -121,45 +120,48 @@ class Tables:
         return inputs
 
 
-class ExactFilter(ABC):
+class ExactFilter(Filter):
     """`first` is evaluated at the start, and each of `later` at every step."""
 
-    def __init__(self, program: Program, first: Tables, later: Sequence[Tables]) -> None:
-        self.program, self._first, self._later = program, first, later
-        step_floats = max(1, *(tables.step_floats for tables in later))
-        self._n_steps = int(np.clip(_CHUNK_FLOATS // step_floats, 1, program.longest.n_steps))
-        point_floats = max(self._n_steps * step_floats, *(x.point_floats for x in (first, *later)))
-        self._n_points = max(1, _CHUNK_FLOATS // point_floats)
-        self._n_starts = max(1, _CHUNK_FLOATS // first.point_floats)
+    def __init__(self, first: Tables, later: Sequence[Tables]) -> None:
+        self._first, self._later = first, later
+        self._step_floats = max(1, *(tables.step_floats for tables in later))
+        self._point_floats = max(tables.point_floats for tables in (first, *later))
+        self._chunk_steps = max(1, _CHUNK_FLOATS // self._step_floats)
 
-    def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
-        (rows,) = self.row_logliks(values, {}, 1)
-        if np.isfinite(rows).all():
-            return Run(float(rows.sum()), np.inf, 0, rows)
-        return Run(-np.inf, 0.0, int(np.isfinite(rows).argmin()), rows)
-
-    def row_logliks(self, data: Values, points: Values, n_points: int) -> Array:
-        """Over points and rows. From the row at which a point fails, they are -inf."""
-        logliks = np.zeros((n_points, len(self.program.timeline)))
+    def run(self, inputs: Inputs, settings: Settings) -> Run:
         with np.errstate(all="ignore"):
-            if self.program.unit is None:
-                return self._run(logliks, data, points, None)
-            for stack in self._stacks:
+            return _as_run(self._run(np.zeros((1, len(inputs.timeline))), inputs, {}, None, 1)[0])
+
+    def run_series(self, program: Program, values: Values, settings: Settings) -> Run:
+        return _as_run(self.row_logliks(program, values, {}, 1)[0])
+
+    def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
+        logliks = np.zeros((n_points, len(program.timeline)))
+        step_floats = min(self._chunk_steps, program.longest.n_steps) * self._step_floats
+        at_once = max(1, _CHUNK_FLOATS // max(step_floats, self._point_floats))
+        with np.errstate(all="ignore"):
+            if program.panel is None or program.unit is None:
+                return self._run(logliks, program.inputs(data), points, None, at_once)
+            for stack in stacks_of(program.panel, at_once):
+                inputs = program.inputs({**data, program.unit: stack.units})
                 own = np.zeros((n_points, *stack.rows.shape))
-                found = self._run(own, {**data, self.program.unit: stack.units}, points, stack)
+                found = self._run(own, inputs, points, stack, at_once)
                 logliks[:, stack.rows[stack.is_own]] = found[:, stack.is_own]
         return logliks
 
-    @cached_property
-    def _stacks(self) -> list[Stack]:
-        assert self.program.panel is not None
-        return stacks_of(self.program.panel, self._n_points)
+    def _run(
+        self, logliks: Array, data: Inputs, points: Values, stack: Stack | None, at_once: int
+    ) -> Array:
+        """`logliks` is filled in. It has the units of a stack between the points and the rows.
 
-    def _run(self, logliks: Array, data: Values, points: Values, stack: Stack | None) -> Array:
-        """`logliks` is filled in. It has the units of a stack between the points and the rows."""
+        The recursion takes `at_once` pairs of a point and a unit.
+        """
         n_units = 1 if stack is None else len(stack.units)
-        n_points = max(self._n_points // n_units, 1)
-        for block, these in _parts(logliks, points, max(self._n_starts // n_units, 1)):
+        n_points = max(at_once // n_units, 1)
+        n_starts = max(_CHUNK_FLOATS // self._first.point_floats // n_units, 1)
+        all_rows = range(logliks.shape[-1])
+        for block, these in _parts(logliks, points, n_starts):
             starts = self.start_tables(data, these, stack)
             for first in range(0, len(block), n_points):
                 chosen = slice(first, first + n_points)
@@ -167,27 +169,25 @@ class ExactFilter(ABC):
                 own = block[chosen].reshape(-1, block.shape[-1])
                 part = {node: x[chosen] for node, x in these.items()}
                 state = self._start(len(own), *(x[pairs] if len(x) > 1 else x for x in starts))
-                for rows, steps, tables in self.step_tables(data, part, len(own), stack):
+                for rows, steps, tables in self.step_tables(data, all_rows, part, len(own), stack):
                     self._advance(state, steps, *tables)
-                    firsts = np.flatnonzero(np.diff(rows, prepend=-1))
-                    own[:, rows[firsts]] += np.add.reduceat(steps.logliks, firsts, axis=1)
+                    add_by_row(own, rows, steps.logliks)
         return np.where(np.logical_and.accumulate(np.isfinite(logliks), axis=-1), logliks, -np.inf)
 
-    def start_tables(self, data: Values, points: Values, stack: Stack | None = None) -> list[Array]:
+    def start_tables(self, data: Inputs, points: Values, stack: Stack | None = None) -> list[Array]:
         if stack is not None:
             return self._first.at(data, points, stack.rows[:, :1], stack.starts[:, None])
-        start = self.program.timeline_of(data).start
-        return self._first.at(data, points, np.array([0]), np.array([start]))
+        return self._first.at(data, points, np.array([0]), np.array([data.timeline.start]))
 
     def step_tables(
-        self, data: Values, points: Values, n_points: int, stack: Stack | None = None
+        self, data: Inputs, span: range, points: Values, n_points: int, stack: Stack | None = None
     ) -> Iterator[tuple[Array, Steps, list[Array]]]:
-        """A chunk of steps at a time: their rows, the steps, and the tables of `later`."""
-        whole = self.program.timeline_of(data)
+        """For the rows in `span`, a chunk of steps at a time: their rows, steps and tables."""
+        whole = data.timeline
         pattern = whole if stack is None else stack.pattern
-        for first in range(0, pattern.n_steps, self._n_steps):
-            numbers = np.arange(first, min(first + self._n_steps, pattern.n_steps))
-            rows, remaining = pattern.places(numbers)
+        begin, end = (pattern.step_ends[row - 1] if row else 0 for row in (span.start, span.stop))
+        for first in range(begin, end, self._chunk_steps):
+            rows, remaining = pattern.places(np.arange(first, min(first + self._chunk_steps, end)))
             logliks = np.zeros((n_points, len(rows)))
             steps = Steps(n_points, len(rows), pattern.counts[rows] > 0, remaining == 0, logliks)
             read = rows if stack is None else stack.rows[:, rows]
@@ -208,5 +208,16 @@ def _parts(logliks: Array, points: Values, size: int) -> Iterator[tuple[Array, V
         yield logliks[part], {node: x[part] for node, x in points.items()}
 
 
-class ZeroLikelihoodError(Exception):
-    """Its argument is the row at which an exact filter failed."""
+def add_by_row(totals: Array, rows: Array, terms: Array) -> None:
+    """Add the `terms` of steps to the `totals` of their `rows`, along the last axis."""
+    if rows[-1] - rows[0] + 1 == len(rows):
+        totals[..., rows[0] : rows[-1] + 1] += terms
+    else:
+        firsts = np.flatnonzero(np.diff(rows, prepend=-1))
+        totals[..., rows[firsts]] += np.add.reduceat(terms, firsts, axis=-1)
+
+
+def _as_run(rows: Array) -> Run:
+    if np.isfinite(rows).all():
+        return Run(float(rows.sum()), np.inf, 0, rows)
+    return Run(-np.inf, 0.0, int(np.isfinite(rows).argmin()), rows)

@@ -7,18 +7,15 @@ from ssm_gpo.compiler.ir.algebra import where
 from ssm_gpo.compiler.ir.graph import Level, Node
 from ssm_gpo.compiler.ir.grid import GridFunction
 from ssm_gpo.compiler.ir.simplify import simplify
-from ssm_gpo.compiler.program import Program, Sampler, Values
-from ssm_gpo.filters.panel import Stack, stacks_of
+from ssm_gpo.compiler.program import Graphs, Program, Sampler, Values
+from ssm_gpo.filters.stacks import Stack, stacks_of
 
 # Points and units.
 _N_AXES = 2
 
 
 class NoiselessPanel:
-    def __init__(self, program: Program) -> None:
-        assert program.panel is not None
-        self._program, self._stacks = program, stacks_of(program.panel, len(program.panel.labels))
-
+    def __init__(self, program: Graphs) -> None:
         def outputs(sampler: Sampler) -> list[Node]:
             states = (sampler.values[name] for name in program.states)
             return simplify([where(sampler.valid, 0.0, -np.inf), *states])
@@ -26,17 +23,20 @@ class NoiselessPanel:
         self._graphs = [*map(outputs, (program.initial, program.transition))]
         self._graphs.append(simplify([program.observation_density]))
 
-    def row_logliks(self, data: Values, points: Values, n_points: int) -> Array:
-        """As `ExactFilter.row_logliks`."""
-        logliks = np.empty((n_points, len(self._program.timeline)))
-        for stack in self._stacks:
-            own = self._run(data, points, np.zeros((n_points, *stack.rows.shape)), stack)
+    def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
+        """As `Filter.row_logliks`."""
+        assert program.panel is not None
+        logliks = np.empty((n_points, len(program.timeline)))
+        for stack in stacks_of(program.panel, len(program.panel.labels)):
+            own = self._run(program, data, points, np.zeros((n_points, *stack.rows.shape)), stack)
             own = np.where(np.logical_and.accumulate(np.isfinite(own), axis=-1), own, -np.inf)
             logliks[:, stack.rows[stack.is_own]] = own[:, stack.is_own]
         return logliks
 
-    def _run(self, data: Values, points: Values, logliks: Array, stack: Stack) -> Array:
-        program, timeline = self._program, self._program.timeline
+    def _run(
+        self, program: Program, data: Values, points: Values, logliks: Array, stack: Stack
+    ) -> Array:
+        timeline = program.timeline
         assert program.unit is not None
         fixed = {node: x[None, None] for node, x in data.items() if node.level < Level.ROW}
         fixed |= {node: x[:, None] for node, x in points.items()} | {

@@ -37,11 +37,12 @@ class Simulator:
         self._timeline = program.timeline if timeline is None else timeline
         self._parameters, self._data = list(parameters.values()), data
         self._lag_columns = [program.columns[lags_name(name)] for name in program.lagged]
-        key = "simulator", *parameters
-        if key not in program.built:
-            program.built[key] = _functions(program, [*parameters, *self._lag_columns])
+        varying = [*parameters, *self._lag_columns]
+        functions = program.once(
+            ("simulator", *varying), lambda: _functions(program, varying), given=()
+        )
         self._initial, self._transition, self._observation = (
-            function.bind(data) for function in program.built[key]
+            function.bind(data) for function in functions
         )
 
     def initial(self) -> list[Array]:

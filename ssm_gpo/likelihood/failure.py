@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._errors import warn
-from ssm_gpo._seeds import generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.filters.base import Resampling, Run
-from ssm_gpo.filters.selection import EXACT_TYPES, build
+from ssm_gpo.filters.base import Run, Settings
+from ssm_gpo.filters.reference import reference_steps
 from ssm_gpo.likelihood.function import Likelihood
 
 FELL_BACK = (
@@ -50,16 +49,14 @@ def explain_failure(
     if likelihood.compiled.exact_loglik(values) == -np.inf:
         return f"{lead}an ordinary observed variable or a Potential has zero density."
     for program, choice in zip(likelihood.compiled.programs, likelihood.choices, strict=True):
-        if choice.filter_type in EXACT_TYPES:
-            run = choice.filter.run(values, 1, seed, Resampling())
+        if choice.traits.law != "sample":
+            run = choice.filter.run_series(program, values, Settings(n_particles, seed))
             if run.loglik == -np.inf:
                 return lead + describe_impossible(program, values, run.worst_row)
             continue
-        bootstrap = build(program, likelihood.data, "bootstrap", native=False)
         for piece, own in program.pieces(values):
             with np.errstate(all="ignore"):
-                steps = bootstrap.steps(own, n_particles, generator(seed), Resampling())
-                for row, step in enumerate(steps):
+                for row, step in enumerate(reference_steps(piece, own, n_particles, seed)):
                     if step.loglik == -np.inf:
                         return lead + describe_failure(piece, own, row, step.states)
     return f"{lead}the filter fails in some runs only. Raise n_particles."

@@ -15,9 +15,8 @@ from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Values
-from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run
-from ssm_gpo.filters.panel import run_units
-from ssm_gpo.filters.selection import EXACT_TYPES, choose, settings_of
+from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run, Settings
+from ssm_gpo.filters.selection import choose, settings_of
 from ssm_gpo.likelihood.memory import check_particles
 from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.shipping import packed, unpacked
@@ -117,12 +116,23 @@ class Likelihood:
     @property
     def is_exact(self) -> bool:
         """Whether the value has no Monte Carlo error, so that particles do not matter."""
-        return all(choice.is_exact for choice in self.choices)
+        return all(choice.traits.is_deterministic for choice in self.choices)
+
+    @property
+    def is_unbiased(self) -> bool:
+        """Whether the expected value of the likelihood is the model's, as MCMC needs."""
+        return all(choice.traits.is_unbiased for choice in self.choices)
+
+    @property
+    def is_quasi_random(self) -> bool:
+        """Whether the variance falls faster than 1 / particles, as on quasi-random points."""
+        noisy = [choice.traits for choice in self.choices if not choice.traits.is_deterministic]
+        return bool(noisy) and all(traits.is_quasi_random for traits in noisy)
 
     @property
     def is_batched(self) -> bool:
         """Whether `terms` takes all its points in one call, which no worker would speed up."""
-        return all(choice.batch for choice in self.choices)
+        return all(choice.traits.is_batched for choice in self.choices)
 
     @property
     def is_native(self) -> bool:
@@ -190,7 +200,10 @@ class Likelihood:
         """For parameters with a leading axis: each series' rows, and then the exact terms."""
         nodes = {node: natural[name] for name, node in self.compiled.parameters.items()}
         if self.is_batched:
-            parts = [x.batch.row_logliks(self.data, nodes, len(seeds)) for x in self.choices]
+            parts = [
+                choice.filter.row_logliks(program, self.data, nodes, len(seeds))
+                for choice, program in zip(self.choices, self.compiled.programs, strict=True)
+            ]
         else:
             parameters = [{name: x[i] for name, x in natural.items()} for i in range(len(seeds))]
             runs = self.runs(parameters, n_particles, seeds, executor=executor, cores=cores)
@@ -243,7 +256,8 @@ class Likelihood:
 
     @functools.cached_property
     def _pickled(self) -> tuple[str, bytes]:
-        payload = packed((self.model, self.options))
+        row_kinds = [program.row_kinds for program in self.compiled.programs]
+        payload = packed((self.model, self.options, row_kinds))
         return hashlib.sha256(payload).hexdigest(), payload
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -269,12 +283,10 @@ def _run_series(
     seed: int,
 ) -> Run:
     choice, values = likelihood.choices[series], likelihood.values(parameters)
-    program, count = likelihood.compiled.programs[series], 1 if choice.is_exact else n_particles
-    if program.panel is None or choice.filter_type in EXACT_TYPES:
-        run = choice.filter.run(values, count, seed, likelihood.resampling)
-    else:
-        run = run_units(choice.filter, program, values, count, seed, likelihood.resampling)
-    return run._replace(min_ess=np.inf) if choice.is_exact and run.min_ess else run
+    program, is_exact = likelihood.compiled.programs[series], choice.traits.is_deterministic
+    settings = Settings(1 if is_exact else n_particles, seed, likelihood.resampling)
+    run = choice.filter.run_series(program, values, settings)
+    return run._replace(min_ess=np.inf) if is_exact and run.min_ess else run
 
 
 _RESTORED: dict[str, Likelihood] = {}
@@ -287,7 +299,8 @@ def _restore(token: str, payload: bytes) -> Likelihood:
         if token not in _RESTORED:
             if len(_RESTORED) >= _MAX_RESTORED:
                 del _RESTORED[next(iter(_RESTORED))]
-            model, options = unpacked(payload)
+            model, options, row_kinds = unpacked(payload)
+            compile_model(model, row_kinds)
             _RESTORED[token] = Likelihood(model, **options)
             _RESTORED[token]._pickled = token, payload
         return _RESTORED[token]

@@ -119,6 +119,11 @@ def sample(
         expected_particles=n_particles or _USUAL_PARTICLES,
         expected_runs=chains * length,
     )
+    if not likelihood.is_unbiased:
+        raise ValueError(
+            f"filter_type={filter_type!r} approximates the likelihood, so the chains would not "
+            "follow the posterior. Use filter_type='auto'."
+        )
     likelihood = in_stored_coordinates(likelihood, checkpoint)
     check_memory(
         4 * chains * length * (likelihood.space.size + 4),

@@ -1,19 +1,24 @@
 """States come from the same kind of filter as the likelihood."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 from ssm_gpo._errors import quoted
 from ssm_gpo.compiler.program import Program
-from ssm_gpo.filters.selection import choose
-from ssm_gpo.runtime.workers import available_cores
+from ssm_gpo.filters.selection import Choice, choose
 from ssm_gpo.spec.series import Series
-from ssm_gpo.states.by_forward import ByForward
-from ssm_gpo.states.by_kalman import ByKalman
-from ssm_gpo.states.by_particles import ByParticles
+from ssm_gpo.states.by_normals import ByNormals
+from ssm_gpo.states.by_samples import BySamples
+from ssm_gpo.states.by_tables import ByTables
 from ssm_gpo.states.diversity import REPLICATES
 from ssm_gpo.states.engine import Engine
 from ssm_gpo.states.ensemble import Ensemble, Piece
+
+# By the form in which a filter gives its laws.
+_ENGINES: dict[str, Callable[[Piece, Choice, int], Engine]] = {
+    "normal": ByNormals,
+    "table": ByTables,
+    "sample": BySamples,
+}
 
 
 def engines_for(
@@ -23,15 +28,8 @@ def engines_for(
     n_runs = (ensemble.size + REPLICATES - 1) * len(ensemble.compiled.programs)
     choice = choose(program, ensemble.data, filter_type, backend, n_particles=n, n_runs=n_runs)
     ensemble.choices.append(choice)
-    engine: Any = choice.filter
-    threads = available_cores() if choice.backend == "numba" else 1
     for piece in ensemble.pieces(series, program):
-        if choice.filter_type == "kalman":
-            yield piece, ByKalman(piece, engine)
-        elif choice.filter_type == "forward":
-            yield piece, ByForward(piece, engine, n)
-        else:
-            yield piece, ByParticles(piece, engine, n, threads)
+        yield piece, _ENGINES[choice.traits.law](piece, choice, n)
 
 
 def check_result_names(series: Series) -> None:

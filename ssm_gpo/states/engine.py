@@ -1,16 +1,23 @@
-"""What a filter gives the functions on states, for one series and all members of an ensemble."""
+"""The states of one series or unit, pooled over the members of an ensemble."""
 
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
+from ssm_gpo.compiler.program import Inputs
+from ssm_gpo.filters.base import Pass, Settings, Smoothed, ZeroLikelihoodError
+from ssm_gpo.filters.selection import Choice
 from ssm_gpo.filters.simulation import joined
+from ssm_gpo.likelihood.failure import describe_failure, describe_impossible
 from ssm_gpo.spec.series import Series
-from ssm_gpo.states.ensemble import Ensemble
+from ssm_gpo.states.ensemble import Ensemble, Piece
 
 # Called once for each unit of work: a row when filtering, and otherwise a member.
 Tick = Callable[[], None]
@@ -61,16 +68,85 @@ class Estimates:
         return parts
 
 
-class Engine(Protocol):
-    # How paths are smoothed.
-    method: str
+class Engine(ABC):
+    """It runs the chosen filter, with `n` particles if it has any, for each member."""
 
-    def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates: ...
+    def __init__(self, piece: Piece, choice: Choice, n: int) -> None:
+        self._ensemble, self._series, self._program, self._stream = piece
+        self._choice, self._filter, self._n = choice, choice.filter, n
+        # How the paths were smoothed.
+        self.method = ""
 
-    def smoothed(self, draws: int, tick: Tick) -> Estimates: ...
+    @abstractmethod
+    def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:
+        """With `draws` at each row, and the quantiles at `levels`."""
 
+    @abstractmethod
+    def smoothed(self, draws: int, tick: Tick) -> Estimates:
+        """With `draws` paths."""
+
+    @abstractmethod
     def last_states(self, shares: Array, tick: Tick) -> list[Array]:
         """Each member gives its share of the draws."""
+
+    def _inputs(self, member: int) -> Inputs:
+        return self._program.inputs(self._ensemble.values(member))
+
+    def _settings(self, run: int) -> Settings:
+        return Settings(self._n, child_seed(self._ensemble.seed, 1, *self._stream, run))
+
+    def _start(self, member: int, run: int) -> Pass:
+        """The first runs are those of the members, and any later ones repeat a member's."""
+        return self._filter.start(self._inputs(member), self._settings(run))
+
+    def _smooth(self, member: int, n_paths: int, generator: np.random.Generator) -> Smoothed:
+        with self._explaining(member):
+            inputs, settings = self._inputs(member), self._settings(member)
+            smoothed = self._filter.smooth(inputs, settings, n_paths, generator)
+        self.method = smoothed.method
+        return smoothed
+
+    def _last_laws(self, member: int) -> Any:
+        """The laws at the last row alone."""
+        n_rows = len(self._program.timeline)
+        with self._explaining(member):
+            forwards = self._start(member, member)
+            forwards.advance(n_rows - 1)
+            return forwards.record(n_rows, self._n)
+
+    def _all_laws(self) -> tuple[list[Any], Estimates]:
+        """Each member's laws at all rows, and estimates that have the diagnostics alone."""
+        passes, laws = [], []
+        for member in range(self._ensemble.size):
+            with self._explaining(member):
+                passes.append(self._start(member, member))
+                laws.append(passes[-1].record(len(self._program.timeline), self._n))
+        return laws, self._ended(passes)
+
+    def _ended(self, passes: Sequence[Pass]) -> Estimates:
+        """The diagnostics of these runs, which have recorded every row."""
+        logliks, ess = np.mean([(x.logliks, x.ess) for x in passes[: self._ensemble.size]], axis=0)
+        return Estimates(diagnostics={"loglik": logliks, "ess": ess})
+
+    def _by_state(self, joint: Array) -> dict[str, Array]:
+        return dict(zip(self._program.states, self._program.split(joint), strict=True))
+
+    @contextmanager
+    def _explaining(self, member: int) -> Iterator[None]:
+        """Put the failure of this member's filter in words."""
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except ZeroLikelihoodError as error:
+            program, values = self._program, self._ensemble.values(member)
+            remedy = "Check the parameters and that observation"
+            if error.particles is None:
+                cause = describe_impossible(program, values, error.row)
+            else:
+                states = program.split(error.particles[: program.width].T)
+                cause = describe_failure(program, values, error.row, states)
+                remedy += ", or raise n_particles"
+            raise ValueError(f"The filter failed: {cause} {remedy}.") from None
 
 
 def pit(observed: Array, draws: Array, generator: np.random.Generator) -> Array:

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,9 +14,7 @@ from ssm_gpo._types import Array, RandomSeed
 from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.filters.exact import ZeroLikelihoodError
 from ssm_gpo.filters.selection import Choice, settings_of
-from ssm_gpo.likelihood.failure import describe_impossible
 from ssm_gpo.likelihood.params import read_draws, read_point, with_estimates_for_gaps
 from ssm_gpo.spec.series import Series, resolve_model
 from ssm_gpo.traces.labels import Labels, as_declared
@@ -85,17 +82,6 @@ class Ensemble:
 
     def values(self, member: int) -> Values:
         return self.compiled.values(self.data, {k: x[member] for k, x in self.draws.items()})
-
-    @contextmanager
-    def explaining(self, program: Program, member: int) -> Iterator[Values]:
-        """One member's values, for an exact filter whose failure needs words."""
-        try:
-            yield self.values(member)
-        except ZeroLikelihoodError as error:
-            cause = describe_impossible(program, self.data, *error.args)
-            raise ValueError(
-                f"The filter failed: {cause} Check the parameters and that observation."
-            ) from None
 
     def labelled(
         self,

@@ -20,7 +20,7 @@ def step(model, params, states, backend, row=0, seed=0):
         np.array(states.get(name, np.zeros((n, *x.shape))), dtype=float)
         for name, x in program.states.items()
     ]
-    engine = build(program, values, "bootstrap", native=backend == "numba")
+    engine = build(program, "bootstrap", native=backend == "numba")
     t, dt, stage = timeline.times[row], timeline.lengths[row], engine.scheme.endings[STEP]
     with np.errstate(all="ignore"):
         if backend == "numpy":
@@ -29,7 +29,10 @@ def step(model, params, states, backend, row=0, seed=0):
         else:
             loaded, rows = engine._loaded, np.array([row])
             columns = [values[node][rows] for node in program.columns.values()]
-            columns += [table.at(values, rows, timeline.times[rows]) for table in loaded.tables]
+            columns += [
+                table.at(values, rows, timeline.times[rows], timeline.lengths)
+                for table in loaded.tables
+            ]
             frame = Frame(loaded, values, columns, n, seed)
             particles = frame.cloud.particles.reshape(frame.cloud.width, -1)[:, :n]
             particles[:] = np.hstack([x.reshape(n, -1) for x in old]).T

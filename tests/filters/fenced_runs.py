@@ -17,9 +17,8 @@ import pytensor.tensor as pt
 import ssm_gpo as ssm
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.native import calling
-from ssm_gpo.filters.base import RESAMPLERS, Resampling
-from ssm_gpo.filters.particle.history import ZeroWeightError
-from ssm_gpo.filters.selection import EXACT_TYPES, build
+from ssm_gpo.filters.base import RESAMPLERS, Resampling, Settings, ZeroLikelihoodError
+from ssm_gpo.filters.selection import build
 
 EXTREMES = [0.0, 1e-300, 1.0, 243.0, 1e4, 1e154, 1e308, np.inf, -1.0, np.nan]
 COUNTS = [1, 2, 31, 33, 128]
@@ -101,19 +100,19 @@ def models(s):
     )
 
 
-def record_and_smooth(engine, values, n):
+def record_and_smooth(engine, inputs, n):
     """The results stay behind the fences, so this calls the loops themselves."""
     inner, engine = engine, getattr(engine, "_filter", engine)
     if hasattr(inner, "_guides"):
         return
-    with np.errstate(all="ignore"), contextlib.suppress(ZeroWeightError):
-        for at_end, kept in itertools.product((False, True), (None, 1, n)):
-            with Fences(at_end), contextlib.suppress(ZeroWeightError):
-                list(engine.record(values, n, 1, [range(25)], kept))
-        (history,) = engine.record(values, n, 1, [range(25)], None)
+    with np.errstate(all="ignore"), contextlib.suppress(ZeroLikelihoodError):
+        for at_end, size in itertools.product((False, True), (None, 1, n)):
+            with Fences(at_end), contextlib.suppress(ZeroLikelihoodError):
+                engine.start(inputs, Settings(n, 1)).history(25, size)
+        history = engine.start(inputs, Settings(n, 1)).history(25, None)
         for at_end in (False, True):
             with Fences(at_end):
-                engine._smoother.paths(history, values, 3, np.random.default_rng(0))
+                engine._smoother_for(inputs).paths(history, inputs, 3, np.random.default_rng(0))
 
 
 def main():
@@ -123,13 +122,14 @@ def main():
             *functions, filter_types = list(models(pm.Flat("s")))[number]
             ssm.StateSpace("series", *functions, data=[1.0, np.nan, 2.0, 1e3, 1.0] * 5)
         compiled = compile_model(model)
+        (program,) = compiled.programs
         for filter_type, s, n in itertools.product(filter_types, EXTREMES, COUNTS):
-            values = compiled.values(compiled.data(), {"s": s})
-            engine = build(compiled.programs[0], values, filter_type, native=True)
-            if filter_type not in EXACT_TYPES:
-                record_and_smooth(engine, values, n)
+            inputs = program.inputs(compiled.values(compiled.data(), {"s": s}))
+            engine = build(program, filter_type, native=True)
+            if engine.traits.law == "sample":
+                record_and_smooth(engine, inputs, n)
             for method in RESAMPLERS:
-                arguments = values, n, int(rng.integers(2**32)), Resampling(method, 1.0)
+                arguments = inputs, Settings(n, int(rng.integers(2**32)), Resampling(method, 1.0))
                 assert not np.isnan(engine.run(*arguments).loglik)
                 for at_end in (False, True):
                     with Fences(at_end):
@@ -138,7 +138,7 @@ def main():
     # The traps work: arrays that are a little too short spring one.
     if (child := os.fork()) == 0:
         with Fences(at_end=True, missing_bytes=8):
-            engine.run(compiled.values(compiled.data(), {"s": 1.0}), *arguments[1:])
+            engine.run(program.inputs(compiled.values(compiled.data(), {"s": 1.0})), Settings())
         os._exit(0)
     assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) in (-signal.SIGSEGV, -signal.SIGBUS)
     print(count)

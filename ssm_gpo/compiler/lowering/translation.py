@@ -1,7 +1,9 @@
 """From a traced series to a program."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -22,14 +24,17 @@ from ssm_gpo.compiler.lowering.densities import (
 )
 from ssm_gpo.compiler.lowering.route import Route
 from ssm_gpo.compiler.lowering.walk import Lowering
-from ssm_gpo.compiler.program import Probe, Program, Proposal, Sampler
+from ssm_gpo.compiler.program import Graphs, Probe, Program, Proposal, RowKinds, Sampler
 from ssm_gpo.spec.graphs import is_discrete, library_name
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.tracing import Traced
 
 
-def translate(series: Series, outer: list[Node], route: Route) -> Program:
-    """`outer` has the value of each model variable that the series uses."""
+def translate(series: Series, outer: list[Node], route: Route, row_kinds: RowKinds) -> Program:
+    """`outer` has the value of each model variable that the series uses.
+
+    `row_kinds` must include those that the rows of the series need.
+    """
 
     def inputs(symbols: Mapping[str, Tensor], level: Level) -> dict[str, Node]:
         return {name: placeholder(symbol.type.shape, level) for name, symbol in symbols.items()}
@@ -40,23 +45,11 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
     )
     columns = inputs(series.columns, Level.ROW)
     t, dt = placeholder((), Level.ROW), placeholder((), Level.ROW)
-    bindings = {
-        series.t: t,
-        series.dt: dt,
-        **dict(zip(series.outer, outer, strict=True)),
-        **{series.states[name]: node for name, node in states.items()},
-        **{series.columns[name]: node for name, node in columns.items()},
-    }
+    bindings = _bindings(series, outer, states, columns, t, dt)
     unit = None
     if series.unit is not None:
         unit = bindings[series.unit] = placeholder((), Level.PARAMETER)
-    present = {
-        name: ~apply("isnan", columns[name])
-        if np.isnan(values).any()
-        else constant(np.ones(values.shape[1:], dtype=bool))
-        for name, values in series.observed.items()
-    }
-    observed, lowering = series.observation.random, partial(Lowering, bindings, route)
+    lowering = partial(Lowering, bindings, route)
 
     def branches(traced: Traced) -> Sampler:
         forking = Lowering(bindings, route.unrecorded())
@@ -67,11 +60,12 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
     emission = lowering()
     observation = _sampler(series.observation, emission, columns)
     by_element = {
-        name: where(emission.validity(observed[name]), draw, np.nan)
+        name: where(emission.validity(series.observation.random[name]), draw, np.nan)
         for name, draw in observation.values.items()
     }
     return Program(
         name=series.name,
+        row_kinds=row_kinds,
         timeline=series.timeline,
         accumulators=series.accumulators,
         states=states,
@@ -86,15 +80,64 @@ def translate(series: Series, outer: list[Node], route: Route) -> Program:
         transition=_sampler(series.transition, lowering(), states),
         observation=observation,
         observation_by_element=Sampler(by_element, constant(True)),
-        observation_density=_observation_density(observed, columns, present, lowering()),
-        present=present,
-        normal_observation=_normal_observation(observed, present, lowering()),
+        **_given_data(series, columns, row_kinds.gaps, lowering),
         proposal=_proposal(series, lowering, states),
         derive_branches=lambda: (branches(series.initial), branches(series.transition)),
         derive_transition_density=partial(
             _transition_density, series, bindings, route.unrecorded()
         ),
     )
+
+
+def with_gaps(
+    program: Program, series: Series, outer: list[Node], route: Route, gaps: frozenset[str]
+) -> Program:
+    """The program with its observation's density translated again, to allow for these gaps."""
+    bindings = _bindings(series, outer, program.states, program.columns, program.t, program.dt)
+    if series.unit is not None and program.unit is not None:
+        bindings[series.unit] = program.unit
+    graphs = _given_data(series, program.columns, gaps, partial(Lowering, bindings, route))
+    return replace(program, row_kinds=program.row_kinds._replace(gaps=gaps), **graphs)
+
+
+def _bindings(
+    series: Series,
+    outer: list[Node],
+    states: dict[str, Node],
+    columns: dict[str, Node],
+    t: Node,
+    dt: Node,
+) -> dict[Tensor, Node]:
+    return {
+        series.t: t,
+        series.dt: dt,
+        **dict(zip(series.outer, outer, strict=True)),
+        **{series.states[name]: node for name, node in states.items()},
+        **{series.columns[name]: node for name, node in columns.items()},
+    }
+
+
+def _given_data(
+    series: Series,
+    columns: dict[str, Node],
+    gaps: Collection[str],
+    lowering: Callable[[], Lowering],
+) -> dict[str, Any]:
+    """The fields of a program that depend on which observed variables have `gaps`."""
+    observed = series.observation.random
+    present = {
+        name: ~apply("isnan", columns[name])
+        if name in gaps
+        else constant(np.ones(columns[name].shape, dtype=bool))
+        for name in series.observed
+    }
+    terms = _observation_terms(observed, columns, present, lowering())
+    return {
+        "present": present,
+        "observation_terms": terms,
+        "observation_density": total(list(terms.values())),
+        "normal_observation": _normal_observation(observed, present, lowering()),
+    }
 
 
 def _normal_observation(
@@ -114,7 +157,7 @@ def _normal_observation(
 
 
 def _transition_density(
-    series: Series, bindings: dict[Tensor, Node], route: Route, program: Program
+    series: Series, bindings: dict[Tensor, Node], route: Route, program: Graphs
 ) -> Node | None:
     def points(_density: Node | None) -> Iterator[Point]:
         n, moved = Probe.N_PARTICLES, program.transition.values
@@ -145,18 +188,16 @@ def _sampler(traced: Traced, lowering: Lowering, expected: Mapping[str, Node]) -
     return Sampler(values, all_of(lowering.conditions(traced.named.values())))
 
 
-def _observation_density(
+def _observation_terms(
     observed: dict[str, Tensor],
     columns: dict[str, Node],
     present: dict[str, Node],
     lowering: Lowering,
-) -> Node:
+) -> dict[str, Node]:
     filled = {v: where(present[name], columns[name], 0.0) for name, v in observed.items()}
     symbols = symbolise(filled, lowering)
     try:
-        return total(
-            [observed_density(v, symbols, present[n], lowering) for n, v in observed.items()]
-        )
+        return {n: observed_density(v, symbols, present[n], lowering) for n, v in observed.items()}
     except NotImplementedError as error:
         raise ValueError(
             f"observation needs a density, but {error}. Give a pm.CustomDist its logp=, and move "

@@ -6,7 +6,7 @@ from ssm_gpo._errors import NotApplicableError
 from ssm_gpo.compiler.ir.algebra import flatten
 from ssm_gpo.compiler.ir.graph import Node, depends_on, noise_of
 from ssm_gpo.compiler.ir.simplify import simplify
-from ssm_gpo.compiler.program import Program, Sampler
+from ssm_gpo.compiler.program import Graphs, Sampler
 from ssm_gpo.compiler.structure.affine import is_affine
 from ssm_gpo.compiler.structure.gaussian import (
     LinearGaussian,
@@ -26,7 +26,7 @@ class LinearPart:
     seen: LinearGaussian
 
 
-def linear_part(program: Program) -> LinearPart:
+def linear_part(program: Graphs) -> LinearPart:
     """Each state brings along all that it feeds. The largest such groups are tried first."""
     normal_observation(program)
     groups = [_with_dependents(program, name) for name in program.states]
@@ -43,7 +43,7 @@ def linear_part(program: Program) -> LinearPart:
     return found
 
 
-def _with_dependents(program: Program, first: str) -> set[str]:
+def _with_dependents(program: Graphs, first: str) -> set[str]:
     group, moved = {first}, program.transition.values
     for _ in program.states:
         sources = [program.states[name] for name in group]
@@ -51,7 +51,7 @@ def _with_dependents(program: Program, first: str) -> set[str]:
     return group
 
 
-def _prove(program: Program, names: list[str], added: set[str]) -> LinearPart:
+def _prove(program: Graphs, names: list[str], added: set[str]) -> LinearPart:
     states, laws, is_noisy = [program.states[name] for name in names], [], False
     for role, sampler, variables in (
         ("initial", program.initial, []),

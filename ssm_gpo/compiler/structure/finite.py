@@ -3,6 +3,7 @@
 The list holds for every value of the parameters and covariates, since those are left unknown.
 """
 
+import threading
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import flatten, where
 from ssm_gpo.compiler.ir.graph import Node, constant, noise_of, toposort
 from ssm_gpo.compiler.ir.grid import certain_values
-from ssm_gpo.compiler.program import Program, Sampler
+from ssm_gpo.compiler.program import Graphs, Sampler
 
 # Above these, an exact step costs more than a particle filter that is precise enough.
 MAX_STATES, MAX_MOVES = 1024, 16_384
@@ -39,31 +40,60 @@ class FiniteChain:
     step: Moves
 
 
-def finite_chain(program: Program) -> FiniteChain:
-    for role, sampler in (("initial", program.initial), ("transition", program.transition)):
-        draws = noise_of(sampler.values.values())
-        if any(x.op == "call" or x.attribute.distribution == "normal" for x in draws):
-            raise NotApplicableError(f"{role} has noise with infinitely many values")
-    if program.accumulators:
-        raise NotApplicableError("there is an accumulator")
-    initial, transition = program.derive_branches()
-    start, step = _Search("initial", initial, program), _Search("transition", transition, program)
-    numbers: dict[tuple[float, ...], int] = {}
-    start.extend(np.zeros((1, sum(x.size for x in program.states.values()))), 0, numbers)
-    done = 0
-    # What only more steps than the series has could reach is of no account.
-    for _ in range(program.longest.n_steps):
-        first, done = done, len(numbers)
-        if first == done:
-            break
-        step.extend(np.array(list(numbers)[first:]), first, numbers)
-    return FiniteChain(_by_state(program, np.array(list(numbers))), start.moves(), step.moves())
+class Reachable:
+    """The joint states that can be reached, listed as far as any series has needed.
+
+    They are numbered in the order of the first step that reaches them, so a longer list begins
+    with a shorter one.
+    """
+
+    def __init__(self, program: Graphs) -> None:
+        for role, sampler in (("initial", program.initial), ("transition", program.transition)):
+            draws = noise_of(sampler.values.values())
+            if any(x.op == "call" or x.attribute.distribution == "normal" for x in draws):
+                raise NotApplicableError(f"{role} has noise with infinitely many values")
+        if program.accumulators:
+            raise NotApplicableError("there is an accumulator")
+        initial, transition = program.derive_branches()
+        self._program, self._lock = program, threading.Lock()
+        self._start = _Search("initial", initial, program)
+        self._step = _Search("transition", transition, program)
+        self._numbers: dict[tuple[float, ...], int] = {}
+        self._start.extend(np.zeros((1, program.width)), 0, self._numbers)
+        # How many states there are before the start, at it, and after each step that is listed.
+        self._counts = [0, len(self._numbers)]
+        # What stopped the listing of the next step.
+        self._obstacle: str | None = None
+
+    def is_complete(self, n_steps: int) -> bool:
+        """Whether so many steps reach all that any number could."""
+        counts = self._counts_within(n_steps)
+        return counts[-1] == counts[-2]
+
+    def chain(self, n_steps: int) -> FiniteChain:
+        """For a series of so many steps. What only more steps could reach is of no account."""
+        counts = self._counts_within(n_steps)
+        values = _by_state(self._program, np.array(list(self._numbers)[: counts[-1]]))
+        return FiniteChain(values, self._start.moves(1), self._step.moves(len(counts) - 2))
+
+    def _counts_within(self, n_steps: int) -> list[int]:
+        counts, numbers = self._counts, self._numbers
+        with self._lock:
+            while len(counts) - 2 < n_steps and counts[-1] > counts[-2]:
+                if self._obstacle is not None:
+                    raise NotApplicableError(self._obstacle)
+                try:
+                    self._step.extend(np.array(list(numbers)[counts[-2] :]), counts[-2], numbers)
+                    counts.append(len(numbers))
+                except NotApplicableError as obstacle:
+                    self._obstacle = str(obstacle)
+        return counts[: n_steps + 2]
 
 
 class _Search:
     """Gathers the moves that one sampler can make."""
 
-    def __init__(self, role: str, sampler: Sampler, program: Program) -> None:
+    def __init__(self, role: str, sampler: Sampler, program: Graphs) -> None:
         self._role, self._forks, self._program = role, sampler.forks, program
         self._state = flatten([sampler.values[name] for name in program.states])
         mass = constant(1.0)
@@ -107,8 +137,9 @@ class _Search:
         inputs = {node: x[is_possible] for node, x in known.items()}
         self._found.append((sources[is_possible], np.array(targets, dtype=np.int64), inputs))
 
-    def moves(self) -> Moves:
-        sources, targets, inputs = zip(*self._found, strict=True)
+    def moves(self, n_rounds: int) -> Moves:
+        """Those that the first `n_rounds` calls of `extend` found."""
+        sources, targets, inputs = zip(*self._found[:n_rounds], strict=True)
         order = np.concatenate(targets).argsort(kind="stable")
         joined = {
             node: np.concatenate([part[node] for part in inputs])[order] for node in inputs[0]
@@ -121,5 +152,5 @@ class _Search:
             raise NotApplicableError(f"{self._role} {obstacle}")
 
 
-def _by_state(program: Program, joint: Array) -> dict[Node, Array]:
+def _by_state(program: Graphs, joint: Array) -> dict[Node, Array]:
     return dict(zip(program.states.values(), program.split(joint), strict=True))

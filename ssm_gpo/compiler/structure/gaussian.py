@@ -18,7 +18,7 @@ from ssm_gpo.compiler.ir.graph import (
     substitute,
 )
 from ssm_gpo.compiler.ir.simplify import simplify
-from ssm_gpo.compiler.program import Program, Sampler
+from ssm_gpo.compiler.program import Graphs, Sampler
 from ssm_gpo.compiler.structure.affine import affine_form
 
 
@@ -34,7 +34,7 @@ class LinearGaussian(NamedTuple):
     valid: Node
 
 
-def linear_gaussian(program: Program) -> list[LinearGaussian]:
+def linear_gaussian(program: Graphs) -> list[LinearGaussian]:
     """The initial, transition and observation laws, if the whole model is linear Gaussian."""
     flat = {node: placeholder(node.shape, Level.PARTICLE) for node in program.flat_draws}
     # A flat variable is valid at any value, though a draw of it never is.
@@ -70,7 +70,7 @@ def linear_law(
     return LinearGaussian(offset, matrix, loading, sampler.valid)
 
 
-def fully_adapted(program: Program) -> tuple[Node, Sampler]:
+def fully_adapted(program: Graphs) -> tuple[Node, Sampler]:
     """log p(y | previous states), and a draw of the states given both (Pitt and Shephard 1999).
 
     With the transition's standard normal noise z, y = mean + G z + an independent error, and z
@@ -118,7 +118,7 @@ def _gram(matrix: Node) -> Node:
     return la.matmul(matrix, la.transpose(matrix))
 
 
-def normal_observation(program: Program) -> Sampler:
+def normal_observation(program: Graphs) -> Sampler:
     if program.normal_observation is None:
         raise NotApplicableError("observation is not Normal, MvNormal or DiracDelta")
     return program.normal_observation

@@ -12,7 +12,7 @@ import numpy as np
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir import algebra as la
 from ssm_gpo.compiler.ir.graph import Level, Node, apply, constant, placeholder, substitute
-from ssm_gpo.compiler.program import Probe, Program, Sampler
+from ssm_gpo.compiler.program import Graphs, Probe, Sampler
 from ssm_gpo.compiler.structure.conditional import LinearPart
 
 _LINK = "(link)"
@@ -33,7 +33,7 @@ class Marginal:
     where it starts from, and it is an accumulator.
     """
 
-    def __init__(self, model: Program, part: LinearPart, *, is_linked: bool = False) -> None:
+    def __init__(self, model: Graphs, part: LinearPart, *, is_linked: bool = False) -> None:
         self._model, self._part, self._is_linked = model, part, is_linked
         sizes = [model.states[name].size for name in part.names]
         self.size, self._ends = sum(sizes), np.cumsum(sizes).tolist()

@@ -22,7 +22,7 @@ from ssm_gpo.compiler.ir.graph import (
     substitute,
 )
 from ssm_gpo.compiler.ir.simplify import simplify
-from ssm_gpo.compiler.program import Program, Proposal, Sampler
+from ssm_gpo.compiler.program import Graphs, Proposal, Sampler
 from ssm_gpo.compiler.structure.affine import affine_form, affine_signals
 from ssm_gpo.compiler.structure.gaussian import linear_law
 
@@ -57,7 +57,7 @@ class RowGuide(NamedTuple):
 class Twisted:
     """`program` has a row for each step of the model, and the guide among its columns."""
 
-    def __init__(self, model: Program) -> None:
+    def __init__(self, model: Graphs) -> None:
         states = list(model.states.values())
         self.start = linear_law("initial", model.initial, [])
         self.move = linear_law("transition", model.transition, states)
@@ -83,7 +83,7 @@ class Twisted:
         self._model, (self._mean,) = model, substitute([moved], still)
         self.program = self._program(density, signals)
 
-    def filtering(self) -> Program:
+    def filtering(self) -> Graphs:
         """The model with a proposal that looks at one row, so that its particles are a filter's."""
         model, guide = self._model, self.row_guide
         fresh = la.standard_normal(guide.shift.shape)
@@ -97,7 +97,7 @@ class Twisted:
         parts = la.unflatten(joint, [x.shape for x in self._model.states.values()])
         return Sampler(dict(zip(self._model.states, parts, strict=True)), valid)
 
-    def _program(self, density: Node, signals: Node) -> Program:
+    def _program(self, density: Node, signals: Node) -> Graphs:
         model, guide, sampler = self._model, self.guide, self._sampler
         totals = (model.states[name] for name in model.accumulators)
         (mean,) = substitute([self._mean], {x: la.where(guide.begins_row, 0.0, x) for x in totals})
@@ -108,22 +108,18 @@ class Twisted:
         stand_in = la.reduce("add", guide.slope * distance - 0.5 * scaled * scaled)
         log_weight = density - la.where(guide.is_guided, stand_in, 0.0)
 
-        rng, rows = np.random.default_rng(0), model.timeline.all_steps[0]
+        rng = np.random.default_rng(0)
         ordinary = {x: rng.random(x.shape) for x in (self.first_mean, self.first_loading)}
-        for node in guide:
-            ordinary[node] = np.broadcast_to(rng.random(node.shape), (len(rows), *node.shape))
-        probes = [
-            replace(
-                probe,
-                values={**probe.values, **ordinary}
-                | {x: probe.values[x][rows] for x in model.columns.values()},
-                row=int(model.timeline.step_ends[probe.row]) - 1,
+        by_row = {node: rng.random((1, *node.shape)) for node in guide}
+        probes = []
+        for probe in model.probes:
+            known = probe.inputs(model)
+            own = {x: known[x][None] for x in (model.t, model.dt, *model.columns.values())}
+            probes.append(
+                replace(probe, values={**probe.values, **own, **by_row, **ordinary}, row=0)
             )
-            for probe in model.probes
-        ]
         return model.derived(
-            timeline=model.timeline.by_step(),
-            panel=model.panel and model.panel.by_step(),
+            row_kinds=model.row_kinds._replace(sub_steps=False),
             accumulators=(),
             columns=model.columns | {f"{k} (guide)": x for k, x in guide._asdict().items()},
             initial=sampler(self.first_mean + first, self.start.valid),

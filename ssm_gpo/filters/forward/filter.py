@@ -1,37 +1,77 @@
 """The forward algorithm (Baum and others 1970; Hamilton 1989), over the moves that can happen."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import where
 from ssm_gpo.compiler.ir.scalarise import with_short_sums_written_out
 from ssm_gpo.compiler.native.calling import native_function
-from ssm_gpo.compiler.program import Program
-from ssm_gpo.compiler.structure.finite import FiniteChain, Moves
+from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values, join
+from ssm_gpo.compiler.structure.finite import FiniteChain, Reachable
 from ssm_gpo.filters import exact
+from ssm_gpo.filters.base import Filter, Pass, Settings, Smoothed, State, Traits
 from ssm_gpo.filters.exact import ExactFilter, Steps, Tables, strided
 from ssm_gpo.filters.forward import loop
+from ssm_gpo.filters.forward.recursion import ForwardPass, arrivals, weighed
+
+# Where later steps reach further states, each length of series has a filter. So many are kept.
+_KEPT_FILTERS = 8
+
+
+def reason(_program: Program, _data: Values) -> str:
+    return "the states have finitely many values"
+
+
+def build(program: Program, native: bool) -> Filter:
+    reachable = program.once("reachable", lambda: Reachable(program), given=())
+    n_steps = program.steps_before + program.longest.n_steps
+
+    def for_length(n_steps: int, native: bool) -> Filter:
+        return ForwardFilter(program, reachable.chain(n_steps), native=native)
+
+    def cached() -> Callable[[int, bool], Filter]:
+        return functools.lru_cache(_KEPT_FILTERS)(for_length)
+
+    if reachable.is_complete(n_steps):
+        return program.once(("forward", native), lambda: for_length(n_steps, native))
+    return program.once("forward by length", cached)(n_steps, native)
 
 
 class ForwardFilter(ExactFilter):
-    def __init__(self, program: Program, chain: FiniteChain, *, native: bool) -> None:
+    """Its state is one row, with the probability of each joint state."""
+
+    traits = Traits("table", is_deterministic=True, is_batched=True)
+
+    def __init__(self, program: Graphs, chain: FiniteChain, *, native: bool) -> None:
         density = with_short_sums_written_out(program.observation_density)
         start, step = (Tables(program, [x.mass], x.inputs) for x in (chain.start, chain.step))
         seen = Tables(program, [where(density < np.inf, density, -np.inf)], chain.values)
-        super().__init__(program, start, [step, seen])
-        self.chain, self.n_states = chain, len(next(iter(chain.values.values())))
+        super().__init__(start, [step, seen])
+        self.chain, self._values = chain, join(list(chain.values.values()))
+        self.n_states = len(self._values)
         self._loop = native_function(loop.recurse, exact) if native else None
 
-    def arrivals(self, moves: Moves, flows: Array) -> Array:
-        """The probability that reaches each state, from that of each move, on the last axis."""
-        reached, firsts = np.unique(moves.targets, return_index=True)
-        total = np.zeros((*flows.shape[:-1], self.n_states))
-        flows = np.broadcast_to(flows, (*flows.shape[:-1], len(moves.targets)))
-        total[..., reached] = np.add.reduceat(flows, firsts, axis=-1)
-        return total
+    def start(self, inputs: Inputs, settings: Settings, state: State | None = None) -> Pass:
+        return self._pass(inputs, state, keeps_steps=False)
+
+    def smooth(
+        self, inputs: Inputs, settings: Settings, n_paths: int, generator: np.random.Generator
+    ) -> Smoothed:
+        return self._pass(inputs, None, keeps_steps=True).smoothed(n_paths, generator)
+
+    def _pass(self, inputs: Inputs, state: State | None, *, keeps_steps: bool) -> ForwardPass:
+        if state is None:
+            state = self._start(1, *self.start_tables(inputs, {}))
+        # The joint states that the earlier rows could not reach come last.
+        chances = np.zeros(self.n_states)
+        chances[: state.size] = state[0, : self.n_states]
+        return ForwardPass(self, inputs, self.chain.step, self._values, chances, keeps_steps)
 
     def _start(self, n_points: int, /, *tables: Array) -> Array:
-        return self.arrivals(self.chain.start, tables[0][:, 0]) * np.ones((n_points, 1))
+        return arrivals(self.chain.start, tables[0][:, 0], self.n_states) * np.ones((n_points, 1))
 
     def _advance(self, state: Array, steps: Steps, /, *tables: Array) -> None:
         moves = self.chain.step
@@ -47,17 +87,8 @@ class ForwardFilter(ExactFilter):
         for step in range(steps.n_steps):
             if steps.moves[step]:
                 flows = state[:, moves.sources] * masses[:, step % masses.shape[1]]
-                state[:] = self.arrivals(moves, flows)
+                state[:] = arrivals(moves, flows, self.n_states)
             if steps.observes[step]:
                 state[:], steps.logliks[:, step] = weighed(
                     state, densities[:, step % densities.shape[1]]
                 )
-
-
-def weighed(probabilities: Array, log_densities: Array) -> tuple[Array, Array]:
-    """Bayes' rule along the last axis, and the log of its divisor."""
-    possible = np.where(probabilities > 0, log_densities, -np.inf)
-    peak = possible.max(axis=-1, keepdims=True)
-    joint = probabilities * np.exp(possible - peak)
-    total = joint.sum(axis=-1, keepdims=True)
-    return joint / total, (peak + np.log(total))[..., 0]

@@ -4,16 +4,17 @@ The filter carries the last row's coordinates along as further rows of its facto
 in terms of this row's and of noise that no later row sees, so going back inverts nothing.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.program import Values
-from ssm_gpo.filters.exact import ZeroLikelihoodError, entry
+from ssm_gpo.compiler.program import Inputs
+from ssm_gpo.filters.base import Pass, State, ZeroLikelihoodError
+from ssm_gpo.filters.exact import ExactFilter, Steps, entry
 from ssm_gpo.filters.kalman.factor import FLAT_ROUNDING, Factor
-from ssm_gpo.filters.kalman.filter import KalmanFilter, laws_at, start_law
-from ssm_gpo.filters.kalman.recursion import observe
+from ssm_gpo.filters.kalman.recursion import Recursion, observe
 
 
 class Normal(NamedTuple):
@@ -47,17 +48,46 @@ class Normal(NamedTuple):
         return Normal(self.mean + matrix @ coordinates.mean, flat, loading)
 
 
-class KalmanPass:
+def start_law(tables: Sequence[Array]) -> tuple[Array, Array, Array]:
+    """The mean, the flat columns and the loading, over points. An invalid mean is NaN."""
+    mean, flat, loading, is_valid = (x[:, 0, 0] for x in tables)
+    return np.where(is_valid[:, None], mean, np.nan), flat, loading
+
+
+def laws_at(steps: Steps, tables: Sequence[Array]) -> tuple[list[Array], list[Array], Array]:
+    """The transition, the observation and the data. An invalid step gets -inf in `steps`."""
+    parts = [x[:, :, 0] for x in tables]
+    (*move, is_move_valid), (*seen, is_seen_valid), observed = parts[:4], parts[4:8], parts[8]
+    is_used = steps.observes & ~np.isnan(observed).all(axis=2)
+    is_invalid = (steps.moves & ~is_move_valid) | (is_used & ~is_seen_valid)
+    np.copyto(steps.logliks, -np.inf, where=is_invalid)
+    return move, seen, observed
+
+
+class KalmanPass(Pass):
     """One run that keeps, for each row, the `predicted` observations and the `filtered` states."""
 
-    def __init__(self, engine: KalmanFilter, values: Values) -> None:
-        own = Factor(*(x[0] for x in start_law(engine.start_tables(values, {}))))
+    def __init__(self, engine: ExactFilter, recursion: Recursion, values: Inputs) -> None:
+        self._engine, self._recursion, self._inputs, self._row = engine, recursion, values, 0
+        self._own = Factor(*(x[0] for x in start_law(engine.start_tables(values, {}))))
         self.predicted: list[Normal] = []
         self.filtered: list[Normal] = []
-        self.logliks = np.zeros(len(engine.program.timeline_of(values)))
+        self.logliks = np.zeros(len(values.timeline))
+        self.ess = np.full(len(self.logliks), np.inf)
         # The coordinates of the row before, in terms of each row's.
         self._earlier: list[Normal] = []
-        for rows, steps, tables in engine.step_tables(values, {}, 1):
+
+    def record(self, stop: int, size: int) -> Any:
+        first = self._row
+        self.advance(stop)
+        return self.filtered[first:], self.predicted[first:]
+
+    def state(self) -> State:
+        return np.column_stack([self._own.mean, self._own.matrix])[: self._own.size]
+
+    def advance(self, stop: int) -> None:
+        own, span, self._row = self._own, range(self._row, stop), stop
+        for rows, steps, tables in self._engine.step_tables(self._inputs, span, {}, 1):
             move, seen, observed = laws_at(steps, tables)
             for step, row in enumerate(rows):
                 self.logliks[row] += steps.logliks[0, step]
@@ -70,7 +100,7 @@ class KalmanPass:
                     if not np.isfinite(self.logliks[row]):
                         raise ZeroLikelihoodError(row)
                     self._keep(own)
-                    engine.recursion.reset(own)
+                    self._recursion.reset(own)
 
     def _keep(self, own: Factor) -> None:
         own.triangulate(own.size)

@@ -7,8 +7,8 @@ filters that it chooses between are both unbiased.
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.compiler.structure.twisted import Twisted
+from ssm_gpo.compiler.ir.graph import Node
+from ssm_gpo.compiler.program import Inputs
 from ssm_gpo.filters.exact import Tables
 
 _ORDINARY, _ROWS = 0.5, 50
@@ -21,15 +21,16 @@ _SHARP = 5.0
 
 
 class Advice:
-    def __init__(self, program: Program, twisted: Twisted, data: Values) -> None:
-        timeline, tables = program.timeline, Tables(program, [twisted.density])
+    def __init__(self, tables: Tables, signals: Node, inputs: Inputs) -> None:
+        """`tables` has the density in terms of the `signals`. `inputs` lacks the parameters."""
+        data, timeline = inputs
         pairs = np.linspace(0, max(len(timeline) - 2, 0), _ROWS).astype(int)
         rows = np.minimum(np.append(pairs, pairs + 1), len(timeline) - 1)
         ordinary = {x: np.full(x.shape, _ORDINARY) for x in tables.inputs if x not in data}
         self._density = tables.bind(
-            {**data, **ordinary}, rows, timeline.times[rows], twisted.signals
+            Inputs({**data, **ordinary}, timeline), rows, timeline.times[rows], signals
         )
-        self._axes = np.eye(twisted.signals.size)
+        self._axes = np.eye(signals.size)
 
     def has_one_peak(self) -> bool:
         """One Gaussian cannot guide to two modes, as when only a state's square is seen."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import flatten, reduce
-from ssm_gpo.compiler.program import Program, Values
+from ssm_gpo.compiler.program import Graphs, Inputs
 from ssm_gpo.compiler.structure.twisted import Twisted
 from ssm_gpo.filters.exact import Steps, Tables
 from ssm_gpo.filters.kalman.factor import HALF_LOG_TAU
@@ -29,44 +29,54 @@ class _Model(NamedTuple):
 
 class Guidance(NamedTuple):
     # What the twisted program takes.
-    values: Values
+    inputs: Inputs
     # For each step, log p(pseudo-observation | earlier ones), which the particles correct.
     logliks: Array
     fell_back: bool
 
 
 class Guides:
-    def __init__(self, program: Program, twisted: Twisted, *, native: bool) -> None:
+    def __init__(self, program: Graphs, twisted: Twisted, *, native: bool) -> None:
         self._program, self._twisted, self._is_native = program, twisted, native
         has_data = reduce("or", flatten(list(program.present.values())))
         self._first = Tables(program, twisted.start[:3])
         self._later = Tables(program, [*twisted.move[:3], twisted.matrix, twisted.offset, has_data])
         self._density = Tables(program, [twisted.density])
         self._kept, k = 1.0 - program.flags(program.accumulators), twisted.signals.size
-        noises = [law.loading.shape[1] for law in (twisted.start, twisted.move)]
+        noises = [max(twisted.start.loading.shape[1], program.width), twisted.move.loading.shape[1]]
         self._kalman = Recursion(self._kept, k, [*noises, k], native)
 
-    def whole(self, values: Values, n_rows: int) -> Guidance:
+    def whole(self, inputs: Inputs, n_rows: int) -> Guidance:
         """By the first `n_rows` rows. The twisted program must not be run beyond them."""
-        twisted, (rows, _, ends_row) = self._twisted, self._program.timeline_of(values).all_steps
-        model = self._model(values, n_rows)
-        (stand_in, first, later), logliks, fell_back = self._approximation(values, model)
+        twisted, (rows, _, ends_row) = self._twisted, inputs.timeline.all_steps
+        model = self._model(inputs, n_rows)
+        (stand_in, first, later), logliks, fell_back = self._approximation(inputs, model)
         tables = (*later[:3], stand_in.centre + model.offset, stand_in.slope, stand_in.root)
         padded = [_padded(x, len(rows)) for x in (*tables, model.is_seen * (1.0 - fell_back))]
         flags = ends_row * 1.0, np.append(0.0, ends_row[:-1])
-        inputs = {**values, **{x: values[x][rows] for x in self._program.columns.values()}}
-        inputs |= dict(zip(twisted.guide, (*padded, *flags), strict=True))
-        inputs[twisted.first_mean] = (model.start.offset + times(model.start.loading, first.noise))[
-            0
-        ]
-        inputs[twisted.first_loading] = first.loading[0]
-        return Guidance(inputs, _padded(logliks, len(rows)), fell_back)
+        columns = {x: inputs.values[x][rows] for x in self._program.columns.values()}
+        values = {**inputs.values, **columns}
+        values |= dict(zip(twisted.guide, (*padded, *flags), strict=True))
+        first_mean = model.start.offset + times(model.start.loading, first.noise)
+        values[twisted.first_mean], values[twisted.first_loading] = first_mean[0], first.loading[0]
+        timeline = inputs.timeline.by_step() if inputs.timeline.has_sub_steps else inputs.timeline
+        return Guidance(Inputs(values, timeline), _padded(logliks, len(rows)), fell_back)
 
-    def by_row(self, values: Values) -> Values:
-        """What `Twisted.filtering` takes: each row's noise, given that row's stand-in alone."""
-        timeline = self._program.timeline_of(values)
-        model = self._model(values, len(timeline))
-        centre, slope, root, _ = self._approximation(values, model)[0].stand_in
+    def by_row(self, inputs: Inputs, sample: Array | None = None) -> Inputs:
+        """What `Twisted.filtering` takes: each row's noise, given that row's stand-in alone.
+
+        A `sample` of the states before the first row takes the place of `initial`.
+        """
+        timeline = inputs.timeline
+        model = self._model(inputs, len(timeline))
+        if sample is not None:
+            # The triangle of a QR factorisation is a root of the covariance, singular or not.
+            mean = sample.mean(axis=0)
+            loading = np.transpose(np.linalg.qr(sample - mean, mode="r")) / np.sqrt(len(sample))
+            model = model._replace(
+                start=model.start._replace(offset=mean[None], loading=loading[None])
+            )
+        centre, slope, root, _ = self._approximation(inputs, model)[0].stand_in
         reach = model.later.design @ model.later.loading
         scaled = (root @ reach).swapaxes(1, 2)
         # The triangle of a QR factorisation is the root of I + scaled @ scaled', and cannot fail.
@@ -76,31 +86,30 @@ class Guides:
         pull = times(reach.swapaxes(1, 2), slope) + times(scaled @ root, centre)
         tables = times(covariance, pull), covariance @ scaled @ root @ model.later.design, spread
         own = (x[timeline.step_ends - 1] for x in tables)
-        return {**values, **dict(zip(self._twisted.row_guide, own, strict=True))}
+        guide = dict(zip(self._twisted.row_guide, own, strict=True))
+        return Inputs({**inputs.values, **guide}, timeline)
 
-    def _approximation(self, values: Values, model: _Model) -> tuple[Approximation, Array, bool]:
+    def _approximation(self, inputs: Inputs, model: _Model) -> tuple[Approximation, Array, bool]:
         """With its steps' log-likelihoods, and whether it is the prior for want of a mode."""
-        rows, clock, _ = (
-            x[: len(model.offset)] for x in self._program.timeline_of(values).all_steps
-        )
-        density = self._density.bind(values, rows, clock, self._twisted.signals)
+        rows, clock, _ = (x[: len(model.offset)] for x in inputs.timeline.all_steps)
+        density = self._density.bind(inputs, rows, clock, self._twisted.signals)
 
         def logs(signals: Array) -> Array:
             return np.where(model.is_seen[:, None], density(signals + model.offset[:, None]), 0.0)
 
         climb = Climb(model.start, model.later, logs, len(rows), self._is_native)
         if found := climb.approximation(-model.offset):
-            logliks = self._step_logliks(values, model, found.stand_in)
+            logliks = self._step_logliks(inputs, model, found.stand_in)
             if abs(logliks.sum() - found.loglik) < _AGREEMENT:
                 return found, logliks, False
         return climb.unguided(), np.zeros(len(rows)), True
 
-    def _model(self, values: Values, n_rows: int) -> _Model:
-        timeline, size = self._program.timeline_of(values), self._program.width
+    def _model(self, inputs: Inputs, n_rows: int) -> _Model:
+        timeline, size = inputs.timeline, self._program.width
         rows, clock, ends_row = (x[: timeline.step_ends[n_rows - 1]] for x in timeline.all_steps)
-        first = self._first.at(values, {}, rows[:1], np.array([timeline.start]))
+        first = self._first.at(inputs, {}, rows[:1], np.array([timeline.start]))
         mean, _, spread = (x[0, :, 0] for x in first)
-        tables = (x[0, :, 0] for x in self._later.at(values, {}, rows, clock))
+        tables = (x[0, :, 0] for x in self._later.at(inputs, {}, rows, clock))
         shift, matrix, loading, design, offset, has_data = tables
         is_seen = ends_row & has_data
         if self._program.accumulators:
@@ -116,9 +125,9 @@ class Guides:
         later = Chain(shift, matrix, loading, design)
         return _Model(start, later, np.where(is_seen[:, None], offset, 0.0), is_seen)
 
-    def _step_logliks(self, values: Values, model: _Model, stand_in: StandIn) -> Array:
+    def _step_logliks(self, inputs: Inputs, model: _Model, stand_in: StandIn) -> Array:
         """The Kalman filter's, on the pseudo-observations, less what makes those a density."""
-        (centre, _, root, observed), timeline = stand_in, self._program.timeline_of(values)
+        (centre, _, root, observed), timeline = stand_in, inputs.timeline
         (n, k), start = centre.shape, model.start
         rows, _, ends_row = (x[:n] for x in timeline.all_steps)
         steps = Steps(1, n, timeline.counts[rows] > 0, ends_row, np.zeros((1, n)))

@@ -4,21 +4,30 @@ The scheme decides whether it is a bootstrap, a guided or a quasi-Monte Carlo fi
 """
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ssm_gpo._seeds import child_seed
 from ssm_gpo._seeds import generator as make_generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Values, join
+from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values, join
 from ssm_gpo.compiler.scheme import STEP, Scheme, Stage
-from ssm_gpo.filters.base import Resampling, Run
-from ssm_gpo.filters.particle.history import History, Paths, ZeroWeightError
+from ssm_gpo.filters.base import (
+    Filter,
+    Resampling,
+    Run,
+    Settings,
+    Smoothed,
+    State,
+    Traits,
+    ZeroLikelihoodError,
+)
+from ssm_gpo.filters.noiseless import NoiselessPanel
+from ssm_gpo.filters.particle.history import History, ParticlePass, sample_of, with_count
 from ssm_gpo.filters.particle.quasi import particle_order, shifted_points, tail_strata
 from ssm_gpo.filters.particle.resampling import METHODS, invert_cdf, stratified, systematic
 from ssm_gpo.filters.particle.smoothing import Smoother
@@ -35,6 +44,9 @@ class Step(NamedTuple):
     # log p(this row | earlier rows)
     loglik: float
     ess: float
+
+    def state(self, program: Graphs) -> State:
+        return np.vstack([self.weights, join(program.reset(self.states)).T])
 
 
 class Cloud:
@@ -81,47 +93,108 @@ class Cloud:
         self._total = self.ess = float(self.n)
 
 
-class SchemeFilter(ABC):
+class SchemeFilter(Filter):
     """What the two backends share."""
 
-    scheme: Scheme
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme, program = scheme, scheme.program
+        # With no noise one particle is exact, and NumPy runs all the units of a panel at once.
+        is_batched = program.is_noiseless and program.unit is not None
+        self.traits = Traits(
+            "sample",
+            is_deterministic=program.is_noiseless,
+            is_quasi_random=scheme.is_quasi,
+            is_batched=is_batched,
+            gains_from_kernel=not is_batched,
+        )
 
     @abstractmethod
-    def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run: ...
+    def start(self, inputs: Inputs, settings: Settings, state: State | None = None) -> ParticlePass:
+        """As `Filter.start`. The state may have another number of particles."""
 
-    @abstractmethod
-    def record(
-        self, values: Values, n: int, seed: int, spans: Iterable[range], kept: int | None
-    ) -> Iterator[History]:
-        """As `Particles.record`. With `kept=None` it has all the particles."""
+    def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
+        return self._noiseless.row_logliks(program, data, points, n_points)
 
-    @property
-    def history_floats(self) -> int:
-        return len(self.scheme.program.longest) * (self.scheme.program.width + 2)
+    def draw(self, state: State, size: int, generator: np.random.Generator) -> Array:
+        return sample_of(state, size, generator)
 
-    def paths(
-        self, values: Values, n: int, seed: int, n_paths: int, smoother: Smoother | None = None
-    ) -> Paths:
-        rows = range(len(self.scheme.kinds_of(values)))
-        (history,) = self.record(values, n, seed, [rows], None)
-        generator = make_generator(child_seed(seed, 0))
-        return (smoother or self._smoother).paths(history, values, n_paths, generator)
+    def smooth(
+        self,
+        inputs: Inputs,
+        settings: Settings,
+        n_paths: int,
+        generator: np.random.Generator,
+        smoother: Smoother | None = None,
+    ) -> Smoothed:
+        forwards = self.start(inputs, settings)
+        history = forwards.history(len(inputs.timeline), None)
+        own = smoother or self._smoother_for(inputs)
+        return own.paths(history, inputs, n_paths, generator)._replace(ess=forwards.ess)
 
-    def empty_history(
-        self, n_rows: int, n: int, kept: int | None, logliks: Array, ess: Array
-    ) -> History:
-        particles = np.empty((n_rows, self.scheme.program.width, kept or n))
-        weights = np.empty(0 if kept else (n_rows, n))
-        return History(particles, weights, np.empty(kept or (n_rows, n), np.uint32), logliks, ess)
+    def smoothing_floats(self, inputs: Inputs) -> int:
+        # A weight and an ancestor beside the scalars.
+        return len(inputs.timeline) * (self.scheme.program.width + 2)
+
+    def _smoother_for(self, inputs: Inputs) -> Any:
+        return self._smoother
 
     @cached_property
-    def _smoother(self) -> Any:
+    def _smoother(self) -> Smoother:
         return Smoother(self.scheme.program)
+
+    @cached_property
+    def _noiseless(self) -> NoiselessPanel:
+        return NoiselessPanel(self.scheme.program)
+
+
+class StepsPass(ParticlePass):
+    """A pass that takes its `n` particles from `steps`, and draws samples by `generator`."""
+
+    def __init__(
+        self,
+        program: Graphs,
+        steps: Iterator[Step],
+        n_rows: int,
+        n: int,
+        generator: np.random.Generator,
+    ) -> None:
+        self._program, self._n, self._generator = program, n, generator
+        self.steps, self.row = steps, 0
+        self.logliks, self.ess = np.full(n_rows, -np.inf), np.full(n_rows, np.inf)
+
+    def advance(self, stop: int) -> None:
+        while self.row < stop:
+            self._next()
+
+    def history(self, stop: int, size: int | None) -> History:
+        history = History.empty(stop - self.row, self._program.width, self._n, size)
+        for place in range(stop - self.row):
+            step = self._next()
+            if size:
+                picks = stratified(step.weights, self._generator, size)
+                history.particles[place] = join(step.states)[picks].T
+            else:
+                history.particles[place] = join(step.states).T
+                history.weights[place] = step.weights
+                has_moved = step.ancestors is not None
+                history.ancestors[place] = step.ancestors if has_moved else np.arange(self._n)
+        return history
+
+    def state(self) -> State:
+        return self._last.state(self._program)
+
+    def _next(self) -> Step:
+        step = self._last = next(self.steps)
+        self.logliks[self.row], self.ess[self.row] = step.loglik, step.ess
+        if step.loglik == -np.inf:
+            raise ZeroLikelihoodError(self.row, join(step.states).T)
+        self.row += 1
+        return step
 
 
 class ParticleFilter(SchemeFilter):
     def __init__(self, scheme: Scheme) -> None:
-        self.scheme = scheme
+        super().__init__(scheme)
         program = scheme.program
         self._functions = {
             stage: NumpyFunction(
@@ -131,74 +204,46 @@ class ParticleFilter(SchemeFilter):
         }
         self._is_sorted = [name in program.sorted_states for name in program.states]
 
-    def run(self, values: Values, n_particles: int, seed: int, resampling: Resampling) -> Run:
-        logliks, worst = np.full(len(self.scheme.kinds_of(values)), -np.inf), (np.inf, 0)
+    def start(self, inputs: Inputs, settings: Settings, state: State | None = None) -> ParticlePass:
+        n, generator = settings.n_particles, make_generator(settings.seed)
+        steps = self.steps(inputs, n, generator, settings.resampling, state)
+        return StepsPass(self.scheme.program, steps, len(inputs.timeline), n, generator)
+
+    def run(self, inputs: Inputs, settings: Settings) -> Run:
+        logliks, worst = np.full(len(inputs.timeline), -np.inf), (np.inf, 0)
+        n, seed, resampling = settings
         with np.errstate(all="ignore"):
-            steps = self.steps(values, n_particles, make_generator(seed), resampling)
-            for row, step in enumerate(steps):
+            for row, step in enumerate(self.steps(inputs, n, make_generator(seed), resampling)):
                 logliks[row], worst = step.loglik, min(worst, (step.ess, row))
         return Run(float(logliks.sum()), *worst, logliks)
 
-    def record(
-        self, values: Values, n: int, seed: int, spans: Iterable[range], kept: int | None
-    ) -> Iterator[History]:
-        generator = make_generator(seed)
-        steps = self.steps(values, n, generator, Resampling())
-        return self.histories(steps, values, n, spans, kept, generator)
-
-    def histories(
-        self,
-        steps: Iterable[Step],
-        values: Values,
-        n: int,
-        spans: Iterable[range],
-        kept: int | None,
-        generator: np.random.Generator,
-    ) -> Iterator[History]:
-        logliks, ess = (np.full(len(self.scheme.kinds_of(values)), x) for x in (-np.inf, np.inf))
-        numbered = enumerate(steps)
-        for span in spans:
-            history = self.empty_history(len(span), n, kept, logliks, ess)
-            for row, step in numbered:
-                logliks[row], ess[row], place = step.loglik, step.ess, row - span.start
-                if step.loglik == -np.inf:
-                    raise ZeroWeightError(row, join(step.states).T)
-                if row in span and kept:
-                    picks = stratified(step.weights, generator, kept)
-                    history.particles[place] = join(step.states)[picks].T
-                elif row in span:
-                    history.particles[place] = join(step.states).T
-                    history.weights[place] = step.weights
-                    moved = step.ancestors is not None
-                    history.ancestors[place] = step.ancestors if moved else np.arange(n)
-                if row == span[-1]:
-                    break
-            yield history
-
     def steps(
         self,
-        values: Values,
+        inputs: Inputs,
         n: int,
         generator: np.random.Generator,
         resampling: Resampling,
-        after: tuple[int, list[Array]] | None = None,
+        state: State | None = None,
+        first: int = 0,
     ) -> Iterator[Step]:
         """Consume this under `np.errstate(all="ignore")`: discarded particles may hold anything.
 
-        `after` is a row and a sample of the states there, from which to go on.
+        With a `state`, it goes on from that at the row `first`.
         """
-        scheme, kinds = self.scheme, self.scheme.kinds_of(values)
-        timeline = scheme.program.timeline_of(values)
+        scheme, kinds, (values, timeline) = self.scheme, self.scheme.kinds_of(inputs), inputs
         cloud = Cloud(n, len(self._is_sorted))
         initial, sub_step, lookahead, *endings = (
             self._bind(stage, values, cloud, generator) for stage in scheme.stages()
         )
         resample = self._resampler(cloud, generator, resampling)
-        if after:
-            loglik, cloud.states = 0.0, scheme.program.reset(after[1])
-        else:
+        if state is None:
             loglik = initial(0, np.float64(timeline.start), timeline.lengths[0]) + cloud.normalise()
-        for row in range(after[0] + 1 if after else 0, len(timeline)):
+        else:
+            state, loglik = with_count(state, n, generator), 0.0
+            cloud.states = scheme.program.split(state[1:].T)
+            cloud.weigh(np.log(state[0]))
+            cloud.normalise()
+        for row in range(first, len(timeline)):
             t, dt, count = timeline.times[row], timeline.lengths[row], timeline.counts[row]
             kind = kinds[row]
             looks_ahead, ess = scheme.lookahead is not None and kind == STEP, float(n)

@@ -1,10 +1,13 @@
-"""What a particle filter keeps for the functions on states."""
+"""What a particle filter keeps of its rows, and the state that it carries."""
 
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple, Protocol
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.program import Values
+from ssm_gpo.filters.base import Pass, State
+from ssm_gpo.filters.particle.resampling import stratified
 
 
 class History(NamedTuple):
@@ -16,35 +19,33 @@ class History(NamedTuple):
     weights: Array
     # Each particle's place in the row before. It means nothing in a sample.
     ancestors: Array
-    # Over all rows of the series, and known as far as the filter has come.
-    logliks: Array
-    ess: Array
+
+    @classmethod
+    def empty(cls, n_rows: int, width: int, n: int, size: int | None) -> "History":
+        """For a sample of `size`; or, if that is None, for all `n` particles."""
+        weights = np.empty(0 if size else (n_rows, n))
+        ancestors = np.empty(size or (n_rows, n), np.uint32)
+        return cls(np.empty((n_rows, width, size or n)), weights, ancestors)
 
 
-class Paths(NamedTuple):
-    """Draws given all the data, over paths, rows and the scalars of the state."""
+class ParticlePass(Pass):
+    """Its state has a column for each particle: the weight, and then the scalars."""
 
-    states: Array
-    # For each row, the number of distinct particles that the paths pass through.
-    distinct: Array
-    ess: Array
-    method: str
+    @abstractmethod
+    def history(self, stop: int, size: int | None) -> History:
+        """As `record`. With `size=None` it has all the particles, with weights and ancestors."""
 
-
-class ZeroWeightError(Exception):
-    """Its arguments are the row at which no weight was left, and the scalars by particles there."""
+    def record(self, stop: int, size: int) -> Array:
+        return self.history(stop, size).particles
 
 
-class Particles(Protocol):
-    """Use it under `np.errstate(all="ignore")`: discarded particles may hold anything."""
+def sample_of(state: State, size: int, generator: np.random.Generator) -> Array:
+    """Equally weighted particles, with the scalars on the last axis."""
+    return state[1:, stratified(state[0], generator, size)].T
 
-    # The floats that `paths` holds for each particle, over the whole series.
-    @property
-    def history_floats(self) -> int: ...
 
-    def record(
-        self, values: Values, n: int, seed: int, spans: Iterable[range], kept: int
-    ) -> Iterator[History]:
-        """One run, with a sample of `kept` particles for each row of these increasing spans."""
-
-    def paths(self, values: Values, n: int, seed: int, n_paths: int) -> Paths: ...
+def with_count(state: State, n: int, generator: np.random.Generator) -> State:
+    """The state itself, or resampled if it has another number of particles than `n`."""
+    if state.shape[1] == n:
+        return state
+    return np.vstack([np.ones(n), sample_of(state, n, generator).T])

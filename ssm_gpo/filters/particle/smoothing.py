@@ -1,25 +1,26 @@
 """Joint paths of the states given all the data, from the history of a particle filter."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
-from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.filters.particle.history import History, Paths
+from ssm_gpo.compiler.program import Graphs, Inputs
+from ssm_gpo.filters.base import Smoothed
+from ssm_gpo.filters.particle.history import History
 from ssm_gpo.filters.particle.resampling import invert_cdf
+from ssm_gpo.spec.timeline import Timeline
 
 # Ancestors that are tried at each row, besides the true one. A path then finds another even where
 # only one particle in ten could have led to it.
 CANDIDATES = 24
 
 
-def backward_density(program: Program) -> Node | None:
-    """Of a row's states given the last row's, if one transition with a density is between them."""
-    timelines = program.panel.timelines.values() if program.panel else [program.timeline]
-    has_sub_steps = any(x.counts[1:].max(initial=1) > 1 for x in timelines)
-    return None if has_sub_steps else program.transition_density
+def has_single_steps(timeline: Timeline) -> bool:
+    """Whether one transition lies between any two rows, as backward sampling needs."""
+    return bool(timeline.counts[1:].max(initial=1) <= 1)
 
 
 def count_distinct(chosen: Array) -> Array:
@@ -27,7 +28,7 @@ def count_distinct(chosen: Array) -> Array:
 
 
 class Smoother:
-    """Backward sampling where there is a `backward_density`; else ancestry.
+    """Backward sampling where one transition with a density lies between rows; else ancestry.
 
     A subclass may have particles that are whole distributions. A path then has `n_coordinates`
     standard normal coordinates within its particle.
@@ -35,17 +36,23 @@ class Smoother:
 
     n_coordinates = 0
 
-    def __init__(self, program: Program) -> None:
-        self._program, density = program, backward_density(program)
+    def __init__(self, program: Graphs) -> None:
+        self._program = program
+
+    @cached_property
+    def _density(self) -> NumpyFunction | None:
+        program, density = self._program, self._program.transition_density
         arguments = [*program.arguments, *program.next_states.values()]
-        self._density = density and NumpyFunction(simplify([density]), arguments)
+        return None if density is None else NumpyFunction(simplify([density]), arguments)
 
     def paths(
-        self, history: History, values: Values, n_paths: int, generator: np.random.Generator
-    ) -> Paths:
-        density, kept, chosen = self._density and self._density.bind(values), [], []
+        self, history: History, inputs: Inputs, n_paths: int, generator: np.random.Generator
+    ) -> Smoothed:
+        """`history` has all the particles at all rows."""
+        timeline, kept, chosen = inputs.timeline, [], []
+        function = self._density if has_single_steps(timeline) else None
+        density = function and function.bind(inputs.values)
         picks = invert_cdf(history.weights[-1], generator.random(n_paths))
-        timeline = self._program.timeline_of(values)
         coordinates = generator.standard_normal((n_paths, self.n_coordinates))
         for row in range(len(history.weights) - 1, -1, -1):
             particles = history.particles[row].T[picks]
@@ -60,7 +67,7 @@ class Smoother:
                 )
         method = "backward sampling" if density else "ancestry"
         distinct = count_distinct(np.array(chosen[::-1]))
-        return Paths(np.stack(kept[::-1], axis=1), distinct, history.ess, method)
+        return Smoothed(np.stack(kept[::-1], axis=1), method, distinct=distinct)
 
     def states(self, particles: Array, coordinates: Array) -> Array:
         """The scalars of the model's states, on the last axis."""

@@ -37,7 +37,8 @@ def _mismatch(loaded: LoadedStages, position: int, stage: Stage, probe: Probe) -
     lanes = np.arange(WIDTH) % probe.N_PARTICLES
     known = probe.inputs(program) | {node: state[lanes] for node, state in probe.states.items()}
     rows = [values[node][row] for node in program.columns.values()]
-    rows += [table.at(values, row, program.timeline.times[row]) for table in loaded.tables]
+    times, lengths = values[program.t][row], values[program.dt]
+    rows += [table.at(values, row, times, lengths) for table in loaded.tables]
     frame = Frame(loaded, values, rows, WIDTH, seed=0)
     particles, log_weights = frame.cloud.particles.reshape(-1, WIDTH), frame.cloud.log_weights
     particles[:] = np.hstack([known[x].reshape(WIDTH, -1) for x in probe.states]).T

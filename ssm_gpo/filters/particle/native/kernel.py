@@ -12,7 +12,7 @@ from ssm_gpo.compiler.native import calling, stages
 from ssm_gpo.compiler.native.lanes import WIDTH
 from ssm_gpo.compiler.native.library import load_ir
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Values
+from ssm_gpo.compiler.program import Inputs, Values
 from ssm_gpo.compiler.scheme import Scheme
 from ssm_gpo.filters.particle.native import loop
 from ssm_gpo.filters.particle.native.tables import Table
@@ -38,20 +38,23 @@ class LoadedStages:
         self.n_uniforms = max(stage.uniforms.size for stage in code.draws)
         self.n_draws = max(sum(x.size for x in nodes) for nodes in code.draws.values())
 
-    def frame(self, values: Values, n: int, seed: int) -> "Frame":
-        columns = [values[node] for node in self.scheme.program.columns.values()]
-        return Frame(self, values, [*columns, *(x.whole(values) for x in self.tables)], n, seed)
+    def frame(self, inputs: Inputs, n: int, seed: int) -> "Frame":
+        columns = [inputs.values[node] for node in self.scheme.program.columns.values()]
+        tables = [table.whole(inputs) for table in self.tables]
+        return Frame(self, inputs.values, [*columns, *tables], n, seed)
 
-    def schedule(self, values: Values, rows: range) -> loop.Schedule:
-        timeline = self.scheme.program.timeline_of(values)
+    def schedule(self, inputs: Inputs) -> loop.Schedule:
+        """Of all rows, from `initial`."""
+        timeline = inputs.timeline
         return loop.Schedule(
-            first=rows.start,
-            last=rows.stop,
+            first=0,
+            last=len(timeline),
+            is_resumed=False,
             start=timeline.start,
             times=timeline.times,
             lengths=timeline.lengths,
             counts=timeline.counts,
-            kinds=self.scheme.kinds_of(values),
+            kinds=self.scheme.kinds_of(inputs),
         )
 
     def call(self, position: int, frame: "Frame", t: float, dt: float) -> float:

@@ -67,10 +67,12 @@ class Cloud(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    """The rows from `first` to before `last`, the `Timeline`, and `Scheme.kinds`."""
+    """The rows from `first` to before `last`, the `Timeline`, and `Scheme.kinds_of`."""
 
     first: Integer
     last: Integer
+    # Whether the cloud holds the particles of earlier rows, so that `initial` is not drawn.
+    is_resumed: Integer
     start: Float
     times: Floats
     lengths: Floats
@@ -200,7 +202,9 @@ def run_filter(
     if report[IS_SWAPPED]:
         particles, spare = spare, particles
     loglik, keeps_ancestors = 0.0, record.size > 0 and not record.is_sample
-    if schedule.first == 0:
+    if schedule.first == 0 and schedule.is_resumed:
+        call(stages[NORMALISE], frame, 0, schedule.start, 0.0)
+    elif schedule.first == 0:
         loglik = call(stages[INITIAL], frame, 0, schedule.start, schedule.lengths[0])
         loglik += call(stages[NORMALISE], frame, 0, schedule.start, 0.0) - np.log(n)
     ess = report[TOTAL] ** 2 / report[TOTAL_SQUARE]

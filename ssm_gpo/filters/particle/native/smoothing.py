@@ -14,9 +14,10 @@ from ssm_gpo.compiler.native.calling import (
     native_function,
     offset,
 )
-from ssm_gpo.compiler.program import Program, Values
+from ssm_gpo.compiler.program import Graphs, Inputs
 from ssm_gpo.compiler.scheme import backward_scheme
-from ssm_gpo.filters.particle.history import History, Paths
+from ssm_gpo.filters.base import Smoothed
+from ssm_gpo.filters.particle.history import History
 from ssm_gpo.filters.particle.native import loop, resampling
 from ssm_gpo.filters.particle.native.check import check_stages
 from ssm_gpo.filters.particle.native.kernel import LoadedStages
@@ -27,33 +28,30 @@ from ssm_gpo.filters.particle.smoothing import CANDIDATES, count_distinct
 
 
 class NativeSmoother:
-    def __init__(self, program: Program, density: Node) -> None:
-        self._program = program
+    def __init__(self, program: Graphs, density: Node) -> None:
         self._loaded = LoadedStages(backward_scheme(program, density))
         self._loop = native_function(sample_backwards, loop, resampling, stages, draws)
         check_stages(self._loaded)
 
     def paths(
-        self, history: History, values: Values, n_paths: int, generator: np.random.Generator
-    ) -> Paths:
+        self, history: History, inputs: Inputs, n_paths: int, generator: np.random.Generator
+    ) -> Smoothed:
         (n_rows, n), loaded = history.weights.shape, self._loaded
-        frame = loaded.frame(values, n_paths * (CANDIDATES + 1), int(generator.integers(2**63)))
+        frame = loaded.frame(inputs, n_paths * (CANDIDATES + 1), int(generator.integers(2**63)))
         chosen = np.zeros((n_rows, n_paths), dtype=np.uint32)
         chosen[-1] = invert_cdf(history.weights[-1], generator.random(n_paths))
         order, pool, candidates = (np.arange(k, dtype=np.uint32) for k in (n, n + 1, frame.cloud.n))
-        step_ends = self._program.timeline_of(values).step_ends
+        step_ends, unused = inputs.timeline.step_ends, np.empty(0)
         self._loop(
-            Kernel(
-                loaded.addresses, frame.words, frame.report, history.logliks, history.ess, False
-            ),
+            Kernel(loaded.addresses, frame.words, frame.report, unused, unused, False),
             frame.cloud,
-            loaded.schedule(values, range(n_rows)),
+            loaded.schedule(inputs),
             Record(n, False, history.particles, history.weights, history.ancestors),
             Choices(n_paths, chosen, step_ends, history.weights.sum(axis=1)),
             Scratch(order, np.empty(n), pool, candidates),
         )
         states = np.take_along_axis(history.particles, chosen[:, None], axis=2).transpose(2, 0, 1)
-        return Paths(states, count_distinct(chosen), history.ess, "backward sampling")
+        return Smoothed(states, "backward sampling", distinct=count_distinct(chosen))
 
 
 class Choices(NamedTuple):

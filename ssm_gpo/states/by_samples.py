@@ -1,23 +1,22 @@
-"""States from a particle filter."""
+"""States from a filter whose laws are samples, such as particles."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from ssm_gpo._errors import quoted, warn
-from ssm_gpo._seeds import child_seed
+from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
-from ssm_gpo.filters.particle.history import History, Particles, Paths, ZeroWeightError
+from ssm_gpo.filters.base import Pass, Smoothed
 from ssm_gpo.filters.simulation import Simulator
-from ssm_gpo.likelihood.failure import describe_failure, describe_row, has_collapsed
+from ssm_gpo.likelihood.failure import describe_row, has_collapsed
 from ssm_gpo.likelihood.memory import check_memory, memory_limit
-from ssm_gpo.runtime.workers import run_tasks
+from ssm_gpo.runtime.workers import available_cores, run_tasks
 from ssm_gpo.states.diversity import REPLICATES, WINDOW, Diversity
-from ssm_gpo.states.engine import Estimates, Tick, pit
-from ssm_gpo.states.ensemble import Piece
+from ssm_gpo.states.engine import Engine, Estimates, Tick, pit
 from ssm_gpo.states.frequencies import Frequencies
 
 # Fewer distinct particles than this at some time cannot describe a distribution.
@@ -28,25 +27,19 @@ _POOLED_FILTERS = 4
 # The sample of a few rows at a time has so many floats, which bounds the memory.
 _SPAN_FLOATS = 2**20
 
-T = TypeVar("T")
 
-
-class ByParticles:
-    def __init__(self, piece: Piece, engine: Particles, n: int, threads: int) -> None:
-        self._ensemble, self._series, self._program, self._stream = piece
-        self._filter, self._n, self._threads, self.method = engine, n, threads, ""
-        self._kept = min(n, -(-_POOLED_FILTERS * n // piece.ensemble.size))
-
+class BySamples(Engine):
     def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:
         ensemble, program, rng = self._ensemble, self._program, self._ensemble.generator
-        total, n_rows = self._kept * ensemble.size, len(program.timeline)
+        kept = min(self._n, -(-_POOLED_FILTERS * self._n // ensemble.size))
+        total, n_rows = kept * ensemble.size, len(program.timeline)
         length = max(1, _SPAN_FLOATS // (total * program.width))
         spans = [range(row, min(row + length, n_rows)) for row in range(0, n_rows, length)]
-        simulator = Simulator(program, ensemble.data, ensemble.repeated(self._kept), total, rng)
+        simulator = Simulator(program, ensemble.data, ensemble.repeated(kept), total, rng)
         states, parts, tables = simulator.initial(), [], Frequencies(self._discrete(), n_rows)
-        pits = defaultdict(list)
-        for span, histories in zip(spans, self._samples(spans, self._kept), strict=True):
-            pooled, predicted = np.concatenate([x.particles for x in histories], axis=2), []
+        pits, passes = defaultdict(list), self._passes()
+        for span, samples in zip(spans, self._samples(passes, spans, kept), strict=True):
+            pooled, predicted = np.concatenate(samples, axis=2), []
             for row, sample in zip(span, pooled, strict=True):
                 predicted.append(simulator.observe_if_possible(simulator.advance(states, row), row))
                 states = program.reset(program.split(sample.T))
@@ -60,92 +53,82 @@ class ByParticles:
             tables.add(span, self._by_state(pooled.transpose(2, 0, 1)))
         picked, quantiles, mean, sd = map(np.concatenate, zip(*parts, strict=True))
         joint = picked.transpose(2, 0, 1), mean, sd, quantiles.transpose(2, 0, 1)
-        result = self._estimates(joint, tables)
+        result = self._estimates(self._ended(passes), joint, tables)
         result.pit = {name: np.concatenate(rows) for name, rows in pits.items()}
-        averages = np.mean([(x.logliks, x.ess) for x in histories], axis=0)
-        result.diagnostics["loglik"], result.diagnostics["ess"] = averages
         return result
 
     def smoothed(self, draws: int, tick: Tick) -> Estimates:
         ensemble, n_rows, results = self._ensemble, len(self._program.timeline), []
-        n_floats = self._n * self._filter.history_floats
+        n_floats = self._n * self._filter.smoothing_floats(self._inputs(0))
         request = f"Smoothing {n_rows:,} rows with {self._n:,} particles"
         check_memory(n_floats, request, "Lower n_particles, or smooth a part of the series.")
 
-        def smooth(member: int, share: int) -> Paths:
-            return self._filter.paths(ensemble.values(member), self._n, self._seed(member), share)
+        def smooth(member: int, share: int) -> Smoothed:
+            return self._smooth(
+                member, share, generator(child_seed(self._settings(member).seed, 0))
+            )
 
         # Each thread holds a history. Together they get a quarter of the memory.
-        threads = min(self._threads, memory_limit() // (32 * n_floats))
-        for paths in self._each(smooth, list(enumerate(ensemble.shares(draws))), threads):
+        threads = min(self._threads, memory_limit() // max(32 * n_floats, 1))
+        for paths in run_tasks(smooth, list(enumerate(ensemble.shares(draws))), threads=threads):
             self._note_collapse(paths.ess)
             results.append(paths)
             tick()
-        self.method = results[0].method
         self._warn_of_few_paths(np.sum([x.distinct for x in results], axis=0), draws)
         joint, tables = (
-            np.concatenate([x.states for x in results]),
+            np.concatenate([x.paths for x in results]),
             Frequencies(self._discrete(), n_rows),
         )
         tables.add(range(n_rows), self._by_state(joint))
-        return self._estimates((joint, *_moments(joint, 0)), tables)
+        return self._estimates(Estimates(), (joint, *_moments(joint, 0)), tables)
 
     def last_states(self, shares: Array, tick: Tick) -> list[Array]:
         n_rows, rng, parts = len(self._program.timeline), self._ensemble.generator, []
-        (histories,) = self._samples([range(max(n_rows - WINDOW, 0), n_rows)], self._n)
-        for history, share in zip(histories, shares, strict=True):
-            parts.append(history.particles[-1].T[rng.integers(self._n, size=share)])
+        (samples,) = self._samples(
+            self._passes(), [range(max(n_rows - WINDOW, 0), n_rows)], self._n
+        )
+        for sample, share in zip(samples, shares, strict=True):
+            parts.append(sample[-1].T[rng.integers(self._n, size=share)])
             tick()
         return self._program.split(np.concatenate(parts))
 
-    def _samples(self, spans: Sequence[range], kept: int) -> Iterator[list[History]]:
-        """For each span, every member's sample. The first is run again, to judge the diversity."""
-        ensemble, diversity = self._ensemble, Diversity()
+    @property
+    def _threads(self) -> int:
+        return available_cores() if self._choice.backend == "numba" else 1
+
+    @property
+    def _members(self) -> list[int]:
+        """The member of each run. The first is run again, to judge the diversity."""
         repeats = 0 if self._program.is_noiseless else REPLICATES - 1
-        members = [*range(ensemble.size), *[0] * repeats]
-        runs = [
-            self._filter.record(ensemble.values(member), self._n, self._seed(i), spans, kept)
-            for i, member in enumerate(members)
-        ]
+        return [*range(self._ensemble.size), *[0] * repeats]
+
+    def _passes(self) -> list[Pass]:
+        return [self._start(member, run) for run, member in enumerate(self._members)]
+
+    def _samples(self, passes: list[Pass], spans: list[range], size: int) -> Iterator[list[Array]]:
+        """For each of these increasing spans of rows, every member's sample."""
+        n_members, diversity = self._ensemble.size, Diversity()
+
+        def sample(member: int, forwards: Pass, span: range) -> Array:
+            with self._explaining(member):
+                forwards.advance(span.start)
+                return forwards.record(span.stop, size)
+
         for span in spans:
-            tasks = [(member, run) for member, run in zip(members, runs, strict=True)]
-            histories = list(self._each(lambda _, run: next(run), tasks, self._threads))
-            own, again = histories[: ensemble.size], histories[ensemble.size :]
+            tasks = [(*pair, span) for pair in zip(self._members, passes, strict=True)]
+            samples = list(run_tasks(sample, tasks, threads=self._threads))
+            own, again = samples[:n_members], samples[n_members:]
             if again:
-                diversity.add([x.particles for x in (own[0], *again)])
+                diversity.add([own[0], *again])
             if span is spans[-1]:
-                self._note_collapse(np.min([x.ess for x in own], axis=0))
+                self._note_collapse(np.min([x.ess for x in passes[:n_members]], axis=0))
                 self._warn_of_lost_diversity(diversity, spans[0].start)
             yield own
 
-    def _each(self, work: Callable[..., T], tasks: list[tuple], threads: int) -> Iterator[T]:
-        """The first argument of each task is a member."""
-
-        def explained(member: int, *arguments: object) -> T:
-            try:
-                with np.errstate(all="ignore"):
-                    return work(member, *arguments)
-            except ZeroWeightError as error:
-                program, (row, particles) = self._program, error.args
-                states = program.split(particles[: program.width].T)
-                cause = describe_failure(program, self._ensemble.values(member), row, states)
-                raise ValueError(
-                    f"The filter failed: {cause} Check the parameters and that observation, or "
-                    "raise n_particles."
-                ) from None
-
-        return run_tasks(explained, tasks, threads=threads)
-
-    def _estimates(self, joint: Sequence[Array], tables: Frequencies) -> Estimates:
-        """From the draws, means, deviations and perhaps quantiles of all the scalars."""
+    def _estimates(self, base: Estimates, joint: Sequence[Array], tables: Frequencies) -> Estimates:
+        """With the draws, means, deviations and perhaps quantiles of all the scalars."""
         arrays = zip(("draws", "mean", "sd", "quantile"), map(self._by_state, joint), strict=False)
-        return replace(Estimates(probability=tables.probabilities()), **dict[str, Any](arrays))
-
-    def _seed(self, run: int) -> int:
-        return child_seed(self._ensemble.seed, 1, *self._stream, run)
-
-    def _by_state(self, joint: Array) -> dict[str, Array]:
-        return dict(zip(self._program.states, self._program.split(joint), strict=True))
+        return replace(base, probability=tables.probabilities(), **dict[str, Any](arrays))
 
     def _discrete(self) -> list[str]:
         return [name for name in self._program.states if self._series.is_count(name)]

@@ -1,33 +1,16 @@
-"""The units of a panel under one filter: by turns with particles, and side by side without."""
+"""The units of a panel side by side, for filters that take many at once."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ssm_gpo._seeds import generator
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.program import Program, Values
-from ssm_gpo.filters.base import Filter, Resampling, Run
 from ssm_gpo.spec.panel import Panel
 from ssm_gpo.spec.timeline import Timeline
 
 # A unit is padded to the length of its stack, by at most this factor and these steps.
 _MOST_PADDING, _FREE_STEPS = 1.5, 16
-
-
-def run_units(
-    engine: Filter, program: Program, values: Values, n: int, seed: int, resampling: Resampling
-) -> Run:
-    """As one run over all the rows. A unit that fails leaves the others' rows as they are."""
-    panel = program.panel
-    assert panel is not None
-    seeds = generator(seed).integers(2**63, size=len(panel.labels)).tolist()
-    runs = {k: engine.run(program.of_unit(values, k), n, seeds[k], resampling) for k in panel.rows}
-    worst = min(runs, key=lambda position: runs[position].min_ess)
-    rows = np.concatenate([run.rows for run in runs.values()])
-    worst_row = panel.rows[worst].start + runs[worst].worst_row
-    fell_back = any(run.fell_back for run in runs.values())
-    return Run(float(rows.sum()), runs[worst].min_ess, worst_row, rows, fell_back)
 
 
 class Stack(NamedTuple):
@@ -41,7 +24,18 @@ class Stack(NamedTuple):
     is_own: Array
 
 
+_STACKS: WeakKeyDictionary[Panel, dict[int, list[Stack]]] = WeakKeyDictionary()
+
+
 def stacks_of(panel: Panel, most_units: int) -> list[Stack]:
+    """Each has at most `most_units`. They are kept for as long as the panel lives."""
+    known = _STACKS.setdefault(panel, {})
+    if most_units not in known:
+        known[most_units] = _grouped(panel, most_units)
+    return known[most_units]
+
+
+def _grouped(panel: Panel, most_units: int) -> list[Stack]:
     groups: list[list[int]] = []
     # For the counts of a timeline's steps, the last group whose pattern begins with them.
     hosts: dict[bytes, list[int]] = {}

@@ -1,4 +1,4 @@
-"""Exact states of a linear Gaussian model. Several members make a mixture of normals."""
+"""States from a filter whose laws are normal. Several members make a mixture of normals."""
 
 from collections.abc import Sequence
 
@@ -9,35 +9,25 @@ from scipy.special import ndtr, ndtri
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.program import split
-from ssm_gpo.filters.kalman.filter import KalmanFilter
-from ssm_gpo.filters.kalman.smoothing import KalmanPass, Normal
-from ssm_gpo.states.engine import Estimates, Tick
-from ssm_gpo.states.ensemble import Piece
+from ssm_gpo.filters.kalman.smoothing import Normal
+from ssm_gpo.states.engine import Engine, Estimates, Tick
 
 # Bisection then leaves a billionth of the distance between the members' own quantiles.
 _HALVINGS = 30
 
 
-class ByKalman:
-    method = "backward sampling"
-
-    def __init__(self, piece: Piece, engine: KalmanFilter) -> None:
-        self._ensemble, self._filter, self._program = piece.ensemble, engine, piece.program
-
+class ByNormals(Engine):
     def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:
         ensemble, program, rng = self._ensemble, self._program, self._ensemble.generator
-        moments, predictions, logliks, drawn = [], [], [], []
-        for member, share in enumerate(ensemble.shares(draws)):
-            run = self._run(member)
-            moments.append(_moments(run.filtered))
-            predictions.append(_moments(run.predicted))
-            logliks.append(run.logliks)
-            drawn.append(np.stack([law.draws(share, rng) for law in run.filtered], axis=1))
+        (laws, ended), moments, predictions, drawn = self._all_laws(), [], [], []
+        for (filtered, predicted), share in zip(laws, ensemble.shares(draws), strict=True):
+            moments.append(_moments(filtered))
+            predictions.append(_moments(predicted))
+            drawn.append(np.stack([law.draws(share, rng) for law in filtered], axis=1))
         means, spreads = np.swapaxes(moments, 0, 1)
         result = self._estimates(np.concatenate(drawn), means, spreads, means[:, -1])
         result.quantile = self._by_state(_quantiles(means, spreads, levels))
-        result.diagnostics["loglik"] = np.mean(logliks, axis=0)
-        result.diagnostics["ess"] = np.full(len(program.timeline), np.inf)
+        result.diagnostics = ended.diagnostics
         columns = {name: program.columns[name] for name in program.observation.values}
         by_column = (split(x, list(columns.values())) for x in np.swapaxes(predictions, 0, 1))
         for (name, column), mean, spread in zip(columns.items(), *by_column, strict=True):
@@ -51,7 +41,8 @@ class ByKalman:
     def smoothed(self, draws: int, tick: Tick) -> Estimates:
         results = []
         for member, share in enumerate(self._ensemble.shares(draws)):
-            results.append(self._run(member).smoothed(share, self._ensemble.generator))
+            own = self._smooth(member, share, self._ensemble.generator)
+            results.append((*own.marginals, own.paths))
             tick()
         means, spreads, paths = zip(*results, strict=True)
         return self._estimates(np.concatenate(paths), np.array(means), np.array(spreads), means)
@@ -59,16 +50,12 @@ class ByKalman:
     def last_states(self, shares: Array, tick: Tick) -> list[Array]:
         drawn = []
         for member, share in enumerate(shares):
-            last = self._run(member).filtered[-1]
+            last = self._last_laws(member)[0][0]
             if last.flat.any():
                 raise ValueError(self._undetermined("there is no forecast"))
             drawn.append(last.draws(share, self._ensemble.generator))
             tick()
         return self._program.split(np.concatenate(drawn))
-
-    def _run(self, member: int) -> KalmanPass:
-        with self._ensemble.explaining(self._program, member) as values:
-            return KalmanPass(self._filter, values)
 
     def _estimates(self, draws: Array, means: Array, spreads: Array, final: ArrayLike) -> Estimates:
         """`final` has the means that no more data will come for."""
@@ -77,9 +64,6 @@ class ByKalman:
         mean = means.mean(axis=0)
         spread = np.sqrt(np.mean(spreads**2 + np.nan_to_num(means - mean) ** 2, axis=0))
         return Estimates(self._by_state(draws), self._by_state(mean), self._by_state(spread))
-
-    def _by_state(self, joint: Array) -> dict[str, Array]:
-        return dict(zip(self._program.states, self._program.split(joint), strict=True))
 
     def _undetermined(self, effect: str) -> str:
         return (
