@@ -1,14 +1,18 @@
 """Estimates and errors of derived quantities, by the delta method."""
 
 import contextlib
+from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtri
 
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.estimate import NormalApproximation
+from ssm_gpo.gpo.covariance import SHARED, Covariance, delta_variances
+from ssm_gpo.gpo.differences import jacobian
 from ssm_gpo.gpo.ledger import BudgetSpent
-from ssm_gpo.gpo.result import Ridges
+from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.maximise import quiet_numerics
 from ssm_gpo.likelihood.derived import Derived
 from ssm_gpo.likelihood.space import ORDINARY
@@ -26,17 +30,25 @@ _ROUNDING = 1e-12
 
 
 def estimate_derived(
-    derived: Derived, normal: NormalApproximation, drawn: Array, ridges: Ridges | None
+    derived: Derived, normal: NormalApproximation, drawn: Array, search: SearchResult
 ) -> tuple[Estimates, dict[str, Array]]:
     """With their values at the points `drawn`. What the fit does not determine is NaN."""
     result = Estimates({}, {}, {}, {})
     if not derived.shapes:
         return result, {}
-    point, steps = normal.point, _STEP * normal.scales
-    projection = ridges.projection if ridges else np.eye(len(point))
+    point, ridges = normal.point, search.ridges
     here, draws = derived.at(point[None]), derived.at(drawn)
-    across = derived.at(point + (drawn - point) @ projection.T) if ridges else draws
-    above, below = (derived.at(point + np.diag(sign * steps)) for sign in (1, -1))
+    across = draws
+    # For a quantity that depends on a coordinate of a ridge, the way along that ridge is left out.
+    firm = firm_across = normal.firm_covariance
+    noise = noise_across = normal.error_covariance
+    if ridges:
+        # The projection over all coordinates is I + left @ right.
+        left = search.structure.loadings @ (ridges.projection - np.eye(len(ridges.projection)))
+        right = 1.0 * (np.flatnonzero(normal.units == SHARED)[:, None] == np.arange(len(point)))
+        across = derived.at(drawn + (drawn - point) @ right.T @ left.T)
+        firm_across, noise_across = firm.updated(left, right), noise.updated(left, right)
+    errors, slopes = _delta_method(derived, normal, [firm, noise, firm_across, noise_across])
     lost, on_ridge = (_depends(derived, point, x) for x in (normal.lost, normal.flat))
     is_asked = any((on_ridge[name] & ~lost[name]).any() for name in here)
     ends, shares = point[None], np.full(1, np.nan)
@@ -46,23 +58,20 @@ def estimate_derived(
     along = derived.at(ends)
     for name, shape in derived.shapes.items():
         estimate = _flat(here[name])[0]
-        slopes = (_flat(above[name]) - _flat(below[name])).T / (2 * steps)
-        slopes[on_ridge[name]] @= projection
-        error, mc_error = (
-            np.sqrt(np.maximum(((slopes @ x) * slopes).sum(axis=1), 0.0))
-            for x in (normal.firm_covariance, normal.error_covariance)
-        )
+        error, mc_error = np.where(on_ridge[name], errors[name][2:], errors[name][:2])
         slack = _ROUNDING * np.abs(estimate)
         varies = (np.abs(_flat(draws[name]) - estimate) > slack).any(axis=0)
         drift = np.abs(_flat(along[name]) - estimate)
         is_steady = drift <= _DRIFT * np.outer(np.maximum(shares, _LEAST_SHARE), error) + slack
         is_unknown = lost[name] | (on_ridge[name] & ~is_steady.all(axis=0))
         error, mc_error = error * varies, mc_error * varies
-        if len(estimate) > _MOST_LINES:
+        if name not in slopes:
             quantiles = estimate + np.outer(ndtri(normal.PROBABILITIES), error)
         else:
-            lines = slopes @ normal.firm_covariance / np.where(error > 0, error, np.inf)[:, None]
-            lines[on_ridge[name]] @= projection.T
+            lines = np.where(
+                on_ridge[name][:, None], firm_across.times(slopes[name]), firm.times(slopes[name])
+            )
+            lines /= np.where(error > 0, error, np.inf)[:, None]
             quantiles = _quantiles(derived, name, normal, np.nan_to_num(lines))
         # A step, such as R0 > 1, has no slope to give it an error.
         has_no_error = is_unknown | ~np.isfinite(estimate + error) | (varies & (error == 0))
@@ -73,6 +82,29 @@ def estimate_derived(
             draws[name] = np.where(on_ridge[name].reshape(shape), across[name], draws[name])
             draws[name] = np.where(is_unknown.reshape(shape), np.nan, draws[name])
     return result, draws
+
+
+def _delta_method(
+    derived: Derived, normal: NormalApproximation, covariances: list[Covariance]
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """Each quantity's errors under each covariance; and its slopes, if it has few elements."""
+    sizes = {name: int(np.prod(shape)) for name, shape in derived.shapes.items()}
+    ends = np.cumsum(list(sizes.values())).tolist()
+    rows = dict(zip(sizes, map(slice, [0, *ends], ends), strict=False))
+    slopes = {k: np.zeros((n, len(normal.point))) for k, n in sizes.items() if n <= _MOST_LINES}
+
+    def values(points: Array) -> Array:
+        return np.hstack([_flat(x) for x in derived.at(points).values()])
+
+    def parts() -> Iterator[sparse.csr_array]:
+        for part in jacobian(values, normal.point, _STEP * normal.scales, normal.units):
+            for name, total in slopes.items():
+                own = part[rows[name]].tocoo()
+                total[own.row, own.col] += own.data
+            yield part
+
+    errors = np.sqrt(delta_variances(parts(), covariances))
+    return {name: errors[:, own] for name, own in rows.items()}, slopes
 
 
 def _flat(values: Array) -> Array:

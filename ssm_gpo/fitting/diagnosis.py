@@ -1,5 +1,6 @@
 """The reasons not to trust a fit, in words that name the parameters and the remedy."""
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from itertools import compress
 
@@ -185,7 +186,7 @@ class Diagnosis:
 
     def _edges(self) -> list[Doubt]:
         doubts, (lower, upper) = [], coordinate_limits(self.space)
-        places: dict[tuple[str, str], Array] = {}
+        places = defaultdict[tuple[str, str], Array](lambda: np.zeros(self.space.size, bool))
         for name, part in self.space.slices.items():
             for index in part.start + np.flatnonzero(self.result.edges[part]):
                 # With an upper bound alone, the transform runs the other way.
@@ -197,7 +198,7 @@ class Diagnosis:
                     if np.isnan(bound)
                     else f"its {side} bound, {bound + 0.0:g}"
                 )
-                places.setdefault((name, where), np.zeros(self.space.size, bool))[index] = True
+                places[name, where][index] = True
         for (_, where), only in places.items():
             message = (
                 f"The estimate of {self.names(only)} is on {where}, or fits about as well there. "
@@ -332,6 +333,6 @@ class Diagnosis:
 
 
 def describe_point(space: ParameterSpace, point: Array, limit: int = 12) -> str:
-    pairs = zip(space.elements, flat_natural(space, point[None])[0], strict=True)
+    pairs = zip(space.elements[:limit], flat_natural(space, point[None])[0], strict=False)
     parts = [f"{label} = {value:.4g}" for label, value in pairs]
-    return ", ".join(parts[:limit] + ["..."] * (len(parts) > limit))
+    return ", ".join(parts + ["..."] * (len(space.elements) > limit))

@@ -50,41 +50,37 @@ def with_effects(
     """
     layout, step = integral.layout, _NOISY_STEP if result.noise else _EXACT_STEP
     # The units' own coordinates are moved all at once, since each touches its own effects alone.
-    arrow, frame = target.layout, result.frame
-    directions = (
-        frame.T
-        if arrow is None
-        else np.vstack([frame.T[arrow.others], frame.T[arrow.own].sum(axis=0)])
-    )
-    points = result.point + step * np.vstack([0 * frame[0], directions, -directions])
+    axes, parts, n_shared = result.axes(), result.structure, len(result.frame)
+    own_rows = target.layout.own if target.layout else np.empty((len(layout.own), 0), int)
+    points = result.point + step * np.vstack([0 * axes[0], axes, -axes])
     nodes = integral.nodes(points, result.effort)
-    weights, inverse = np.nan_to_num(softmax(nodes.log_weights, axis=0)), np.linalg.inv(frame)
+    weights = np.nan_to_num(softmax(nodes.log_weights, axis=0))
 
-    def moments(values: Array) -> tuple[Array, Array, Array]:
-        """From values over nodes, points, units and elements: means, covariances and slopes."""
+    def moments(values: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        """From values over nodes, points, units and elements: means, covariances and slopes.
+
+        The slopes are in the shared coordinates with the unit's own following, and then in those.
+        """
         means = np.einsum("npu,npui->pui", weights, values)
         above, below = np.split(means[1:], 2)
-        changes = np.moveaxis((above - below) / (2 * step), 0, -1)
-        if arrow is None:
-            slopes = changes @ inverse
-        else:
-            shared, own = np.split(changes, [len(arrow.others)], axis=-1)
-            slopes = shared @ inverse[arrow.others] + own @ inverse[arrow.own]
+        shared, own = np.split(np.moveaxis((above - below) / (2 * step), 0, -1), [n_shared], -1)
+        slopes = shared @ np.linalg.inv(result.frame), own @ np.linalg.inv(parts.frames[own_rows])
         deviations = values[:, 0] - means[0]
         return means[0], np.einsum("nu,nui,nuj->uij", weights[:, 0], deviations, deviations), slopes
 
-    own, covariances, slopes = moments(nodes.points[..., layout.own])
-    variances, axes = np.linalg.eigh(covariances)
-    frames = axes * np.sqrt(np.maximum(variances, np.finfo(float).eps ** 2))[:, None]
+    own, covariances, (with_shared, with_own) = moments(nodes.points[..., layout.own])
+    slopes = np.concatenate([with_shared - with_own @ parts.loadings[own_rows], with_own], axis=-1)
+    variances, directions = np.linalg.eigh(covariances)
+    frames = directions * np.sqrt(np.maximum(variances, np.finfo(float).eps ** 2))[:, None]
     space, means, errors = target.likelihood.space, {}, {}
     natural = space.to_natural(nodes.points.reshape(-1, space.size))
     for name in target.effects:
         axis = target.ownership.locals[name].axis
         values = np.moveaxis(natural[name], 1 + axis, 1)
-        mean, within, follows = moments(values.reshape(*weights.shape, -1))
-        variance = np.einsum("uii->ui", within) + np.sum(
-            follows @ result.covariance * follows, axis=-1
-        )
+        mean, within, (with_shared, with_own) = moments(values.reshape(*weights.shape, -1))
+        variance = np.einsum("uii->ui", within)
+        variance = variance + np.sum(with_shared @ result.covariance * with_shared, axis=-1)
+        variance += np.square(with_own @ parts.deviations[own_rows]).sum(axis=-1)
         means[name], errors[name] = (
             np.moveaxis(x.reshape(values.shape[1:]), 0, axis) for x in (mean, np.sqrt(variance))
         )

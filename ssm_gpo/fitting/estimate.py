@@ -1,15 +1,17 @@
 """From a point and a covariance in unconstrained coordinates to numbers on the natural scale."""
 
+from collections import Counter
 from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.special import logsumexp, ndtr
 
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.objective import FRESH_STREAM, flat_natural, natural_near
+from ssm_gpo.gpo.covariance import SHARED, Covariance, delta_variances
+from ssm_gpo.gpo.differences import jacobian
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.likelihood.failure import describe_row, has_collapsed
 from ssm_gpo.likelihood.function import Likelihood
@@ -81,6 +83,7 @@ class NormalApproximation:
     flat, lost : the withheld coordinates that only lie on a ridge, and the others.
     firm_covariance, error_covariance : over the directions that have curvature, without the lost.
     scales : about one standard error of each coordinate, even of a withheld one.
+    units : the unit of a panel that each coordinate belongs to, or `SHARED`.
     """
 
     PROBABILITIES = ndtr(_SCORES)
@@ -89,17 +92,19 @@ class NormalApproximation:
         self, space: ParameterSpace, result: SearchResult, flat: Array, lost: Array
     ) -> None:
         self.space, self.point = space, result.point
-        self._is_fixed = lost | ~(np.diag(result.covariance) > 0)
-        self.flat, self.lost = flat & ~lost, lost | (self._is_fixed & ~flat)
-        self.withheld, hidden = self.flat | self.lost, self._is_fixed | self._is_fixed[:, None]
-        self.firm_covariance = np.where(hidden, 0.0, result.covariance)
-        self.error_covariance = np.where(hidden, 0.0, result.error_covariance)
-        self.scales = np.linalg.norm(result.frame, axis=1)
-        steps = _STEP * self.scales
-        above, below = (
-            natural_near(space, self.point + np.diag(sign * steps), self.point) for sign in (1, -1)
-        )
-        self._jacobian = sparse.csr_array((above - below).T / (2 * steps))
+        covariance, self.units = result.whole_covariance(), result.structure.units
+        is_fixed = lost | ~(covariance.diagonal() > 0)
+        self.flat, self.lost = flat & ~lost, lost | (is_fixed & ~flat)
+        self.withheld = self.flat | self.lost
+        self.firm_covariance = covariance.without(is_fixed)
+        self.error_covariance = result.whole_error_covariance().without(is_fixed)
+        self.scales = np.sqrt(result.search_covariance().diagonal())
+
+        def natural(points: Array) -> Array:
+            return natural_near(space, points, self.point)
+
+        first, *rest = jacobian(natural, self.point, _STEP * self.scales, self.units)
+        self._jacobian = sum(rest, first)
         # At a bound the slope rounds to zero, so dependence is tested at an ordinary point.
         ordinary = np.full(space.size, ORDINARY)
         pair = flat_natural(
@@ -107,10 +112,6 @@ class NormalApproximation:
             np.array([ordinary, ordinary + self.withheld * np.sin(1 + np.arange(space.size))]),
         )
         self._unknown = pair[0] != pair[1]
-
-    @property
-    def covariance(self) -> Array:
-        return np.where(self.withheld | self.withheld[:, None], np.nan, self.firm_covariance)
 
     def estimate(self) -> dict[str, Array]:
         return {name: x[0] for name, x in self.space.to_natural(self.point[None]).items()}
@@ -132,13 +133,12 @@ class NormalApproximation:
         is_alone = np.zeros(self.space.size, bool)
         for name in self.space.limits:
             is_alone[self.space.slices[name]] = True
-        deviations = np.sqrt(np.diag(self.firm_covariance)) * is_alone
+        deviations = np.sqrt(self.firm_covariance.diagonal()) * is_alone
         values = flat_natural(self.space, self.point + np.outer(_SCORES, deviations))
-        for index in np.flatnonzero(self.space.elements_behind(~is_alone)):
-            line = self._jacobian[[index]] @ self.firm_covariance / (spreads[index] or 1.0)
-            values[:, index] = flat_natural(self.space, self.point + _SCORES[:, None] * line)[
-                :, index
-            ]
+        for group in self._apart(np.flatnonzero(self.space.elements_behind(~is_alone))):
+            line = self._line(group, np.where(spreads[group] == 0, 1.0, spreads[group]))
+            along = flat_natural(self.space, self.point + np.outer(_SCORES, line))
+            values[:, group] = along[:, group]
         # An angle's interval goes on past the end of the circle.
         is_angle = self.space.elements_behind(self.space.has_transform("circular"))
         straight = values[len(_SCORES) // 2] + np.outer(_SCORES, spreads)
@@ -148,27 +148,44 @@ class NormalApproximation:
         return self._split(flat_natural(self.space, points))
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        scales = np.sqrt(np.where(self._is_fixed, 1.0, np.diag(self.firm_covariance)))
-        correlation = self.firm_covariance / np.outer(scales, scales)
-        try:
-            root = np.linalg.cholesky(correlation + np.diag(self._is_fixed)) * ~self._is_fixed
-        except np.linalg.LinAlgError:
-            variances, axes = np.linalg.eigh(correlation)
-            root = axes * np.sqrt(np.maximum(variances, 0.0))
-        factor = scales[:, None] * root
         points, outside = np.tile(self.point, (count, 1)), np.ones(count, bool)
         # A transform need not cover the whole of a prior's constraints.
         for _ in range(_REDRAWS):
-            points[outside] = self.point + rng.standard_normal(points[outside].shape) @ factor.T
+            points[outside] = self.point + self.firm_covariance.draws(outside.sum(), rng)
             outside = self.space.log_prior(points, jacobian=False) == -np.inf
             if not outside.any():
                 break
         points[outside] = self.point
         return points
 
-    def _spread(self, covariance: Array) -> Array:
-        variances = self._jacobian.multiply(self._jacobian @ covariance).sum(axis=1)
-        return np.sqrt(np.maximum(variances, 0.0))
+    def _apart(self, elements: Array) -> list[Array]:
+        """Groups of these elements, in which each depends on the coordinates of another unit."""
+        slopes = self._jacobian
+        groups: dict[tuple[str, int], list[int]] = {}
+        counts = Counter[int]()
+        for index in elements.tolist():
+            units = set(self.units[slopes.indices[slopes.indptr[index] : slopes.indptr[index + 1]]])
+            if len(units) == 1 and (unit := units.pop()) != SHARED:
+                groups.setdefault(("rank in its unit", counts[unit]), []).append(index)
+                counts[unit] += 1
+            else:
+                groups["alone", index] = [index]
+        return [np.array(group) for group in groups.values()]
+
+    def _line(self, group: Array, spreads: Array) -> Array:
+        """Σ J' / spread for each element of a group, on the coordinates that it depends on."""
+        slopes, covariance = (1 / spreads) @ self._jacobian[group], self.firm_covariance
+        if len(group) == 1:
+            return covariance.times(slopes)
+        # Summed over the group, the units' lines would reach each other by the shared factors.
+        loadings = np.zeros((self.units.max() + 1, len(covariance.shared)))
+        is_own = self.units != SHARED
+        np.add.at(loadings, self.units[is_own], (slopes[:, None] * covariance.loadings)[is_own])
+        from_shared = np.sum(loadings[self.units] @ covariance.shared * covariance.loadings, axis=1)
+        return is_own * from_shared + slopes @ covariance.unit_root @ covariance.unit_root.T
+
+    def _spread(self, covariance: Covariance) -> Array:
+        return np.sqrt(delta_variances([self._jacobian], [covariance])[0])
 
     def _split(self, flat: Array) -> dict[str, Array]:
         shapes = self.space.shapes

@@ -149,16 +149,14 @@ class FitJob:
                     return result
                 function.level += 1
                 again = search(
-                    start=result.point, covariance=result.frame @ result.frame.T, max_evals=left
+                    start=result.point, covariance=result.search_covariance(), max_evals=left
                 )
                 result = replace(
                     again, evaluations=result.evaluations.followed_by(again.evaluations)
                 )
         own, frames = function.modes
         result = result if result.status in _UNFINISHED else replace(result, status="interrupted")
-        return function.layout.widened(
-            result, own, np.zeros((*own.shape, len(result.point))), frames
-        )
+        return function.layout.unmeasured(result, own, frames)
 
     def _require_finite(self, result: SearchResult) -> None:
         seen = result.evaluations

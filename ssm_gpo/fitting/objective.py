@@ -2,6 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.checkpoints.checkpoint import Checkpoint
 from ssm_gpo.fitting.target import Target
+from ssm_gpo.gpo.covariance import SHARED
+from ssm_gpo.gpo.differences import changes
 from ssm_gpo.gpo.ledger import Inherited
 from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
 from ssm_gpo.likelihood.function import Likelihood
@@ -176,10 +179,24 @@ def including(region: Region, point: Array) -> Region:
 
 def _is_warped(space: ParameterSpace) -> Array:
     """The coordinates in which the natural values are not linear."""
-    centre, steps = np.full((1, space.size), ORDINARY), np.eye(space.size)
-    here, above, below = (flat_natural(space, centre + shift * steps) for shift in (0, 1, -1))
-    bend = np.abs(above + below - 2 * here).max(axis=1)
-    return bend > _BENT * np.abs(above - below).max(axis=1)
+    is_warped, centre = np.zeros(space.size, bool), np.full(space.size, ORDINARY)
+
+    def natural(part: slice, values: Array) -> Array:
+        points = np.tile(centre, (len(values), 1))
+        points[:, part] = values
+        return flat_natural(space, points)
+
+    for name, part in space.slices.items():
+        # If a parameter is large, its longest axis is the one that runs over a panel's units.
+        shape = space.coordinate_shapes[name]
+        units = np.indices(shape)[np.argmax(shape)].ravel() if shape else np.array([SHARED])
+        bend, slope = np.zeros((2, len(units)))
+        steps = np.ones(len(units))
+        for above, below in changes(partial(natural, part), centre[part], steps, units):
+            bend = np.maximum(bend, abs(above + below).max(axis=0).toarray().ravel())
+            slope = np.maximum(slope, abs(above - below).max(axis=0).toarray().ravel())
+        is_warped[part] = bend > _BENT * slope
+    return is_warped
 
 
 def particle_range(likelihood: Likelihood, n_particles: int | None) -> Effort:

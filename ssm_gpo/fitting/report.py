@@ -14,6 +14,7 @@ from ssm_gpo.fitting.objective import DRAW_STREAM, Objective
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.likelihood.derived import Derived
+from ssm_gpo.traces.covariances import Covariances
 from ssm_gpo.traces.fit import (
     CONVERGED,
     Estimates,
@@ -49,7 +50,7 @@ def fit_record(
     normal, derived = NormalApproximation(space, result, flat, lost), Derived(likelihood)
     drawn = normal.draws(draws, generator(child_seed(objective.checkpoint.seed, DRAW_STREAM)))
     with np.errstate(all="ignore"):
-        quantities, derived_draws = estimate_derived(derived, normal, drawn, result.ridges)
+        quantities, derived_draws = estimate_derived(derived, normal, drawn, result)
     own = normal.estimate(), normal.std_error(), normal.mc_error(), normal.quantiles()
     particles = 0 if likelihood.is_exact else 1
     evaluations = Evaluations(
@@ -79,12 +80,13 @@ def fit_record(
         coordinates=(space.labels, space.label_positions),
         unconstrained=Unconstrained(
             mean_vector=result.point,
-            covariance_matrix=normal.covariance,
-            search_covariance=result.frame @ result.frame.T,
             search_lower=searched.lower,
             search_upper=searched.upper,
             lower_bound=lower_bound,
             upper_bound=upper_bound,
+        ),
+        covariances=Covariances(
+            result.whole_covariance(), result.search_covariance(), normal.withheld
         ),
         evaluations=evaluations,
         effects=effects,

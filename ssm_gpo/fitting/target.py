@@ -10,6 +10,7 @@ import numpy as np
 from ssm_gpo._errors import check_known
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
+from ssm_gpo.gpo.covariance import Covariance
 from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS, maximise
@@ -168,7 +169,7 @@ class Target:
         effort: Effort,
         *,
         start: Array | None,
-        covariance: Array | None = None,
+        covariance: Covariance | None = None,
         held: int | None = None,
         **options: Any,
     ) -> SearchResult:
@@ -180,14 +181,15 @@ class Target:
         if isinstance(objective, Integral):
             effort = replace(effort, cheap=effort.cheap / objective.n_nodes)
         options["effort"] = effort
-        if held is None or start is None or covariance is None:
-            return _maximise(
-                objective, region, layout, start=start, covariance=covariance, **options
-            )
+        shared = free if layout is None else layout.others
+        matrix = None if covariance is None else covariance.part(shared).dense()
+        if held is None or start is None or matrix is None:
+            return _maximise(objective, region, layout, start=start, covariance=matrix, **options)
         # A unit keeps a held coordinate, and finds it flat.
-        if layout is None or held in layout.others:
-            free, known = np.delete(free, held), covariance[held] / np.sqrt(covariance[held, held])
-            covariance = (covariance - np.outer(known, known))[np.ix_(free, free)]
+        if held in shared:
+            free, place = np.delete(free, held), shared.searchsorted(held)
+            known, is_free = matrix[place] / np.sqrt(matrix[place, place]), shared != held
+            matrix = (matrix - np.outer(known, known))[np.ix_(is_free, is_free)]
             layout = layout and Layout(len(free), free.searchsorted(layout.own), layout.owners)
 
         def embedded(points: Array) -> Array:
@@ -198,7 +200,7 @@ class Target:
         def holding(points: Array, effort: int) -> Array:
             return objective(embedded(points), effort)
 
-        options |= {"start": start[free], "covariance": covariance}
+        options |= {"start": start[free], "covariance": matrix}
         result = _maximise(holding, region.part(free), layout, **options)
         return replace(result, point=embedded(result.point[None])[0])
 

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from ssm_gpo.gpo.covariance import SHARED, Covariance
 from ssm_gpo.gpo.ledger import Evaluations, Ledger
 from ssm_gpo.gpo.surrogate import Array
 
@@ -40,6 +41,28 @@ class Ridges:
 
     projection: Array
     ends: Callable[[], tuple[Array, Array] | None]
+
+
+@dataclass(frozen=True)
+class ByUnit:
+    """How the coordinates of a panel's units go with the shared ones. Each is a row of each array.
+
+    Attributes
+    ----------
+    units
+        Its unit, or `SHARED`.
+    loadings
+        Its slopes in the shared coordinates, while every unit stays at its top.
+    frames, deviations, errors
+        With the shared coordinates held: each unit's frame, and square roots of its covariance and
+        of its Monte Carlo error's.
+    """
+
+    units: Array
+    loadings: Array
+    frames: Array
+    deviations: Array
+    errors: Array
 
 
 @dataclass(frozen=True)
@@ -77,6 +100,9 @@ class SearchResult:
         diagonal entry of `covariance`.
     promise
         How much higher the function is thought to go.
+    by_unit
+        If there is one, the four matrices and the projection of `ridges` are over the shared
+        coordinates alone. The methods below are over all.
     """
 
     status: Status
@@ -97,6 +123,31 @@ class SearchResult:
     promise: float = 0.0
     rivals: list[Rival] = field(default_factory=list)
     ridges: Ridges | None = None
+    by_unit: ByUnit | None = None
+
+    @property
+    def structure(self) -> ByUnit:
+        """`by_unit`, or its equivalent with every coordinate shared."""
+        size = len(self.point)
+        return self.by_unit or ByUnit(np.full(size, SHARED), np.eye(size), *np.zeros((3, size, 0)))
+
+    def whole_covariance(self) -> Covariance:
+        parts = self.structure
+        return Covariance(parts.loadings, self.covariance, parts.deviations, parts.units)
+
+    def whole_error_covariance(self) -> Covariance:
+        parts = self.structure
+        return Covariance(parts.loadings, self.error_covariance, parts.errors, parts.units)
+
+    def search_covariance(self) -> Covariance:
+        """That of the frame, so it is always finite."""
+        parts = self.structure
+        return Covariance(parts.loadings, self.frame @ self.frame.T, parts.frames, parts.units)
+
+    def axes(self) -> Array:
+        """As rows: the frame's axes with the units following, then those of all units at once."""
+        parts = self.structure
+        return np.hstack([parts.loadings @ self.frame, parts.frames]).T
 
 
 def bare_result(status: Status, ledger: Ledger, frame: Array, effort: int) -> SearchResult:

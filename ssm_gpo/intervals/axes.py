@@ -9,6 +9,8 @@ import numpy as np
 
 from ssm_gpo._errors import quoted
 from ssm_gpo._types import Array
+from ssm_gpo.gpo.covariance import Covariance
+from ssm_gpo.gpo.differences import jacobian
 from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS
 from ssm_gpo.intervals.refit import Fitted
@@ -102,7 +104,7 @@ class _Holding(Fitted):
         start = points.copy()
         start[:, axis.coordinate] = self.point[axis.coordinate]
         start += np.outer((points - self.point) @ self.following, direction)
-        unit = np.sqrt(self.covariance[axis.coordinate, axis.coordinate])
+        unit = np.sqrt(self.covariance.row(axis.coordinate)[axis.coordinate])
         move, step = np.zeros(len(points)), np.full(len(points), _STEP * unit)
         with np.errstate(all="ignore"):
             miss = axis.element(start) - wanted
@@ -130,9 +132,9 @@ def choose_axes(fitted: Fitted, names: str | Sequence[str] | None) -> dict[str, 
     shapes = (space.shapes | derived.shapes).items()
     elements = [Element(likelihood, k, i) for k, x in shapes for i in range(int(np.prod(x)))]
     by_default = [name for name in space.limits if name not in effects]
-    axes, flat = {}, []
+    axes, flat, places = {}, [], {label: i for i, label in reversed(list(enumerate(labels)))}
     for label in choose(labels, names or by_default or list(space.shapes), positions):
-        place = labels.index(label)
+        place = places[label]
         axis = _axis(fitted, label, elements[place])
         if axis is not None:
             axes[label] = replace(axis, position_label=positions[place])
@@ -148,15 +150,16 @@ def choose_axes(fitted: Fitted, names: str | Sequence[str] | None) -> dict[str, 
 def _axis(fitted: Fitted, label: str, element: Element) -> Axis | None:
     """None if the element has no slope, as the diagonal of a correlation matrix has none."""
     space, target, point = fitted.likelihood.space, fitted.target, fitted.point
-    variances = np.diag(fitted.covariance)
+    variances = fitted.covariance.diagonal()
     steps = _STEP * np.sqrt(variances)
     if element.name in space.limits:
         slopes = np.zeros(space.size)
         slopes[space.slices[element.name].start + element.index] = 1.0
     else:
-        above, below = (element(point + np.diag(sign * steps)) for sign in (1, -1))
-        is_moved = np.abs(above - below) > _ROUNDING * np.spacing(np.abs(above))
-        slopes = np.where(is_moved, (above - below) / (2 * steps), 0.0)
+        parts = jacobian(lambda x: element(x)[:, None], point, steps, fitted.covariance.units)
+        (slopes,) = sum(parts, next(parts)).toarray()
+        rounding = _ROUNDING * np.spacing(np.abs(element(point[None])))
+        slopes = np.where(np.abs(slopes) * 2 * steps > rounding, slopes, 0.0)
     if slopes[~target.is_estimated].any():
         raise ValueError(
             f"{label!r} is or depends on what was integrated out, and has no profile. See "
@@ -176,13 +179,15 @@ def _axis(fitted: Fitted, label: str, element: Element) -> Axis | None:
                 raise ValueError(
                     f"{label!r} ties many units together, and has no profile. Use ssm.sample."
                 )
-            fitted = replace(fitted, target=target.unsplit())
+            covariance = Covariance.of(fitted.covariance.dense())
+            fitted = replace(fitted, target=target.unsplit(), covariance=covariance)
     coordinate = int((direction * slopes).argmax())
     axis = Axis(fitted, coordinate, element, direction / direction[coordinate])
     if element.name in space.limits:
         return axis
     rates, is_own = slopes / (slopes @ axis.direction), np.arange(space.size) == coordinate
-    to_axis = np.eye(space.size) - np.outer(axis.direction, is_own) + np.outer(is_own, rates)
-    changes = {"covariance": to_axis @ fitted.covariance @ to_axis.T}
+    # To the axis's coordinates, by the matrix I - direction is_own' + is_own rates'.
+    left, right = np.column_stack([-axis.direction, is_own]), np.array([is_own, rates])
+    changes = {"covariance": fitted.covariance.updated(left, right)}
     following = np.where(is_own, 1.0, -rates)
     return replace(axis, fitted=_Holding(**vars(fitted) | changes, axis=axis, following=following))

@@ -110,8 +110,9 @@ def profile(
 def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -> list[Point]:
     """From the estimate outwards, until the curve has fallen well past the interval's end."""
     is_alone = len(fitted.target.estimated) == 1
-    spread = np.sqrt(fitted.covariance[coordinate, coordinate])
-    direction, step = fitted.covariance[coordinate] / spread**2, _SPACING * spread
+    covariances = fitted.covariance.row(coordinate)
+    spread = np.sqrt(covariances[coordinate])
+    direction, step = covariances / spread**2, _SPACING * spread
     points, reached = [_measured(fitted, fitted.point, child_seed(seed, 0))], 0.0
     for attempt in range(1, 2 * _MAX_POINTS):
         last = points[-1].point

@@ -12,12 +12,14 @@ from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.fitting.objective import particle_range, prior_region
 from ssm_gpo.fitting.target import Target
+from ssm_gpo.gpo.covariance import Covariance
 from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.traces.container import read_groups
+from ssm_gpo.traces.covariances import read_search_covariance
 from ssm_gpo.traces.elements import positions_of
 from ssm_gpo.traces.labels import Labels
 
@@ -30,7 +32,7 @@ class Fitted:
 
     target: Target
     point: Array
-    covariance: Array
+    covariance: Covariance
     region: Region
     n_particles: int
     n_nodes: int
@@ -70,7 +72,7 @@ class Fitted:
             particle_range(self.likelihood, None),
             random_seed=seed,
             start=start[estimated],
-            covariance=self.covariance[np.ix_(estimated, estimated)],
+            covariance=self.covariance.part(estimated),
             held=None if held is None else int(estimated.searchsorted(held)),
             tolerance=tolerance,
         )
@@ -113,7 +115,7 @@ def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
     return Fitted(
         Target(likelihood, use_prior=bool(settings["use_prior"]), marginalize=effects),
         groups["fit"]["mean_vector"].values,
-        groups["fit"]["search_covariance"].values,
+        read_search_covariance(groups["fit"]),
         prior_region(likelihood.space),
         max(int(outcome["n_particles"]), 1),
         groups.get("random_effects", outcome).attrs.get("quadrature_nodes", 0),

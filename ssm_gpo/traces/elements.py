@@ -72,8 +72,9 @@ def with_elements(
     if list(labels) == list(positions):
         return dataset.assign_coords({dim: texts})
     index = ElementIndex._simple_new(texts, name=dim)
+    taken = set(labels)
     index.by_position = {
-        x: label for x, label in zip(positions, labels, strict=True) if x not in labels
+        x: label for x, label in zip(positions, labels, strict=True) if x not in taken
     }
     dataset = dataset.assign_coords({f"{dim}_position": (dim, np.array(positions, dtype=object))})
     return dataset.assign_coords({dim: index})

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.traces.container import build_trace
+from ssm_gpo.traces.covariances import Covariances, covariance_variables
 from ssm_gpo.traces.elements import with_elements
 from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
 
@@ -37,11 +38,9 @@ FACTOR = "cholesky_factor"
 
 
 class Unconstrained(NamedTuple):
-    """The group `fit`: vectors and matrices over the unconstrained coordinates."""
+    """The group `fit`, apart from the covariances: vectors over the unconstrained coordinates."""
 
     mean_vector: Array
-    covariance_matrix: Array
-    search_covariance: Array
     search_lower: Array
     search_upper: Array
     lower_bound: Array
@@ -118,6 +117,7 @@ class FitRecord:
     elements: tuple[Sequence[str], Sequence[str]]
     coordinates: tuple[Sequence[str], Sequence[str]]
     unconstrained: Unconstrained
+    covariances: Covariances
     evaluations: Evaluations
     outcome: Outcome
     doubts: Sequence[StoredDoubt]
@@ -127,6 +127,7 @@ class FitRecord:
 def fit_trace(record: FitRecord, labels: Labels, settings: Mapping[str, Any]) -> Trace:
     posterior = labels.variables({name: x[None] for name, x in record.draws.items()}, SAMPLE_DIMS)
     unconstrained = _over(_MATRIX_DIMS, record.unconstrained._asdict())
+    unconstrained = unconstrained.assign(covariance_variables(record.covariances, _MATRIX_DIMS))
     for dim in _MATRIX_DIMS:
         unconstrained = with_elements(unconstrained, dim, *record.coordinates)
     groups = {

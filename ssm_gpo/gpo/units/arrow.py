@@ -61,7 +61,10 @@ def maximise_by_unit(
     report: Callable[[int, str, Array, float], None] | None = None,
     **options: Any,
 ) -> SearchResult:
-    """As `maximise`. A term that is -inf must leave those of the other units as they are."""
+    """As `maximise`, but `covariance` is of the shared coordinates alone.
+
+    A term that is -inf must leave those of the other units as they are.
+    """
     cap = _MAX_NOISY_TURNS * default_max_evals(len(layout.others) + layout.own.shape[1], effort)
     ledger = Ledger(objective, layout.size, max_evals or cap, report)
     rng = np.random.default_rng(random_seed)
@@ -76,7 +79,16 @@ def maximise_by_unit(
             status = "interrupted"
         except _NoFiniteValue:
             status = "cliff" if ledger.height > -np.inf else "no finite value"
-    return bare_result(status, ledger, region.vague_frame, effort.least)
+    nothing = Ledger(objective, len(layout.others), 0)
+    shared = bare_result(status, nothing, region.part(layout.others).vague_frame, effort.least)
+    frames = np.tile(region.spanning(layout.own).vague_frame, (len(layout.own), 1, 1))
+    return replace(
+        layout.unmeasured(shared, ledger.estimate[layout.own], frames),
+        point=ledger.estimate,
+        height=ledger.height,
+        evaluations=ledger.evaluations(),
+        effort=ledger.rounds[-1].effort if ledger.rounds else effort.least,
+    )
 
 
 class _NoFiniteValue(Exception):
@@ -104,7 +116,7 @@ class _Arrow:
             shared, own, frame = self._pooled(start)
         else:
             shared, own = start[layout.others], start[layout.own]
-            frame = np.linalg.cholesky(covariance[np.ix_(layout.others, layout.others)])
+            frame = np.linalg.cholesky(covariance)
         units = self._climbed(shared, own, None, is_far=is_cold)
         slopes, is_still = np.zeros((*layout.own.shape, len(shared))), not len(shared)
         result = bare_result("converged", Ledger(self._ledger.objective, 0, 0), frame, self._effort)
@@ -281,9 +293,9 @@ class _Arrow:
         own, sides, is_level = self._edges(shared.point, units)
         is_firm = curvatures > LOOSE + units.curvature_errors[0]
         inverses = np.where(is_firm, 1 / np.where(is_firm, curvatures, 1.0), 0.0)
-        result = layout.widened(
-            shared, own, slopes, frames / np.sqrt(np.where(is_firm, curvatures, 1))[:, None]
-        )
+        deviations = frames / np.sqrt(np.where(is_firm, curvatures, 1))[:, None]
+        misses = units.slope_errors[0] * inverses
+        result = layout.widened(shared, own, slopes, deviations, frames * misses[:, None])
         shares = np.square(frames) * inverses[:, None]
         # What moves along a direction with no curvature, of its own or shared, is undetermined.
         is_flat = shared.undetermined & (shared.edges == 0)
@@ -295,9 +307,9 @@ class _Arrow:
             (drift / LOOSE > 2 * shares.sum(-1)) | (sides != 0) | is_level
         )
         result.edges[layout.own] = sides
-        misses = units.slope_errors[0] * inverses
         errors = shares @ (units.curvature_errors[0] * inverses)[..., None]
-        result.curvature_error[layout.own] = errors[..., 0] / np.diag(result.covariance)[layout.own]
+        variances = result.whole_covariance().diagonal()
+        result.curvature_error[layout.own] = errors[..., 0] / variances[layout.own]
         rise = float(
             np.maximum(units.promises - 2 * np.square(units.slope_errors).sum(-1), 0).max()
         )
@@ -312,8 +324,6 @@ class _Arrow:
             # They would lack the flat directions within units.
             ridges=result.ridges if is_firm.all() and not is_level.any() else None,
             evaluations=self._ledger.evaluations(),
-            error_covariance=result.error_covariance
-            + layout.blocks(frames * misses[:, None] ** 2 @ frames.mT),
             regret=np.nan_to_num(shared.regret) + float(np.sum(misses * units.slope_errors[0])) / 2,
             noise=shared.noise if len(shared.point) else float(np.linalg.norm(units.noise)),
             effort=shared.effort if len(shared.point) else self._effort,

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ssm_gpo.gpo.result import Ridges, SearchResult
+from ssm_gpo.gpo.covariance import SHARED
+from ssm_gpo.gpo.result import ByUnit, Ridges, SearchResult
 from ssm_gpo.gpo.surrogate import Array
 
 
@@ -39,29 +40,47 @@ class Layout:
         points[..., self.others], points[..., self.own] = others, own
         return points
 
-    def blocks(self, blocks: Array) -> Array:
-        """A matrix over all coordinates, with one block for each unit."""
-        matrix = np.zeros((self.size, self.size))
-        matrix[self.own[:, :, None], self.own[:, None, :]] = blocks
-        return matrix
-
     def widened(
-        self, result: SearchResult, own: Array, slopes: Array, frames: Array
+        self,
+        result: SearchResult,
+        own: Array,
+        slopes: Array,
+        frames: Array,
+        errors: Array | None = None,
     ) -> SearchResult:
         """A result over `others`, as one over all coordinates.
 
-        The units are at `own`, and follow the others by `slopes`, over units, their coordinates and
-        the others. `frames` gives their errors with the others held.
+        Parameters
+        ----------
+        result : over `others`, among which the units may have coordinates already.
+        own : where the units are. This and the rest are over units and their coordinates.
+        slopes : how they move with each shared coordinate of `result`, and then with each that the
+            same unit has there.
+        frames, errors : with `others` held, square roots of their covariance and of their Monte
+            Carlo error's.
         """
-        following = self.points(np.eye(len(self.others)), np.moveaxis(slopes, -1, 0)).T
-        point, frame = self.points(result.point, own), self.blocks(frames)
-        frame[:, self.others] = following @ result.frame
+        before, n_units = result.structure, len(self.own)
+        n_shared = before.loadings.shape[1]
+        order = np.argsort(before.units, kind="stable")
+        shared, earlier = order[:n_shared], order[n_shared:].reshape(n_units, -1)
+        point, with_shared, with_own = (
+            self.points(result.point, own),
+            *np.split(slopes, [n_shared], -1),
+        )
 
-        def spread(covariance: Array) -> Array:
-            return following @ covariance @ following.T
+        def followed(moves: Array) -> Array:
+            """From moves of `others`, on the last axis, to those of all coordinates."""
+            own_moves = np.einsum("uij,...j->...ui", with_shared, moves[..., shared])
+            own_moves += np.einsum("uij,...uj->...ui", with_own, moves[..., earlier])
+            return self.points(moves, own_moves)
 
         def moved(points: Array) -> Array:
-            return point + (points - result.point) @ following.T
+            return point + followed(points - result.point)
+
+        def joined(old: Array, new: Array) -> Array:
+            added = np.zeros((self.size, new.shape[-1]))
+            added[self.own] = new
+            return np.hstack([followed(old.T).T, added])
 
         def padded(values: Array) -> Array:
             return self.points(values, np.zeros(self.own.shape)).astype(values.dtype)
@@ -71,19 +90,13 @@ class Layout:
                 found = ridges.ends()
                 return found and (moved(found[0]), found[1])
 
-            projection = np.eye(self.size)
-            projection[:, self.others] -= following - following @ ridges.projection
-            return Ridges(projection, ends)
+            return Ridges(ridges.projection, ends)
 
-        seen, within = result.evaluations, self.blocks(frames @ frames.mT)
+        seen = result.evaluations
         return replace(
             result,
             point=point,
-            frame=frame,
             evaluations=replace(seen, points=moved(seen.points), estimates=moved(seen.estimates)),
-            covariance=spread(result.covariance) + within,
-            sandwich=spread(result.sandwich) + within,
-            error_covariance=spread(result.error_covariance),
             edges=padded(result.edges),
             undetermined=padded(result.undetermined),
             lopsided=padded(result.lopsided),
@@ -92,4 +105,20 @@ class Layout:
             rivals=[
                 replace(x, point=moved(x.point), differs=padded(x.differs)) for x in result.rivals
             ],
+            by_unit=ByUnit(
+                units=self.points(before.units, np.arange(n_units)[:, None]).astype(int),
+                loadings=followed(before.loadings.T).T,
+                frames=joined(before.frames, frames),
+                deviations=joined(before.deviations, frames),
+                errors=joined(before.errors, frames[..., :0] if errors is None else errors),
+            ),
         )
+
+    def unmeasured(self, result: SearchResult, own: Array, frames: Array) -> SearchResult:
+        """As `widened`, for a search that was cut short: the units have no slopes and no errors."""
+        before = result.structure
+        n_slopes = before.loadings.shape[1] + np.sum(before.units != SHARED) // len(self.own)
+        result = self.widened(result, own, np.zeros((*own.shape, n_slopes)), frames)
+        parts = result.structure
+        unknown = np.where(parts.units[:, None] == SHARED, 0 * parts.deviations, np.nan)
+        return replace(result, by_unit=replace(parts, deviations=unknown))
