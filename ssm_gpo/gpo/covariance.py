@@ -67,7 +67,7 @@ class Covariance:
     def without(self, is_fixed: Flags) -> "Covariance":
         """With zeros in the rows and columns of these coordinates, even if they held NaN."""
         loadings = np.where(is_fixed[:, None], 0.0, self.loadings)
-        is_used = loadings.any(axis=0)
+        is_used = np.count_nonzero(loadings, axis=0) > 0
         shared = np.where(is_used & is_used[:, None], self.shared, 0.0)
         unit_loadings = np.where(is_fixed[:, None], 0.0, self.unit_loadings)
         return Covariance(loadings, shared, unit_loadings, self.units)

@@ -188,6 +188,6 @@ def _axis(fitted: Fitted, label: str, element: Element) -> Axis | None:
     rates, is_own = slopes / (slopes @ axis.direction), np.arange(space.size) == coordinate
     # To the axis's coordinates, by the matrix I - direction is_own' + is_own rates'.
     left, right = np.column_stack([-axis.direction, is_own]), np.array([is_own, rates])
-    changes = {"covariance": fitted.covariance.updated(left, right)}
+    changes: dict[str, Any] = {"covariance": fitted.covariance.updated(left, right)}
     following = np.where(is_own, 1.0, -rates)
     return replace(axis, fitted=_Holding(**vars(fitted) | changes, axis=axis, following=following))
