@@ -1,5 +1,6 @@
 """A job's progress on disk: a NumPy .npz of plain arrays with a JSON header, and no pickle."""
 
+import hashlib
 import io
 import json
 import os
@@ -38,6 +39,7 @@ class Checkpoint:
     ----------
     seed : the job's seed. With `random_seed=None` it is the one that the file was started with.
     arrays : what was last saved; empty for a new job.
+    identity : a digest of what the file's header says of the job.
     """
 
     def __init__(
@@ -74,6 +76,7 @@ class Checkpoint:
             "probes": probe_values(likelihood),
             "settings": json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist())),
         }
+        self.identity = hashlib.sha256(json.dumps(stored or self._header).encode()).digest()
         if stored is not None:
             self._check_same_job(stored, likelihood)
 
@@ -92,13 +95,17 @@ class Checkpoint:
         try:
             write_atomically(self.path, buffer.getvalue())
         except OSError as error:
-            if not self._has_warned:
-                self._has_warned = True
-                warn(
-                    f"The checkpoint {str(self.path)!r} could not be written ({error}). The work "
-                    "goes on, and the last checkpoint that was written is intact."
-                )
+            self.warn_unwritten(error)
         self._next_write = start + (time.monotonic() - start) / _TIME_SHARE
+
+    def warn_unwritten(self, error: OSError) -> None:
+        """Once for a job."""
+        if not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"The checkpoint {str(self.path)!r} could not be written ({error}). The work "
+                "goes on, and the last checkpoint that was written is intact."
+            )
 
     def _check_same_job(self, stored: dict[str, Any], likelihood: Likelihood) -> None:
         ours = self._header

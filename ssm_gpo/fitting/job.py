@@ -78,7 +78,7 @@ class FitJob:
                 self._require_finite(result)
                 result, fresh, doubts = self._examine(result)
             finally:
-                self.objective.save(force=True)
+                self.objective.save()
         if self.options.covariance == "sandwich":
             result = replace(result, covariance=result.sandwich)
         searched = self.box or self.region

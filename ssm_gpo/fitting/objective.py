@@ -9,6 +9,7 @@ import numpy as np
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.checkpoints.checkpoint import Checkpoint
+from ssm_gpo.checkpoints.runs import RunLog
 from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.covariance import SHARED
 from ssm_gpo.gpo.differences import changes
@@ -30,8 +31,6 @@ _LONGEST_RUN, _LOWEST_LIMIT = 2**28, 1024
 # The variance of a filter on quasi-random points falls about as this power of the count.
 _QUASI_DECAY = 1.4
 _RUNS_PER_CORE_BETWEEN_SAVES = 32
-# In floats, 64 MiB. Only an exact filter makes enough runs to pass it, and those are soon redone.
-_MOST_STORED_TERMS = 2**23
 # What takes some seconds: particle-steps; and steps of an exact filter, with a least for each run.
 _CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**25, 200
 # How many times as much an exact run costs when it is a call of its own.
@@ -59,85 +58,59 @@ class Objective:
         self.target, self.likelihood, self.checkpoint = target, target.likelihood, checkpoint
         self.log_prior = target.log_prior
         self.executor, self.cores = executor, cores
-        # One row for each run: the point, the particle count and the log-likelihood.
-        self._runs: list[Array] = list(checkpoint.arrays.get("runs", []))
-        self._terms: list[Array] = list(checkpoint.arrays.get("terms", []))
-        self._inherited = checkpoint.arrays.get(
-            "inherited", np.empty((0, self.likelihood.space.size + 2))
-        )
-        self._position = 0
+        space, n_terms = self.likelihood.space, len(self.likelihood.term_starts)
+        self._log = RunLog(checkpoint, space.size, n_terms)
+        # Of this search's runs so far. Their count is the number of the next.
+        self._logliks: list[float] = []
 
     def inheritance(self) -> Inherited | None:
         """The runs of a search that cannot be replayed, since the first format has no terms."""
-        if self._runs and "terms" not in self.checkpoint.arrays:
-            self._inherited, self._runs = np.array(self._runs), []
-        points, efforts, logliks = self._inherited[:, :-2], *self._inherited[:, -2:].T
+        self._log.inherit()
+        runs = self._log.inherited
+        points, efforts, logliks = runs[:, :-2], *runs[:, -2:].T
         return Inherited(points, efforts, logliks + self.log_prior(points)) if len(points) else None
 
     def __call__(self, points: Array, n_particles: int) -> Array:
-        known = self._terms[self._position : self._position + self._replayable(points, n_particles)]
-        return np.array([*known, *self._evaluate(points, n_particles, len(known))])
+        first = len(self._logliks)
+        found = self._log.terms(first, points, n_particles)
+        # The last digits of a batched value may depend on its batch, so that must not vary.
+        if self.likelihood.is_batched and len(found) < len(points):
+            found = []
+        is_whole = self.executor or self.likelihood.is_batched
+        cores = self.cores or available_cores()
+        chunk = max(len(points), 1) if is_whole else _RUNS_PER_CORE_BETWEEN_SAVES * cores
+        for start in range(len(found), len(points), chunk):
+            found.extend(self._run(first + start, points[start : start + chunk], n_particles))
+        terms = np.array(found)
+        self._logliks.extend(terms.sum(axis=-1) if found else ())
+        return terms
 
     def totals(self, points: Array, n_particles: int) -> Array:
-        first = self._position
-        self._evaluate(points, n_particles, self._replayable(points, n_particles))
-        return np.array([run[-1] for run in self._runs[first : self._position]]) + self.log_prior(
-            points
-        )
+        first = len(self._logliks)
+        known = self._log.logliks(first, points, n_particles)
+        self._logliks += known
+        self(points[len(known) :], n_particles)
+        return np.array(self._logliks[first:]) + self.log_prior(points)
 
-    def _replayable(self, points: Array, n_particles: int) -> int:
-        """How many of these runs have been made before."""
-        first = self._position
-        known = np.array(self._runs[first : first + len(points)]).reshape(-1, points.shape[1] + 2)
-        if np.array_equal(known[:, :-2], points[: len(known)]) and np.all(
-            known[:, -2] == n_particles
-        ):
-            return len(known)
-        # Another machine or version rounds differently, so from here the paths part.
-        del self._runs[first:], self._terms[first:]
-        return 0
-
-    def _evaluate(self, points: Array, n_particles: int, skip: int) -> list[Array]:
-        first, found, likelihood = self._position, list[Array](), self.likelihood
-        # The last digits of a batched value may depend on its batch, so that must not vary.
-        is_whole = self.executor or likelihood.is_batched
-        chunk = (
-            len(points)
-            if is_whole
-            else _RUNS_PER_CORE_BETWEEN_SAVES * (self.cores or available_cores())
+    def _run(self, first: int, points: Array, n_particles: int) -> Array:
+        """The runs from the number `first` on."""
+        numbers = len(self._log.inherited) + first + np.arange(len(points))
+        seeds = [
+            0 if self.likelihood.is_exact else child_seed(self.checkpoint.seed, FILTER_STREAM, i)
+            for i in numbers.tolist()
+        ]
+        terms = self.likelihood.terms(
+            points, n_particles, seeds, executor=self.executor, cores=self.cores
         )
-        for start in range(skip, len(points), chunk):
-            batch, number = points[start : start + chunk], first + start
-            count = len(batch) * (not likelihood.is_exact)
-            seeds = [
-                child_seed(self.checkpoint.seed, FILTER_STREAM, len(self._inherited) + number + i)
-                for i in range(count)
-            ]
-            terms = likelihood.terms(
-                batch,
-                n_particles,
-                seeds or [0] * len(batch),
-                executor=self.executor,
-                cores=self.cores,
-            )
-            runs = np.column_stack([batch, np.full(len(batch), n_particles), terms.sum(axis=1)])
-            self._runs[number : number + len(batch)] = runs
-            has_room = (number + len(batch)) * terms.shape[1] <= _MOST_STORED_TERMS
-            if self.checkpoint.path and has_room and len(self._terms) == number:
-                self._terms.extend(terms)
-            found.extend(terms)
-            self.save()
-        self._position = first + len(points)
-        return found
+        self._log.add(first, points, n_particles, terms, terms.sum(axis=1))
+        return terms
 
     def logliks(self, count: int) -> Array:
         """Of the first `count` runs."""
-        return np.append(self._inherited[:, -1], [run[-1] for run in self._runs])[:count]
+        return np.append(self._log.inherited[:, -1], self._logliks)[:count]
 
-    def save(self, *, force: bool = False) -> None:
-        if self._runs and self.checkpoint.path and (force or self.checkpoint.is_due):
-            arrays = {"runs": self._runs, "terms": self._terms, "inherited": self._inherited}
-            self.checkpoint.save({name: np.array(x) for name, x in arrays.items()}, force=force)
+    def save(self) -> None:
+        self._log.save(force=True)
 
 
 def flat_natural(space: ParameterSpace, points: Array) -> Array:
