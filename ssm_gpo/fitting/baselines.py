@@ -141,6 +141,7 @@ def check_baseline(
         region,
         effort=effort,
         random_seed=rng,
+        weights=objective.target.weights,
         start=result.point,
         covariance=result.frame @ result.frame.T,
         max_evals=(_CHECK_RUNS + _CHECK_RUNS_PER_PAIR * size) * (size + 1),

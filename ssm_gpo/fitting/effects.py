@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.units.integral import Integral
+from ssm_gpo.likelihood.weights import pooled_runs
 from ssm_gpo.traces.fit import RandomEffects
 
 # In standard errors of the estimate: the step over which the effects' means are differenced.
@@ -29,16 +30,15 @@ class Quadrature(NamedTuple):
         return float(np.sqrt(max(self.change**2 - (3 * self.noise) ** 2, 0.0)))
 
 
-def check_quadrature(integral: Integral, result: SearchResult) -> Quadrature:
+def check_quadrature(integral: Integral, result: SearchResult, weights: Array | None) -> Quadrature:
     """Against the next finer rule; or, for the finest, against the one before."""
     points, level = np.tile(result.point, (_REPEATS if result.noise else 1, 1)), integral.level
-    values = []
+    found = []
     for rule in (level + 1 if integral.can_be_finer else level - 1, level):
         integral.level = rule
-        values.append(integral(points, result.effort).sum(axis=1))
-    other, own = logsumexp(values, axis=1)
-    noise = np.sqrt(np.var(values, axis=1, ddof=1).sum() / _REPEATS) if result.noise else 0.0
-    return Quadrature(float(other - own), float(noise))
+        found.append(pooled_runs(integral(points, result.effort), weights))
+    (other, own), _, noise = np.transpose(found)
+    return Quadrature(float(other - own), float(np.linalg.norm(noise) / np.sqrt(_REPEATS)))
 
 
 def with_effects(

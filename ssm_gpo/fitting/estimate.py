@@ -5,10 +5,11 @@ from concurrent.futures import Executor
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
+from ssm_gpo.filters.base import Run
 from ssm_gpo.fitting.objective import FRESH_STREAM, flat_natural, natural_near
 from ssm_gpo.gpo.covariance import SHARED, Covariance, delta_variances
 from ssm_gpo.gpo.differences import jacobian
@@ -16,6 +17,7 @@ from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.likelihood.failure import describe_row, has_collapsed
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.space import ORDINARY, ParameterSpace
+from ssm_gpo.likelihood.weights import is_weighted, pooled_runs, row_weights
 
 FRESH_RUNS = 8
 # Quantiles are kept at these normal scores, between which a spline is exact to many digits.
@@ -51,8 +53,7 @@ def fresh_runs(
     natural = {name: x[0] for name, x in likelihood.space.to_natural(point[None]).items()}
     seeds = [child_seed(seed, FRESH_STREAM, i) for i in range(count)]
     runs = likelihood.runs([natural] * count, n_particles, seeds, executor=executor, cores=cores)
-    values = np.array([likelihood.total(natural, series) for series in runs])
-    loglik, error, noise = pooled_runs(values)
+    loglik, error, noise = _pooled(likelihood, natural, runs)
     if likelihood.is_exact or loglik == -np.inf:
         return FreshRuns(loglik, error, noise)
     collapse = None
@@ -64,15 +65,16 @@ def fresh_runs(
     return FreshRuns(loglik, error, noise, collapse if noise > _HARMLESS_NOISE else None, fell_back)
 
 
-def pooled_runs(values: Array) -> tuple[float, float, float]:
-    """The log of their mean likelihood, its error, and the noise of one. A single one is exact."""
-    if len(values) == 1:
-        return float(values[0]), 0.0, 0.0
-    if np.isinf(values).all():
-        return -np.inf, np.inf, np.inf
-    loglik = float(logsumexp(values) - np.log(len(values)))
-    error = float(np.exp(values - loglik).std(ddof=1) / np.sqrt(len(values)))
-    return loglik, error, float(values.std(ddof=1)) if np.isfinite(values).all() else np.inf
+def _pooled(
+    likelihood: Likelihood, natural: dict[str, Array], runs: list[list[Run]]
+) -> tuple[float, float, float]:
+    """As `pooled_runs`, from repeats of one run of each series."""
+    programs = likelihood.compiled.programs
+    if not any(map(is_weighted, programs)):
+        return pooled_runs(np.array([[likelihood.total(natural, series)] for series in runs]))
+    exact = likelihood.compiled.exact_loglik(likelihood.values(natural))
+    terms = np.array([np.hstack([*(run.rows for run in series), exact]) for series in runs])
+    return pooled_runs(terms, np.hstack([*map(row_weights, programs), 1.0]))
 
 
 class NormalApproximation:

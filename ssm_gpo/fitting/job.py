@@ -13,7 +13,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.fitting.baselines import Box, Report, check_baseline, run_baseline
 from ssm_gpo.fitting.diagnosis import Diagnosis, Doubt, describe_point
 from ssm_gpo.fitting.effects import check_quadrature, with_effects
-from ssm_gpo.fitting.estimate import FRESH_RUNS, FreshRuns, fresh_runs, pooled_runs
+from ssm_gpo.fitting.estimate import FRESH_RUNS, FreshRuns, fresh_runs
 from ssm_gpo.fitting.objective import SEARCH_STREAM, Objective, particle_range
 from ssm_gpo.fitting.report import fit_record
 from ssm_gpo.gpo.result import SearchResult
@@ -21,6 +21,7 @@ from ssm_gpo.gpo.search.maximise import quiet_numerics
 from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.failure import FELL_BACK, explain_failure
+from ssm_gpo.likelihood.weights import pooled_runs
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.traces.fit import FitRecord, RandomEffects
 
@@ -126,6 +127,7 @@ class FitJob:
             "random_seed": self.rng,
             "zeta": self.options.zeta,
             "report": report,
+            "weights": target.weights,
         }
         search = partial(
             target.search, function, self.region.part(target.estimated), self.effort, **options
@@ -139,7 +141,7 @@ class FitJob:
             return result
         with quiet_numerics(), contextlib.suppress(KeyboardInterrupt):
             while result.status not in _UNFINISHED:
-                quadrature = check_quadrature(function, result)
+                quadrature = check_quadrature(function, result, target.weights)
                 left = cap and cap - len(result.evaluations.values)
                 if quadrature.error < _FINE_ENOUGH or not function.can_be_finer or left == 0:
                     self._quadrature_error = quadrature.error
@@ -199,8 +201,9 @@ class FitJob:
             return FreshRuns()
         points = np.tile(result.point, (1 if self.effort.exact else FRESH_RUNS, 1))
         with quiet_numerics():
-            values = self.function(points[:, self.target.estimated], result.effort).sum(axis=1)
-        loglik, error, noise = pooled_runs(values - self.target.log_prior(points))
+            terms = self.function(points[:, self.target.estimated], result.effort)
+        height, error, noise = pooled_runs(terms, self.target.weights)
+        loglik = height - float(self.target.log_prior(result.point[None])[0])
         error = float(np.hypot(error, self._quadrature_error))
         return replace(fresh, loglik=loglik, error=error, noise=noise)
 

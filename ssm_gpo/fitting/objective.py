@@ -17,6 +17,7 @@ from ssm_gpo.gpo.ledger import Inherited
 from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.space import ORDINARY, ParameterSpace
+from ssm_gpo.likelihood.weights import weighted_sum
 from ssm_gpo.runtime.workers import available_cores
 
 # The independent random streams of a fit.
@@ -82,7 +83,7 @@ class Objective:
         for start in range(len(found), len(points), chunk):
             found.extend(self._run(first + start, points[start : start + chunk], n_particles))
         terms = np.array(found)
-        self._logliks.extend(terms.sum(axis=-1) if found else ())
+        self._logliks.extend(weighted_sum(terms, self.target.loglik_weights) if found else ())
         return terms
 
     def totals(self, points: Array, n_particles: int) -> Array:
@@ -102,7 +103,8 @@ class Objective:
         terms = self.likelihood.terms(
             points, n_particles, seeds, executor=self.executor, cores=self.cores
         )
-        self._log.add(first, points, n_particles, terms, terms.sum(axis=1))
+        logliks = weighted_sum(terms, self.target.loglik_weights)
+        self._log.add(first, points, n_particles, terms, logliks)
         return terms
 
     def logliks(self, count: int) -> Array:
@@ -182,6 +184,6 @@ def particle_range(likelihood: Likelihood, n_particles: int | None) -> Effort:
     if n_particles is not None:
         return Effort(n_particles, n_particles, cheap=cheap)
     affordable = 2 ** int(np.log2(_LONGEST_RUN / max(likelihood.n_steps, 1)))
-    is_quasi = all(choice.filter_type == "sqmc" for choice in likelihood.choices)
     most = int(np.clip(affordable, _LOWEST_LIMIT, _MOST_PARTICLES))
-    return Effort(_FEWEST_PARTICLES, most, decay=_QUASI_DECAY if is_quasi else 1.0, cheap=cheap)
+    decay = _QUASI_DECAY if likelihood.is_quasi_random else 1.0
+    return Effort(_FEWEST_PARTICLES, most, decay=decay, cheap=cheap)

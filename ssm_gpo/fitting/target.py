@@ -1,13 +1,13 @@
 """What a fit maximises, and by which search: the likelihood, with priors, less random effects."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ssm_gpo._errors import check_known
+from ssm_gpo._errors import check_known, quoted
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.gpo.covariance import Covariance
@@ -19,7 +19,8 @@ from ssm_gpo.gpo.units.arrow import maximise_by_unit
 from ssm_gpo.gpo.units.integral import ORDERS, Integral
 from ssm_gpo.gpo.units.layout import Layout
 from ssm_gpo.likelihood.function import Likelihood
-from ssm_gpo.likelihood.units import Ownership, main_panel
+from ssm_gpo.likelihood.units import Ownership, main_panel, parameters_of_weighted_units
+from ssm_gpo.likelihood.weights import is_weighted, row_weights
 
 # With fewer units, searching all coordinates together costs little, and is more thorough.
 _FEWEST_UNITS = 5
@@ -78,6 +79,8 @@ class Target:
             )
         if not self.estimated.size:
             raise ValueError("marginalize leaves no parameter to estimate. Leave one out of it.")
+        if self.weights is not None:
+            self._check_weights()
         layout, count = self.layout, len(self.estimated)
         count = count if layout is None else len(layout.others) + layout.own.shape[1]
         if count > MAX_DIMENSIONS:
@@ -87,6 +90,56 @@ class Target:
                 f"{MAX_DIMENSIONS}. Fix some, give many series as a panel with by=, make random "
                 "effects into states, or use ssm.sample(method='nuts')."
             )
+
+    def _check_weights(self) -> None:
+        own = [x for x in parameters_of_weighted_units(self.likelihood) if x not in self.effects]
+        if own:
+            raise ValueError(
+                f"{quoted(own)} has elements for each unit, but with weights a unit stands for "
+                "several, and each of those would need its own. Make it a random effect with "
+                "marginalize, or write the units out. For one value that they share, index it by "
+                "another column than that of the units."
+            )
+        if self.effects:
+            assert self.weights is not None and self.loglik_weights is not None
+            owners = self.ownership.owners[: len(self.loglik_weights)]
+            if np.any((self.weights[owners] != self.loglik_weights) & (owners >= 0)):
+                raise ValueError(
+                    f"A unit's {quoted(self.effects)} also enters a series with other weights, an "
+                    "observed variable or a Potential. So the units that it stands for are not "
+                    "identical. Give all its data as series with the same weights."
+                )
+
+    @cached_property
+    def loglik_weights(self) -> Array | None:
+        """How many times each of the likelihood's terms counts. None if each counts once."""
+        programs = self.likelihood.compiled.programs
+        if not any(map(is_weighted, programs)):
+            return None
+        return self._by_term([row_weights(program) for program in programs], 1.0)
+
+    @cached_property
+    def weights(self) -> Array | None:
+        """The same for the terms of `objective`. The log of a unit's integral is one of those."""
+        if self.loglik_weights is None:
+            return None
+        return self.weights_of([row_weights(x) for x in self.likelihood.compiled.programs], 1.0)
+
+    def weights_of(self, rows: Sequence[Array], rest: float) -> Array:
+        """For the terms of `objective`, from those of each series' rows and one for all else."""
+        terms = self._by_term(rows, rest)
+        if not self.effects:
+            return np.append(terms, [rest] * self.use_prior)
+        owners, units = self.ownership.owners, np.full(len(self._effect_layout.own), rest)
+        terms = np.append(terms, np.full(len(owners) - len(terms), rest))
+        n_row_terms = self.likelihood.term_starts.searchsorted(sum(map(len, rows)))
+        of_units = np.flatnonzero(owners[:n_row_terms] >= 0)
+        units[owners[of_units]] = terms[of_units]
+        return np.append(units, terms[owners < 0])
+
+    def _by_term(self, rows: Sequence[Array], rest: float) -> Array:
+        exact = np.full(self.likelihood.compiled.exact_graph.size, rest)
+        return np.concatenate([*rows, exact])[self.likelihood.term_starts]
 
     @cached_property
     def _prior_graph(self) -> Any:
@@ -119,6 +172,8 @@ class Target:
         """Over the estimated coordinates, if some are searched unit by unit."""
         panel = main_panel(self.likelihood)
         if panel is None or len(panel.labels) < _FEWEST_UNITS or not self._may_split:
+            return None
+        if self.weights is not None:
             return None
         own = self.ownership.coordinates(self.ownership.locals.keys() - self.effects)
         owners = self.ownership.owners
@@ -156,7 +211,10 @@ class Target:
     def objective(
         self, logliks: Objective, region: Region, effort: Effort, start: Array
     ) -> Objective:
-        """Over the estimated coordinates. `start` is a whole point, for the effects."""
+        """Over the estimated coordinates. `start` is a whole point, for the effects.
+
+        Each term is that of one unit, however many it stands for. See `weights`.
+        """
         joint = self.with_priors(logliks)
         return (
             Integral(joint, region, self._effect_layout, effort, start) if self.effects else joint
@@ -175,7 +233,7 @@ class Target:
     ) -> SearchResult:
         """Everything is over the estimated coordinates. One that is `held` stays as in `start`.
 
-        Of the result, only the point then has that coordinate.
+        Of the result, only the point then has that coordinate. `options` are those of `maximise`.
         """
         layout, free = self.layout, np.arange(len(self.estimated))
         if isinstance(objective, Integral):
@@ -211,6 +269,8 @@ def _maximise(
     if layout is None:
         return maximise(objective, region, **options)
     options.pop("inherited", None)
+    # With weights there is no layout.
+    options.pop("weights", None)
     return maximise_by_unit(objective, region, layout, **options)
 
 

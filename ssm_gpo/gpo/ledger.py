@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.weights import Weights
 
 Objective = Callable[[Array, int], Array]
 """For each point, the terms of a noisy value or only their sum. More effort means less noise."""
@@ -59,7 +60,7 @@ class Ledger:
     """Calls the objective a round at a time, and keeps the running estimate.
 
     `report` is called after each round with the count of evaluations, the stage, the running
-    estimate and its value.
+    estimate and its value. `weights` says how many rows each of the objective's terms stands for.
     """
 
     def __init__(
@@ -68,8 +69,10 @@ class Ledger:
         n_dims: int,
         max_evals: int,
         report: Callable[[int, str, Array, float], None] | None = None,
+        weights: Weights | None = None,
     ) -> None:
         self.objective, self.max_evals, self.report = objective, max_evals, report
+        self.weights = weights or Weights()
         self.rounds: list[Round] = []
         # Evaluations, the effort of them all, and the terms that each has.
         self.count, self.spent, self.n_rows = 0, 0, 1

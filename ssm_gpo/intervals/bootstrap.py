@@ -1,6 +1,5 @@
 """`bootstrap`."""
 
-from dataclasses import replace
 from itertools import compress
 from typing import Any
 
@@ -11,11 +10,10 @@ import xarray as xr
 from ssm_gpo._errors import check_count, check_probability, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
-from ssm_gpo.compiler.ir.graph import Node
-from ssm_gpo.filters.simulation import simulate_paths
 from ssm_gpo.fitting.objective import flat_natural
 from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.intervals.refit import Fitted, read_fit
+from ssm_gpo.intervals.replicates import check_weights, replicate
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
 from ssm_gpo.traces.elements import with_elements
@@ -63,6 +61,7 @@ def bootstrap(
     check_probability(ci_prob)
     draws = check_count("draws", draws, minimum=2)
     fitted, seed = read_fit(idata, model), resolve_seed(random_seed)
+    check_weights(fitted)
     tasks = [(fitted, child_seed(seed, i)) for i in range(draws)]
     threads, results = available_cores() if fitted.likelihood.is_native else 1, []
     try:
@@ -117,26 +116,8 @@ def bootstrap(
 
 
 def _replicate(fitted: Fitted, seed: int) -> tuple[Array, bool]:
-    data = _simulated_data(fitted, generator(seed))
-    if data is not None:
-        other = replace(fitted, target=fitted.target.on(fitted.likelihood.with_data(data)))
+    if other := replicate(fitted, generator(seed)):
         point, result = other.search(fitted.point, None, seed, _TOLERANCE)
         if np.isfinite(result.height):
             return point, result.status == "converged"
     return np.full(len(fitted.point), np.nan), False
-
-
-def _simulated_data(fitted: Fitted, rng: np.random.Generator) -> dict[Node, Array] | None:
-    compiled, real = fitted.likelihood.compiled, fitted.likelihood.data
-    natural = fitted.likelihood.space.to_natural(fitted.point[None])
-    if fitted.target.effects:
-        natural = compiled.redrawn(fitted.target.effects, real, natural, rng)
-    parameters = {node: natural[name] for name, node in compiled.parameters.items()}
-    ordinary = compiled.draw_observed(real, natural, 1, rng)
-    drawn = {node: ordinary[variable.name][0] for variable, node in compiled.observed.items()}
-    draws, data = list(drawn.values()), {**drawn}
-    for program in compiled.programs:
-        paths = simulate_paths(program, real, parameters, 1, rng)
-        own = {name: paths[name][0] for name in program.observation.values}
-        draws, data = [*draws, *own.values()], data | program.with_observed(real, own)
-    return data if all(np.isfinite(values).all() for values in draws) else None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
 from ssm_gpo._compat import set_group
 from ssm_gpo._errors import check_probability, warn
@@ -17,6 +17,7 @@ from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.intervals.axes import Axis, choose_axes
 from ssm_gpo.intervals.profile_curve import smooth_profile
 from ssm_gpo.intervals.refit import Fitted, read_fit
+from ssm_gpo.likelihood.weights import pooled_runs, weighted_sum
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
 from ssm_gpo.traces.elements import with_elements
@@ -147,14 +148,13 @@ def _measured(fitted: Fitted, point: Array, seed: int) -> Point:
     objective, effort = fitted.objective(seed), particle_range(fitted.likelihood, None)
     own = point[fitted.target.estimated]
     if effort.exact:
-        return Point(point, float(objective(own[None], 1).sum()), 0.0)
+        return Point(point, float(weighted_sum(objective(own[None], 1)[0], fitted.weights)), 0.0)
     count = effort.scaled(fitted.n_particles, 0.5)
     for _ in range(2):
-        values = objective(np.tile(own, (_REPEATS, 1)), count).sum(axis=1)
-        height = float(logsumexp(values) - np.log(_REPEATS))
+        terms = objective(np.tile(own, (_REPEATS, 1)), count)
+        height, error, _ = pooled_runs(terms, fitted.weights)
         if height == -np.inf:
             return Point(point, height, np.inf)
-        error = float(np.exp(values - height).std(ddof=1) / np.sqrt(_REPEATS))
         if error < _TOLERATED_ERROR or count >= effort.most:
             break
         count = effort.scaled(count, min((error / _TARGET_ERROR) ** 2, _MOST_GROWTH))

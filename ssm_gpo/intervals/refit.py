@@ -21,6 +21,7 @@ from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.covariances import read_search_covariance
 from ssm_gpo.traces.elements import positions_of
+from ssm_gpo.traces.fit import has_weights_of
 from ssm_gpo.traces.labels import Labels
 
 _EXPECTED_RUNS = 3000
@@ -40,6 +41,11 @@ class Fitted:
     @property
     def likelihood(self) -> Likelihood:
         return self.target.likelihood
+
+    @property
+    def weights(self) -> Array | None:
+        """How many times each term of `objective` counts. None if each counts once."""
+        return self.target.weights
 
     def objective(self, seed: int) -> Objective:
         """The terms of what the fit maximised, over the coordinates that it estimated.
@@ -73,6 +79,7 @@ class Fitted:
             random_seed=seed,
             start=start[estimated],
             covariance=self.covariance.part(estimated),
+            weights=self.weights,
             held=None if held is None else int(estimated.searchsorted(held)),
             tolerance=tolerance,
         )
@@ -108,7 +115,7 @@ def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
     is_same = _has_coordinates(likelihood, groups) and all(
         name in theirs and np.array_equal(theirs[name], ours[name], equal_nan=True) for name in ours
     )
-    if not is_same:
+    if not is_same or not has_weights_of(groups, Labels(likelihood.model)):
         raise ValueError("The trace was fitted to other parameters or other data. Pass its model=.")
     likelihood.warn_if_slow()
     effects = json.loads(settings.get("marginalize", "[]"))

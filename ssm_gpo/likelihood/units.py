@@ -10,6 +10,7 @@ from ssm_gpo.compiler.ir.graph import Level, Node
 from ssm_gpo.compiler.program import Program
 from ssm_gpo.compiler.structure.ownership import NONE, SEVERAL, owner_of, span_of, spans
 from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.weights import is_weighted
 from ssm_gpo.spec.panel import Panel
 
 
@@ -26,8 +27,18 @@ def main_panel(likelihood: Likelihood) -> Panel | None:
     return max(panels, key=lambda panel: len(panel.labels), default=None)
 
 
+def parameters_of_weighted_units(likelihood: Likelihood) -> list[str]:
+    """Those with elements of their own for each unit of a panel that has weights."""
+    no_terms, names = likelihood.space.prior_graph((), ()), dict[str, Local]()
+    for program in filter(is_weighted, likelihood.compiled.programs):
+        names |= Ownership(likelihood, no_terms, program.panel).locals
+    return list(names)
+
+
 class Ownership:
     """Over the terms of the likelihood, and then those of `extra`, a graph of the point.
+
+    The units are those of `panel`; by default, of the largest.
 
     Attributes
     ----------
@@ -36,8 +47,9 @@ class Ownership:
     owners : the unit of each term, or -1.
     """
 
-    def __init__(self, likelihood: Likelihood, extra: Node) -> None:
-        self._likelihood, self._extra, self.panel = likelihood, extra, main_panel(likelihood)
+    def __init__(self, likelihood: Likelihood, extra: Node, panel: Panel | None = None) -> None:
+        self._likelihood, self._extra = likelihood, extra
+        self.panel = panel or main_panel(likelihood)
         self.locals: dict[str, Local] = {}
         self.obstacles: dict[str, str] = {}
         programs = likelihood.compiled.programs

@@ -11,7 +11,7 @@ from ssm_gpo._types import Array, Trace
 from ssm_gpo.traces.container import build_trace
 from ssm_gpo.traces.covariances import Covariances, covariance_variables
 from ssm_gpo.traces.elements import with_elements
-from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
+from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels, storable
 
 Natural = Mapping[str, Array]
 # Not "probability", which is a likely name for a parameter.
@@ -69,7 +69,7 @@ class Outcome(NamedTuple):
     n_particles: int
     nfev: int
     n_parameters: int
-    n_observations: int
+    n_observations: float
     success: bool
     interrupted: bool
     message: str
@@ -156,7 +156,15 @@ def fit_trace(record: FitRecord, labels: Labels, settings: Mapping[str, Any]) ->
         columns = dict(zip(StoredDoubt._fields, zip(*record.doubts, strict=True), strict=True))
         doubts = _over(("doubt", "parameter"), {k: np.array(x) for k, x in columns.items()})
         groups["doubts"] = with_elements(doubts, "parameter", *record.elements)
+    if weights := _weights(labels):
+        groups["weights"] = weights
     return build_trace(groups | labels.data_groups(), settings)
+
+
+def has_weights_of(groups: Mapping[str, xr.Dataset], labels: Labels) -> bool:
+    """Whether the fit with these groups had the weights that the model of `labels` has."""
+    ours, theirs = _weights(labels), groups.get("weights", xr.Dataset())
+    return set(ours) == set(theirs) and all(np.array_equal(ours[x], theirs[x]) for x in ours)
 
 
 def read_doubts(groups: Mapping[str, xr.Dataset]) -> list[StoredDoubt]:
@@ -186,6 +194,17 @@ def _datasets(estimates: Estimates, record: FitRecord, labels: Labels) -> list[x
     quantiles = labels.variables(estimates.quantiles, [PROBABILITY])
     quantiles = quantiles.assign_coords({PROBABILITY: record.probabilities})
     return [*map(labels.variables, estimates[:-1]), quantiles]
+
+
+def _weights(labels: Labels) -> xr.Dataset:
+    """Under the name of each series in which a unit stands for another number than one."""
+    group = xr.Dataset()
+    for series in labels.series:
+        panel = series.panel
+        if panel and panel.weights is not None and np.any(panel.weights != 1):
+            group.coords[panel.by] = (panel.by, *storable(panel.labels))
+            group[series.name] = panel.by, panel.weights.copy()
+    return group
 
 
 def _over(dims: Sequence[str], arrays: Mapping[str, Array]) -> xr.Dataset:

@@ -189,7 +189,8 @@ class Climbs:
         differencing = corners.T * size / (size + 1)
         scores = differencing @ changes
         # About their mean, since far from the top the slope would pass for curvature along itself.
-        centred = scores - scores.mean(axis=2, keepdims=True)
+        weights = self._setting.ledger.weights
+        centred = weights.centred(scores)
         products, axes = np.linalg.eigh(centred @ centred.mT)
         products = np.maximum(products, 0.0) + _RIDGE * products.mean(axis=1, keepdims=True) + tiny
         # Far from the top the outer products are much too large. The fall to the corners is not.
@@ -206,7 +207,7 @@ class Climbs:
         axes = axes / np.sqrt(curvatures[:, None])
         # A corner that falls further than the others would tilt the slope. Its rows give it away:
         # by Bartlett's identity, the fall goes with the variance of their changes.
-        spreads = changes.var(axis=2)
+        spreads = np.square(weights.centred(changes)).mean(axis=2)
         falls = spreads / (spreads.mean(axis=1, keepdims=True) + tiny) * traces[:, None] / 2
         slopes = totals(scores) + (falls @ differencing.T if noise.any() else 0.0)
         return probes @ axes, np.einsum("ki,kij->kj", slopes, axes)

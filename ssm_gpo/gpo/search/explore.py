@@ -37,7 +37,7 @@ def first_starts(setting: Setting, start: Array | None, count: int) -> list[Summ
     points, values, wanted = points[skip:], values[skip:], max(count - len(kept), 1)
     found, effort = kept + _highest(setting, points, values, wanted, least), least
     # A lone sound value among many is not to be trusted, so that gets the first retry too.
-    is_sound = values > (-np.inf if setting.effort.exact else -_ABYSS * ledger.n_rows)
+    is_sound = values > (-np.inf if setting.effort.exact else _abyss(setting))
     is_barren = not kept and is_sound.mean() < 1 / _DRAWS_PER_START
     for widening, factor in _RETRIES:
         if found and not is_barren:
@@ -69,6 +69,10 @@ def variations(setting: Setting, summits: list[Summit], count: int) -> list[Summ
     return _highest(setting, points, setting.ledger.evaluate(points, effort), count, effort)
 
 
+def _abyss(setting: Setting) -> float:
+    return -_ABYSS * setting.ledger.weights.total(setting.ledger.n_rows)
+
+
 def _design(setting: Setting, count: int) -> Array:
     cube = latin_hypercube(count, setting.n_dims, setting.rng)
     return setting.region.quantiles(TAIL + (1 - 2 * TAIL) * cube)
@@ -78,6 +82,6 @@ def _highest(
     setting: Setting, points: Array, values: Array, count: int, effort: int
 ) -> list[Summit]:
     best = np.argsort(-values, kind="stable")[:count]
-    floor = -_ABYSS * setting.ledger.n_rows
+    floor = _abyss(setting)
     floor = floor if setting.ledger.height > floor and not setting.effort.exact else -np.inf
     return [foothold(setting, points[i], values[i], effort) for i in best if values[i] > floor]

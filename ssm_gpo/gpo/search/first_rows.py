@@ -51,7 +51,8 @@ def settle_first_rows(setting: Setting, peak: Peak) -> Peak:
     # For each coordinate, the information in all rows but the first few, in its own error.
     steps = np.linalg.inv(summit.frame) * summit.conditional_errors
     most = int(_SHARE * len(peak.scores))
-    passed = np.cumsum(np.square(peak.scores[:most] @ steps), axis=0)
+    scaled = setting.ledger.weights.scaled(peak.scores.T).T
+    passed = np.cumsum(np.square(scaled[:most] @ steps), axis=0)
     is_forgotten = np.diag(steps.T @ peak.products @ steps) - passed < LOOSE / 2
     chosen = np.flatnonzero(early & is_forgotten[-1:].any(axis=0))
     if not chosen.size:

@@ -21,6 +21,7 @@ from ssm_gpo.gpo.search.ridges import ridges_of, walked
 from ssm_gpo.gpo.search.rivals import rivals_of
 from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit, foothold
 from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.weights import Weights, weighted
 
 MAX_DIMENSIONS = 100
 # DIRECT gets so many evaluations of the acquisition rule, and more for each coordinate.
@@ -63,6 +64,7 @@ def maximise(
     random_seed: int | np.random.SeedSequence | np.random.Generator,
     start: Array | None = None,
     covariance: Array | None = None,
+    weights: Array | None = None,
     inherited: Inherited | None = None,
     max_evals: int | None = None,
     zeta: float = 0.01,
@@ -89,6 +91,8 @@ def maximise(
     covariance : array, optional
         With `start`, makes the search warm: it climbs from there in the shape of this matrix,
         with no global stage and no look for rivals.
+    weights : array, optional
+        For each term, how many identical rows it stands for. By default, one.
     inherited : Inherited, optional
         An earlier search's evaluations. They count as this one's, which starts from their best.
     max_evals : int, optional
@@ -105,7 +109,12 @@ def maximise(
         raise ValueError(f"The search takes 1 to {MAX_DIMENSIONS} coordinates, not {size}.")
     rng = np.random.default_rng(random_seed)
     cap = default_max_evals(size, effort) + (len(inherited.values) if inherited else 0)
-    ledger = Ledger(objective, size, max_evals or cap, report)
+
+    def terms(points: Array, effort: int) -> Array:
+        return weighted(objective(points, effort), weights)
+
+    counts = Weights(1.0 if weights is None else weights[weights > 0])
+    ledger = Ledger(terms, size, max_evals or cap, report, counts)
     ledger.inherit(inherited)
     optimizer = Optimizer(
         [(0.0, 1.0)] * size,

@@ -10,6 +10,7 @@ from ssm_gpo.gpo.search.peak import Peak, bounded
 from ssm_gpo.gpo.search.scores import LOOSE, bends
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.weights import Weights
 
 # In standard errors. The fall over such a step is 1e-5, far above rounding, and shows no skew.
 _STEP = 0.005
@@ -38,14 +39,15 @@ def polish(setting: Setting, start: Summit) -> Peak:
         summit = Summit(point, float(rows[0].sum()), frame, effort, 0.0)
         if np.isinf(totals(rows)).any():
             return Peak(summit, zeros, zeros, zeros, zeros, at_cliff=True)
-        scores, information = _differences(rows, np.linalg.solve(short, frame))
+        scores, information = _differences(rows, np.linalg.solve(short, frame), ledger.weights)
         curvatures, axes = np.linalg.eigh(information)
         slopes, height = scores.sum(axis=0) @ axes, summit.height
         step = _RADIUS * trust_region_step(
             _RADIUS * slopes, _RADIUS**2 * np.maximum(curvatures, _PRECISE)
         )
         promise = float(slopes @ step - curvatures @ step**2 / 2)
-        peak = Peak(summit, information, scores, scores.T @ scores, zeros, promise)
+        scaled = ledger.weights.scaled(scores.T)
+        peak = Peak(summit, information, scores, scaled @ scaled.T, zeros, promise)
         reshaped = bounded(
             setting, frame @ axes / np.sqrt(np.maximum(np.abs(curvatures), 1 / _WELL_SHAPED)), point
         )
@@ -70,7 +72,7 @@ def polish(setting: Setting, start: Summit) -> Peak:
     return peak
 
 
-def _differences(rows: Array, stretch: Array) -> tuple[Array, Array]:
+def _differences(rows: Array, stretch: Array, weights: Weights) -> tuple[Array, Array]:
     """Each row's slopes, and the information, in the design's frame times `stretch`.
 
     The curvature is as if ridges were straight. Leaving one that bends costs a fall of its own,
@@ -78,8 +80,10 @@ def _differences(rows: Array, stretch: Array) -> tuple[Array, Array]:
     """
     size, (above, below) = len(stretch), np.split(rows[1:] - rows[0], 2)
     scores, even = (above - below)[:size].T / (2 * _STEP) @ stretch, (above + below) / 2
-    off_ridge = bends(scores, even) @ scores.T
-    falls = -2 * (even - off_ridge + np.square(off_ridge) / 2).sum(axis=1) / _STEP**2
+    off_ridge = bends(scores, even, weights) @ scores.T
+    falls = (
+        -2 * (even - off_ridge + np.square(weights.scaled(off_ridge)) / 2).sum(axis=1) / _STEP**2
+    )
     first, second = np.tril_indices(size, -1)
     information = np.diag(falls[:size])
     crossed = (falls[size:] - falls[first] - falls[second]) / 2

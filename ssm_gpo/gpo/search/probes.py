@@ -79,7 +79,7 @@ def outskirts(setting: Setting, peak: Peak, summit: Summit) -> tuple[Summit | No
     values = values[:-1]
     if is_off.any():
         changes = rows[:-1][is_off] - rows[-1] - steps[is_off] @ peak.scores.T
-        shifts = bends(peak.scores, changes)
+        shifts = bends(peak.scores, changes, ledger.weights)
         directions = (frame[chosen] @ inverse)[np.flatnonzero(is_off) % len(chosen)]
         own = frame[chosen][np.flatnonzero(is_off) % len(chosen)]
         shifts -= directions * ((shifts * own).sum(1) / (directions * own).sum(1))[:, None]

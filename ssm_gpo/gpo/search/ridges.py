@@ -57,8 +57,8 @@ def walked(setting: Setting, peak: Peak) -> Peak:
     if not (0 < summit.noise < _MOST_NOISE and has_enough_rows(n_rows, size)):
         return peak
     # At a top the slopes sum to zero. A design that has left a ridge shifts them all alike.
-    total = peak.scores.sum(axis=0)
-    products, axes = np.linalg.eigh(peak.products - np.outer(total, total) / n_rows)
+    total, count = peak.scores.sum(axis=0), setting.ledger.weights.total(n_rows)
+    products, axes = np.linalg.eigh(peak.products - np.outer(total, total) / count)
     may_be_flat = products[0] < LOOSE
     if not may_be_flat and setting.ledger.spent > setting.overdraft:
         return peak

@@ -39,9 +39,9 @@ def rivals_of(setting: Setting, peak: Peak, summit: Summit, others: list[Summit]
             height = float(totals(rows).mean() + bias(summit.noise))
             if height > summit.height - _ABOUT_EQUAL:
                 own = repeated(setting, summit, here) if own is None else own
-                distance = (
-                    _distance(own, rows) if has_enough_rows(rows.shape[1], len(here)) else np.inf
-                )
+                scaled, distance = setting.ledger.weights.scaled, np.inf
+                if has_enough_rows(rows.shape[1], len(here)):
+                    distance = _distance(scaled(own), scaled(rows))
                 rivals.append(Rival(point, height, differs(point, here), distance))
     return sorted(rivals, key=lambda rival: -rival.height)
 

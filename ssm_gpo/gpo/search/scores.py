@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.weights import Weights
 
 # Rows are summed in this many blocks to measure noise. Neighbours' errors are correlated, and a
 # block takes that in; this many still give a variance to about a third from one repeat.
@@ -48,7 +49,7 @@ def telling_rows(scores: Array) -> float:
     return float(sizes.sum() ** 2 / (sizes @ sizes))
 
 
-def bends(scores: Array, changes: Array) -> Array:
+def bends(scores: Array, changes: Array, weights: Weights) -> Array:
     """The steps that the rows look like, for changes that no slope accounts for.
 
     A straight step along a ridge that bends leaves it. To the rows that looks like a step across
@@ -58,5 +59,5 @@ def bends(scores: Array, changes: Array) -> Array:
     n_rows, size = scores.shape
     if not has_enough_rows(n_rows, size):
         return np.zeros((len(changes), size))
-    left, sizes, axes = np.linalg.svd(scores - scores.mean(axis=0), full_matrices=False)
-    return changes @ left / np.where(sizes**2 > LOOSE, sizes, np.inf) @ axes
+    left, sizes, axes = np.linalg.svd(weights.centred(scores.T).T, full_matrices=False)
+    return weights.scaled(changes) @ left / np.where(sizes**2 > LOOSE, sizes, np.inf) @ axes

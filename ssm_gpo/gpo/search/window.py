@@ -47,6 +47,7 @@ class Window:
 
     def __init__(self, setting: Setting) -> None:
         self._setting, self._rounds, self.level = setting, list[_Round](), 0.0
+        self._weights = setting.ledger.weights
         # The variance of a total, and the sum of the rows' variances, at an effort of one.
         self._variances, self.has_failures = np.zeros(2), False
 
@@ -58,7 +59,8 @@ class Window:
         is_finite = totals(rows) > -np.inf
         centres = rows[:repeats][is_finite[:repeats]]
         if len(centres) > 1:
-            measured = np.array([noise_variance(centres), centres.var(axis=0, ddof=1).sum()])
+            of_rows = self._weights.scaled(centres).var(axis=0, ddof=1).sum()
+            measured = np.array([noise_variance(centres), of_rows])
             share = 1 / (1 + _NOISE_MEMORY / (len(centres) - 1)) if self._variances.any() else 1.0
             self._variances += share * (measured * effort**setting.effort.decay - self._variances)
         self.has_failures, failures = not is_finite.all(), 1 - is_finite.mean()
@@ -98,7 +100,7 @@ class Window:
         squares = np.square(np.linalg.solve(frame, last.pairs.T))
         squares -= squares.mean(axis=1, keepdims=True)
         spreads = np.square(squares).sum(axis=1) + np.finfo(float).tiny
-        sizes = np.square(squares @ last.even).sum(axis=1) / spreads
+        sizes = np.square(squares @ self._weights.scaled(last.even)).sum(axis=1) / spreads
         return np.sqrt(np.maximum(sizes - self._variance(last.effort)[1] / 2, 0.0) / spreads)
 
     def _variance(self, effort: int) -> Array:
@@ -141,15 +143,17 @@ class Window:
             (own.offsets + (own.centre - last.centre)) @ inverse,
             own.rows - last.middle,
         )
-        linear = offsets @ scores.T
-        found, straight = (x.clip(-_SMALL_CHANGE, _SMALL_CHANGE) for x in (changes, linear))
-        excess = totals(np.exp(found) - found - np.exp(straight) + straight)
-        in_slopes = totals(linear * linear) - totals((offsets @ products) * offsets)
+        linear, counts, scaled = offsets @ scores.T, self._weights.counts, self._weights.scaled
+        found, straight = (
+            np.clip(x / counts, -_SMALL_CHANGE, _SMALL_CHANGE) for x in (changes, linear)
+        )
+        excess = totals(counts * (np.exp(found) - found - np.exp(straight) + straight))
+        in_slopes = totals(np.square(scaled(linear))) - totals((offsets @ products) * offsets)
         signs = np.where(offsets.any(axis=1), 1, -1)
         in_runs = (
             self._variance(own.effort)[1] + signs * self._variance(last.effort)[1] / last.repeats
         )
-        spreads = totals(np.square(np.minimum(changes - linear, 0.0)))
+        spreads = totals(np.square(np.minimum(scaled(changes - linear), 0.0)))
         usual = _USUAL_SPREAD * np.quantile(spreads, _USUAL_SHARE) or 1.0
         return excess + (in_slopes - in_runs) / 2, np.maximum(spreads / usual, 1)
 
@@ -167,5 +171,6 @@ class Window:
             noise += weight**2 * offsets.T @ offsets * self._variance(own.effort)[1] / 2
         spread = np.linalg.inv(normal)
         scores = (spread @ moments).T
-        curvatures, axes = np.linalg.eigh(scores.T @ scores - spread @ noise @ spread)
+        scaled = self._weights.scaled(scores.T)
+        curvatures, axes = np.linalg.eigh(scaled @ scaled.T - spread @ noise @ spread)
         return scores, (axes * np.maximum(curvatures, 0.0)) @ axes.T
