@@ -52,7 +52,8 @@ class Doubt:
 class Diagnosis:
     def __init__(self, target: Target, result: SearchResult) -> None:
         self.target, self.space, self.result = target, target.likelihood.space, result
-        self.everything = target.is_estimated
+        # Random effects are not searched, so they earn a fit no tolerance.
+        self.everything, self.n_parameters = target.is_estimated, len(target.estimated)
 
     def names(self, coordinates: Array) -> str:
         """The elements that these coordinates stand for, or the parameter if they are tied."""
@@ -70,7 +71,7 @@ class Diagnosis:
         result = self.result
         if result.status in ("interrupted", "budget"):
             return [self.unfinished()]
-        is_imprecise = result.regret > max(NEGLIGIBLE, TOLERATED_REGRET * self.space.size)
+        is_imprecise = result.regret > max(NEGLIGIBLE, TOLERATED_REGRET * self.n_parameters)
         noise = float(np.sqrt((noise**2 + result.noise**2) / 2))
         is_lost = is_imprecise or result.status == "rising" or result.undetermined.any()
         if at_limit and (noise > _TOO_NOISY or (noise > _TOO_NOISY / 2 and is_lost)):
@@ -261,10 +262,10 @@ class Diagnosis:
         return Doubt("higher_ground", message, self.everything, withholds_error=self._is_far(gain))
 
     def _is_far(self, gain: float) -> bool:
-        return gain > max(_NEAR_TOP, _NEAR_TOP_PER_PARAMETER * self.space.size)
+        return gain > max(_NEAR_TOP, _NEAR_TOP_PER_PARAMETER * self.n_parameters)
 
     def _rough(self, errors: Array) -> list[Doubt]:
-        is_rough = errors > tolerated_curvature_error(len(errors))
+        is_rough = errors > tolerated_curvature_error(self.n_parameters)
         message = (
             f"The standard error of {self.names(is_rough)} is rough: the filter's noise leaves it "
             f"uncertain by up to {errors.max():.0%}, at two deviations. Use ssm.profile for an "

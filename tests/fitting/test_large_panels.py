@@ -1,6 +1,7 @@
 """Panels too large for a matrix over all their coordinates."""
 
 import tracemalloc
+from dataclasses import replace
 
 import arviz as az
 import numpy as np
@@ -8,13 +9,18 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from oracles import QUIET
-from panel_models import add_panel, coords, covariance, levels_table, maximum
+from panel_models import add_panel, coords, covariance, hierarchical, levels_table, maximum
 from scipy import optimize, stats
 
 import ssm_gpo as ssm
 from ssm_gpo.fitting import objective
+from ssm_gpo.fitting.diagnosis import Diagnosis
 from ssm_gpo.fitting.symmetry import _can_be_paired
+from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo import differences
+from ssm_gpo.gpo.ledger import Ledger
+from ssm_gpo.gpo.result import bare_result
+from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.traces import covariances
 
 
@@ -142,6 +148,16 @@ def test_no_matrix_over_all_coordinates_is_made(monkeypatch, max_evals):
     assert fit["optimizer_result"]["success"] == (max_evals is None)
     # The evaluations alone take about as much as one matrix of floats would.
     assert peak < (1.5 if max_evals is None else 1.0) * 8 * n_units**2
+
+
+def test_random_effects_do_not_hide_a_search_that_fell_short():
+    model = hierarchical(levels_table(200, 2)[0])
+    target = Target(Likelihood(model), use_prior=False, marginalize=["level"])
+    ledger = Ledger(None, 203, 0)
+    ledger.believe(np.zeros(203), 0.0)
+    result = replace(bare_result("converged", ledger, np.eye(203), 1), noise=0.0, regret=2.0)
+    (doubt,) = Diagnosis(target, result).of_search(0.0, 0.0, at_limit=False)
+    assert doubt.kind == "higher_ground" and doubt.withholds_error
 
 
 def test_a_contrast_of_many_units_does_not_cancel():
