@@ -1,9 +1,10 @@
 """Panels: how a fit grows with the units, and one beside pypomp's panel iterated filtering.
 
-    python benchmarks/panels.py [growth] [peer] [--seeds 3]
+    python benchmarks/panels.py [growth] [effects] [peer] [--seeds 3]
 
 The model is Gompertz growth on the log scale (Bretó, Ionides and King 2020): a rate and a process
 noise that all units share, and an observation noise for each. A Kalman filter gives the regret.
+`effects` has short series instead, each about a random level of its own.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from scipy import optimize
 import ssm_gpo as ssm
 
 ROWS, RATE, SIGMA, TAU = 100, 0.1, 0.1, 0.15
+SHORT_ROWS, SPREAD = 5, 0.5
 
 
 def simulate(n_units):
@@ -56,21 +58,54 @@ def kalman(point, y):
     return total
 
 
+def with_levels(n_units):
+    rng = np.random.default_rng(1)
+    y = simulate(n_units)[:SHORT_ROWS] + rng.normal(2, SPREAD, n_units)
+    table = pd.DataFrame(y).melt(ignore_index=False, var_name="unit", value_name="y")
+    with pm.Model(coords={"unit": range(n_units)}) as model:
+        mean, spread = pm.Normal("mean", 0, 10), pm.HalfNormal("spread", 1)
+        level, sigma = pm.Normal("level", mean, spread, dims="unit"), pm.HalfNormal("sigma", 0.5)
+        ssm.StateSpace(
+            "panel",
+            lambda: {"x": 0.0},
+            lambda x: pm.Normal("x", np.exp(-RATE) * x, sigma),
+            lambda x, unit: pm.Normal("y", level[unit] + x, TAU),
+            data=table,
+            by="unit",
+        )
+    return model
+
+
 def timed(y, seed, **options):
     start = time.process_time()
     fit = ssm.fit(model=build(y), random_seed=seed, progressbar=False, **options)
     return fit, time.process_time() - start
 
 
-def growth(_):
-    timed(simulate(10), 0)
-    for n_units in (100, 1000):
-        fit, seconds = timed(y := simulate(n_units), 0)
+def report_growth(model_of, sizes, **options):
+    """Each size is fitted twice, since tracing the memory takes time."""
+
+    def fit(n_units):
+        return ssm.fit(model=model_of(n_units), random_seed=0, progressbar=False, **options)
+
+    fit(10)
+    for n_units in sizes:
+        start = time.process_time()
+        count = int(fit(n_units)["optimizer_result"]["nfev"])
+        seconds = time.process_time() - start
         tracemalloc.start()
-        timed(y, 0)
-        peak, count = tracemalloc.get_traced_memory()[1], int(fit["optimizer_result"]["nfev"])
+        fit(n_units)
+        peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         print(f"{n_units:5} units: {seconds:.1f} s, {peak / 2**20:.0f} MiB, {count} evaluations")
+
+
+def growth(_):
+    report_growth(lambda n_units: build(simulate(n_units)), (100, 1000))
+
+
+def effects(_):
+    report_growth(with_levels, (1500, 15_000), marginalize="level")
 
 
 def peer(n_seeds):
@@ -94,9 +129,9 @@ def peer(n_seeds):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["growth", "peer"])
+    parser.add_argument("parts", nargs="*", default=["growth", "effects", "peer"])
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     for part in arguments.parts:
-        {"growth": growth, "peer": peer}[part](arguments.seeds)
+        {"growth": growth, "effects": effects, "peer": peer}[part](arguments.seeds)

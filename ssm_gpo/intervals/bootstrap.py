@@ -38,7 +38,7 @@ def bootstrap(
 
     Each replicate simulates data at the estimate, with new random effects and the real data's
     times, covariates and gaps. It climbs from the estimate to that data's nearest maximum. Ctrl-C
-    returns those done so far.
+    returns those done so far. A unit of a panel with the weight w is drawn w times.
 
     Parameters
     ----------

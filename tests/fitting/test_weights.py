@@ -137,13 +137,13 @@ def test_fractions_are_fitted_but_not_drawn():
     fit = ssm.fit(model=model, **QUIET)
     point, errors, _ = maximum(lambda x: marginal_loglik(y, x[0], 0, x[1]) / 8, [2, 1])
     np.testing.assert_allclose(ssm.summary(fit)[NUMBERS].T, [point, errors], rtol=2e-3)
-    with pytest.raises(ValueError, match="must be whole numbers, but 'panel' has 0.125"):
+    with pytest.raises(ValueError, match=r"must be whole numbers, but 'panel' has 0\.125"):
         ssm.bootstrap(fit, model=model, **QUIET)
 
 
 def test_what_would_make_the_units_differ_is_refused():
     table, _, _ = tables()
-    with pytest.raises(ValueError, match="'level' has elements for each unit.*marginalize"):
+    with pytest.raises(ValueError, match=r"'level' has elements for each unit.*marginalize"):
         ssm.fit(model=panel(table, effects=True), **QUIET)
     for other in ("series", "variable"):
         with panel(table, effects=True) as model:
