@@ -8,6 +8,7 @@ from importlib.metadata import version as _version
 
 from ssm_gpo import distributions, models
 from ssm_gpo._errors import SSMWarning
+from ssm_gpo._moved import keep_old_names as _keep_old_names
 from ssm_gpo.fitting.fit import fit
 from ssm_gpo.gpo.minimize import gp_minimize
 from ssm_gpo.intervals.bootstrap import bootstrap
@@ -24,6 +25,7 @@ from ssm_gpo.plots.states import plot_forecast, plot_states
 from ssm_gpo.plots.surrogate import plot_surrogate
 from ssm_gpo.spec.pymc_guard import guard_log_likelihood as _guard_log_likelihood
 from ssm_gpo.spec.statespace import StateSpace
+from ssm_gpo.spec.with_data import with_data
 from ssm_gpo.states.filter_states import filter_states
 from ssm_gpo.states.forecast import forecast
 from ssm_gpo.states.simulate import simulate
@@ -33,6 +35,7 @@ from ssm_gpo.tables.likelihood_ratio import likelihood_ratio_test
 from ssm_gpo.tables.summary import summary
 
 _guard_log_likelihood()
+_keep_old_names()
 
 __version__ = _version("ssm_gpo")
 __all__ = [
@@ -63,4 +66,5 @@ __all__ = [
     "smooth_states",
     "summary",
     "to_pymc",
+    "with_data",
 ]

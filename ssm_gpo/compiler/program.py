@@ -15,7 +15,7 @@ from ssm_gpo.spec.data.columns import with_lags_of
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.panel import Panel
 from ssm_gpo.spec.series import Series
-from ssm_gpo.spec.timeline import Timeline
+from ssm_gpo.spec.time.timeline import Timeline
 
 # The value of every input that is not a state: parameters, `pm.Data` and columns.
 Values = Mapping[Node, Array]
@@ -279,10 +279,12 @@ class Program(Graphs):
         columns = {self.columns[name]: x for name, x in drawn.items()}
         columns = {node: np.where(np.isnan(values[node]), np.nan, x) for node, x in columns.items()}
         units = self.panel.rows.values() if self.panel else [slice(None)]
+        is_shown = self.timeline.shown_rows
         for name in self.lagged:
             node = self.columns[lags_name(name)]
-            parts = [with_lags_of(drawn[name][rows], values[node][rows]) for rows in units]
-            columns[node] = np.concatenate(parts)
+            pairs = ((drawn[name][x][is_shown[x]], values[node][x][is_shown[x]]) for x in units)
+            parts = [with_lags_of(*pair) for pair in pairs]
+            columns[node] = np.concatenate(parts)[self.timeline.next_shown]
         return columns
 
     @cached_property

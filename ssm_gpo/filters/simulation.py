@@ -12,7 +12,7 @@ from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
 from ssm_gpo.compiler.program import Program, Sampler, Values
 from ssm_gpo.spec.names import GIVEN, lags_name
-from ssm_gpo.spec.timeline import Timeline
+from ssm_gpo.spec.time.timeline import Timeline
 
 # The last values of each lagged observation, for each particle. None stands for the data's.
 Lags = list[Array] | None
@@ -86,10 +86,11 @@ class Simulator:
             for name in (k for k in paths if GIVEN.format(k) in program.columns):
                 given = self._data[program.columns[GIVEN.format(name)]][row]
                 paths[name][:, row] = np.where(np.isnan(given), paths[name][:, row], given)
-            lags = [
-                np.concatenate([paths[name][:, row, None], old[:, :-1]], axis=1)
-                for name, old in zip(program.lagged, lags, strict=True)
-            ]
+            if self._timeline.shown_rows[row]:
+                lags = [
+                    np.concatenate([paths[name][:, row, None], old[:, :-1]], axis=1)
+                    for name, old in zip(program.lagged, lags, strict=True)
+                ]
             states = program.reset(states)
         return paths
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.spec.panel import Panel
-from ssm_gpo.spec.timeline import Timeline
+from ssm_gpo.spec.time.timeline import Timeline
 
 # A unit is padded to the length of its stack, by at most this factor and these steps.
 _MOST_PADDING, _FREE_STEPS = 1.5, 16

@@ -26,11 +26,14 @@ from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.params import by_name
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.workers import as_executor
+from ssm_gpo.spec.series import resolve_model
 from ssm_gpo.traces.fit import fit_trace
 from ssm_gpo.traces.labels import Labels
 
 # The work that a default fit usually takes, from which backend="auto" decides whether to compile.
 _TYPICAL_PARTICLES, _TYPICAL_RUNS = 2000, 400
+# The paper's margin for expected improvement, in nats.
+_ZETA = 0.01
 
 
 def fit(
@@ -38,7 +41,7 @@ def fit(
     method: str = "gpo",
     n_particles: int | None = None,
     max_evals: int | None = None,
-    zeta: float = 0.01,
+    zeta: float = _ZETA,
     initvals: Mapping[str, Any] | Trace | None = None,
     bounds: Bounds | None = None,
     use_prior: bool = False,
@@ -136,7 +139,9 @@ def fit(
         raise ValueError(
             f"spsa_a and spsa_c have no effect on method={method!r}. Use method='spsa'."
         )
-    bounds = _by_name("bounds", bounds)
+    _warn_of_unused(method, zeta=zeta, floor=floor)
+    labels = Labels(resolve_model(model))
+    bounds = {name: _bound_pair(labels, name, x) for name, x in _by_name("bounds", bounds).items()}
     draws, cores, executor = (
         check_count("draws", draws),
         _count("cores", cores),
@@ -162,7 +167,7 @@ def fit(
     target.check()
     check_memory(4 * draws * space.size, f"{draws:,} draws", "Lower draws.")
     region, start = prior_region(space), None
-    initvals = _starting_values(initvals, space, region.middle)
+    initvals = _starting_values(initvals, labels, space, region.middle)
     if initvals:
         start = space.point_from(initvals, region.middle)
         region = including(region, start)
@@ -190,18 +195,42 @@ def fit(
         "random_seed": saved.seed,
         "seconds": time.perf_counter() - started,
     }
-    trace = fit_trace(record, Labels(likelihood.model), settings)
+    trace = fit_trace(record, labels, settings)
     for doubt in doubts:
         warn(doubt.message)
     return trace
 
 
-def _starting_values(initvals: Any, space: ParameterSpace, default: Array) -> dict[str, Any]:
+def _warn_of_unused(method: str, *, zeta: float, floor: float | None) -> None:
+    if method == "spsa" and zeta != _ZETA:
+        warn("zeta has no effect on method='spsa', which has no expected improvement.")
+    if method != "gpo-paper" and floor != FLOOR:
+        warn(f"floor has no effect on method={method!r}. It is for method='gpo-paper'.")
+
+
+def _bound_pair(labels: Labels, name: str, pair: Any) -> Any:
+    """What is not a pair stays as it is, and is refused later."""
+    if not isinstance(pair, tuple | list):
+        return pair
+    return tuple(labels.in_order(f"bounds[{name!r}]", name, bound) for bound in pair)
+
+
+def _starting_values(
+    initvals: Any, labels: Labels, space: ParameterSpace, default: Array
+) -> dict[str, Any]:
+    def in_order(name: str, value: Any) -> Any:
+        return labels.in_order(f"initvals[{name!r}]", name, value)
+
     if trace_groups(initvals) is None and not isinstance(initvals, xr.Dataset | xr.DataTree):
-        return _by_name("initvals", initvals)
-    # An estimate may be on a bound, or of a parameter that has another shape in this model.
+        return {name: in_order(name, x) for name, x in _by_name("initvals", initvals).items()}
     usable: dict[str, Any] = {}
-    for name, value in (by_name(initvals, space.shapes) or {}).items():
+    for name, given in (by_name(initvals, space.shapes) or {}).items():
+        try:
+            value = in_order(name, given)
+        except ValueError as error:
+            warn(f"The search does not start from the earlier {name!r}, since {error}")
+            continue
+        # An estimate may be on a bound, or of a parameter that has another shape in this model.
         with contextlib.suppress(ValueError):
             space.point_from(usable | {name: value}, default)
             usable[name] = value

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from ssm_gpo._errors import quoted, warn
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.fitting.objective import particle_range, prior_region
@@ -18,6 +19,7 @@ from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.provenance import warn_of_other_source
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.covariances import read_search_covariance
 from ssm_gpo.traces.elements import positions_of
@@ -25,6 +27,8 @@ from ssm_gpo.traces.fit import has_weights_of
 from ssm_gpo.traces.labels import Labels
 
 _EXPECTED_RUNS = 3000
+# Covariates that differ by a smaller share were only computed or stored in another way.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -94,7 +98,29 @@ def _has_coordinates(likelihood: Likelihood, groups: Mapping[str, xr.Dataset]) -
     if positions_of(groups["fit"], "rows") != likelihood.space.label_positions:
         return False
     natural = likelihood.space.to_natural(groups["fit"]["mean_vector"].values[None])
-    return all(np.allclose(natural[str(name)][0], x) for name, x in groups["mle"].items())
+    labels = Labels(likelihood.model)
+    estimate = {k: labels.in_order(f"The fit's {k!r}", str(k), x) for k, x in groups["mle"].items()}
+    return all(np.allclose(natural[str(name)][0], x) for name, x in estimate.items())
+
+
+def _warn_of_other_inputs(ours: Mapping[str, xr.Dataset], theirs: Mapping[str, xr.Dataset]) -> None:
+    """The observations are the same, but their times or the covariates may not be."""
+    for group in ours.keys() & theirs.keys():
+        own, fitted = ours[group].variables, theirs[group].variables
+        if other := [
+            name for name in own if name in fitted and not _is_close(own[name], fitted[name])
+        ]:
+            warn(
+                f"The model has other values of {quoted(other)} than the one that was fitted, so "
+                "the estimate may not be its maximum. Pass the fitted model=, or fit this one."
+            )
+            return
+
+
+def _is_close(ours: xr.Variable, theirs: xr.Variable) -> bool:
+    if ours.shape != theirs.shape or ours.dtype.kind not in "iuf" or theirs.dtype.kind not in "iuf":
+        return np.array_equal(ours.values, theirs.values) or bool(ours.equals(theirs))
+    return np.allclose(ours.values, theirs.values, rtol=_ROUNDING, atol=0, equal_nan=True)
 
 
 def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
@@ -110,13 +136,16 @@ def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
     )
     if not _has_coordinates(likelihood, groups):
         likelihood = likelihood.with_pymc_transforms()
-    ours = Labels(likelihood.model).data_groups()["observed_data"]
+    data = Labels(likelihood.model).data_groups()
+    ours = data["observed_data"]
     theirs = groups.get("observed_data", ours)
     is_same = _has_coordinates(likelihood, groups) and all(
         name in theirs and np.array_equal(theirs[name], ours[name], equal_nan=True) for name in ours
     )
     if not is_same or not has_weights_of(groups, Labels(likelihood.model)):
         raise ValueError("The trace was fitted to other parameters or other data. Pass its model=.")
+    _warn_of_other_inputs(data, groups)
+    warn_of_other_source(Labels(likelihood.model), idata, {})
     likelihood.warn_if_slow()
     effects = json.loads(settings.get("marginalize", "[]"))
     return Fitted(

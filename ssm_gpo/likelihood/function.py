@@ -22,7 +22,7 @@ from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.shipping import packed, unpacked
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.workers import available_cores, is_dask, run_tasks
-from ssm_gpo.spec.series import resolve_model
+from ssm_gpo.spec.series import check_starts, resolve_model
 from ssm_gpo.traces.labels import Labels
 
 # In particle-steps: a smaller batch is over before a second thread has started.
@@ -64,6 +64,7 @@ class Likelihood:
             )
         self.model = resolve_model(model).root
         self.compiled = compile_model(self.model)
+        check_starts(self.compiled.series)
         self.data: Values = self.compiled.data()
         self.resampling = Resampling(resampling, ess_threshold)
         programs = self.compiled.programs

@@ -59,7 +59,7 @@ def loglik(
         ess_threshold=ess_threshold,
         expected_particles=n_particles,
     )
-    point, seed = read_point(likelihood.compiled, params), resolve_seed(random_seed)
+    point, seed = read_point(likelihood.model, params), resolve_seed(random_seed)
     likelihood.warn_if_slow()
     (runs,) = likelihood.runs([point], n_particles, [seed], executor=as_executor(executor))
     warn_of_collapse(likelihood, runs, n_particles)

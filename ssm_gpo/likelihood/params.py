@@ -1,26 +1,30 @@
-"""Parameter values from a dict or from a trace."""
+"""Parameter values from a dict or from a trace, matched with the model by their labels."""
 
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import check_known, quoted, warn
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.lowering.samplers import SIMPLEX_TOLERANCE
-from ssm_gpo.compiler.model import CompiledModel
+from ssm_gpo.compiler.model import CompiledModel, compile_model
 from ssm_gpo.likelihood.parameter_checks import shaped
+from ssm_gpo.likelihood.provenance import warn_of_other_source
 from ssm_gpo.spec.graphs import library_name
 from ssm_gpo.traces.container import read_groups
-from ssm_gpo.traces.labels import SAMPLE_DIMS
+from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
 
 _ON_A_SIMPLEX = ("DirichletRV", "StickBreakingWeightsRV")
 
 
-def read_point(compiled: CompiledModel, params: Any) -> dict[str, Array]:
+def read_point(model: pm.Model, params: Any) -> dict[str, Array]:
     """A dict's values, a fit's estimate, or a posterior's mean."""
+    compiled, labels = compile_model(model), Labels(model)
     values = by_name(params, compiled.parameters)
     if values is None:
         raise TypeError(
@@ -28,13 +32,14 @@ def read_point(compiled: CompiledModel, params: Any) -> dict[str, Array]:
             f"not {type(params).__name__}."
         )
     _check_names(compiled, values)
-    point = {
-        name: shaped(f"params[{name!r}]", values[name], node.shape)
-        for name, node in compiled.parameters.items()
-    }
-    for name, value in point.items():
+    point = {}
+    for name, node in compiled.parameters.items():
+        subject = f"params[{name!r}]"
+        point[name] = shaped(subject, labels.in_order(subject, name, values[name]), node.shape)
         if library_name(compiled.variables[name].owner.op) in _ON_A_SIMPLEX:
-            _check_simplex(name, value)
+            _check_simplex(name, point[name])
+    _warn_of_derived(compiled, point, values)
+    warn_of_other_source(labels, params, values)
     return point
 
 
@@ -44,13 +49,38 @@ def by_name(params: Any, known: Collection[str]) -> dict[str, Any] | None:
         groups = read_groups(params, *([] if "mle" in groups else ["posterior"]))
         source = groups["mle"] if "mle" in groups else groups["posterior"].mean(SAMPLE_DIMS)
         sources: Any = groups.get("random_effects", {}), source
-        return {name: own[name].values for own in sources for name in known if name in own}
+        return {name: own[name] for own in sources for name in known if name in own}
     if isinstance(params, xr.Dataset | xr.DataTree):
-        return {str(name): array.values for name, array in params.data_vars.items()}
-    if isinstance(params, Mapping):
+        return {str(name): array for name, array in params.data_vars.items()}
+    if isinstance(params, Mapping | pd.Series):
         # As in PyMC, a key may be the variable itself.
         return {str(getattr(key, "name", key)): value for key, value in params.items()}
     return None
+
+
+def _warn_of_derived(
+    compiled: CompiledModel, point: Mapping[str, Array], values: Mapping[str, Any]
+) -> None:
+    """A value for a `pm.Deterministic` is harmless only if it is the one that follows anyway."""
+    given = [name for name in compiled.deterministic_names if name in values]
+    # The means of a trace do not follow from each other, and nobody meant to set them.
+    if not (given := [name for name in given if not isinstance(values[name], xr.DataArray)]):
+        return
+    found = (
+        compiled.deterministics(compiled.data(), {k: x[None] for k, x in point.items()})
+        if point
+        else {}
+    )
+    for name in given:
+        own = np.asarray(values[name])
+        is_same = (
+            name in found and own.shape == found[name].shape[1:] and np.allclose(own, found[name])
+        )
+        if not is_same:
+            warn(
+                f"params[{name!r}] has no effect, since that is a pm.Deterministic, which follows "
+                "from the parameters. Set those instead, or fix it with pm.do."
+            )
 
 
 def _check_simplex(name: str, value: Array) -> None:
@@ -63,17 +93,23 @@ def _check_simplex(name: str, value: Array) -> None:
         )
 
 
-def read_draws(compiled: CompiledModel, params: Any) -> dict[str, Array] | None:
+def read_draws(model: pm.Model, params: Any) -> dict[str, Array] | None:
     """With chain and draw as the first two axes: a trace's posterior, or else its prior; or one
     such group. None for a dict."""
+    compiled, labels, source = compile_model(model), Labels(model), params
     if (groups := trace_groups(params)) is not None:
         group = draws_group(groups)
         params = read_groups(params, group)[group]
     elif not isinstance(params, xr.Dataset | xr.DataTree) or {*SAMPLE_DIMS} - {*params.dims}:
         return None
     posterior = xr.Dataset(params.data_vars).transpose(*SAMPLE_DIMS, ...)
-    draws = {name: posterior[name].values for name in compiled.parameters if name in posterior}
-    _check_names(compiled, draws)
+    given = {name: posterior[name] for name in compiled.parameters if name in posterior}
+    _check_names(compiled, given)
+    warn_of_other_source(labels, source, given)
+    draws = {
+        name: labels.in_order(f"The trace's {name!r}", name, x, leading=len(SAMPLE_DIMS))
+        for name, x in given.items()
+    }
     for name, values in draws.items():
         if values.shape[2:] != compiled.parameters[name].shape:
             raise ValueError(
@@ -88,14 +124,14 @@ def draws_group(groups: Collection[str]) -> str:
 
 
 def with_estimates_for_gaps(
-    compiled: CompiledModel, params: Any, draws: dict[str, Array]
+    model: pm.Model, params: Any, draws: dict[str, Array]
 ) -> dict[str, Array]:
     """A fit's draws are NaN for a parameter that has no standard error."""
     if not all(len(values) and values.shape[1] for values in draws.values()):
         raise ValueError("The trace has no draws. Run it to its end, or pass a dict of values.")
     if not (unknown := [name for name, values in draws.items() if np.isnan(values).any()]):
         return draws
-    point = read_point(compiled, params)
+    point = read_point(model, params)
     warn(
         f"The fit gave no uncertainty for {quoted(unknown)}, so the estimate is used alone there, "
         "and results are too certain. ssm.sample gives a posterior that has it."

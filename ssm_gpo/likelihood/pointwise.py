@@ -66,7 +66,7 @@ def compute_log_likelihood(
     posterior = read_groups(idata, "posterior")["posterior"]
     model, seed, executor = resolve_model(model), resolve_seed(random_seed), as_executor(executor)
     compiled = compile_model(model)
-    draws = with_estimates_for_gaps(compiled, idata, read_draws(compiled, idata) or {})
+    draws = with_estimates_for_gaps(model, idata, read_draws(model, idata) or {})
     shape = next(iter(draws.values())).shape[:2]
     count, n_rows = int(np.prod(shape)), sum(len(x.timeline) for x in compiled.programs)
     draws = {name: x.reshape(count, *x.shape[2:]) for name, x in draws.items()}

@@ -8,7 +8,6 @@ import pymc as pm
 from ssm_gpo._compat import nuts_options, trace_groups
 from ssm_gpo._seeds import resolve_seed
 from ssm_gpo._types import RandomSeed, Trace
-from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.likelihood.params import read_point
 from ssm_gpo.mcmc.to_pymc import to_pymc
 from ssm_gpo.spec.series import resolve_model
@@ -26,7 +25,7 @@ def sample_nuts(
     """`settings` and `options` go to `pm.sample`, and the first also into the attributes."""
     started, model, seed = time.perf_counter(), resolve_model(model), resolve_seed(random_seed)
     explicit = to_pymc(model=model)
-    initvals = None if start is None else read_point(compile_model(model), start)
+    initvals = None if start is None else read_point(model, start)
     result = pm.sample(
         model=explicit, initvals=initvals, random_seed=seed, **settings, **options, **nuts_options()
     )

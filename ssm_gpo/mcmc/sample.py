@@ -132,7 +132,7 @@ def sample(
     )
     moments = None if start is None else starting_moments(likelihood, start)
     settings |= {"method": method, **likelihood.settings()}
-    first = None if start is None else read_point(likelihood.compiled, start)
+    first = None if start is None else read_point(likelihood.model, start)
     identity = {**settings, "n_particles": n_particles, "start": first}
     saved = Checkpoint(checkpoint, "sample", likelihood, identity, random_seed)
 

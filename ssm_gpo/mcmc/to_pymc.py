@@ -4,7 +4,7 @@ import cloudpickle
 import pymc as pm
 
 from ssm_gpo.mcmc.explicit.path import add_explicit_path
-from ssm_gpo.spec.series import attached, find_series, resolve_model
+from ssm_gpo.spec.series import attached, check_starts, find_series, resolve_model
 from ssm_gpo.traces.labels import Labels, storable
 from ssm_gpo.traces.unit_grid import UnitGrid
 
@@ -23,6 +23,7 @@ def to_pymc(*, model: pm.Model | None = None) -> pm.Model:
     """
     original = resolve_model(model).root
     labels = Labels(original)
+    check_starts(labels.series)
     # Unlike `Model.copy`, this accepts a model with initial values.
     explicit = cloudpickle.loads(cloudpickle.dumps(original))
     found = find_series(explicit)
@@ -32,9 +33,9 @@ def to_pymc(*, model: pm.Model | None = None) -> pm.Model:
     with explicit:
         for series, outer in found:
             time = labels.time_dim(series)
-            grid = series.panel and UnitGrid.of(series.panel)
+            grid = series.shown.panel and UnitGrid.of(series.shown.panel)
             time = f"{time}_row" if grid and not grid.has_times else time
-            explicit.add_coord(time, storable((grid or series.timeline).index)[0])
+            explicit.add_coord(time, storable((grid or series.shown.timeline).index)[0])
             is_taken = any(name in original.named_vars for name in series.states)
             prefix = f"{series.name}::" if is_taken else labels.name(series, "")
             add_explicit_path(series, outer, prefix, time)

@@ -8,14 +8,15 @@ import numpy as np
 from ssm_gpo._errors import quoted, unknown_name
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import numeric_column
-from ssm_gpo.spec.data.table import Table, read_table
+from ssm_gpo.spec.data.containers import as_table
+from ssm_gpo.spec.data.table import Table
 
 
 def observed_column(
     data: Any, observed: str | None, covariates: Sequence[str] = ()
 ) -> tuple[str, Array]:
     """Its name, and the values that are not missing."""
-    table = read_table(data)
+    table = as_table(data)
     columns = (
         {observed or "y": next(iter(table.columns.values()))} if table.is_bare else table.columns
     )

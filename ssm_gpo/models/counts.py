@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 
 from ssm_gpo._types import Tensor
 from ssm_gpo.models._observed import observed_column
-from ssm_gpo.spec.data.table import read_table
+from ssm_gpo.spec.data.containers import as_table
 from ssm_gpo.spec.statespace import StateSpace
 
 
@@ -22,7 +22,7 @@ def poisson_autoregression(
     """
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     column, values = observed_column(data, observed, covariates)
-    headers = list(map(read_table(data).header, covariates))
+    headers = list(map(as_table(data).header, covariates))
     with pm.Model(coords={"covariate": covariates} if covariates else None) as model:
         intercept = pm.Normal("intercept", np.log(abs(values.mean()) + 0.1), 2)
         beta = pm.Normal("beta", 0, 1, dims="covariate") if covariates else []

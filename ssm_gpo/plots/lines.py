@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ssm_gpo._types import Array, Trace
-from ssm_gpo.spec.data.units import locate_labels
+from ssm_gpo.spec.data.labels import locate_labels
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.elements import choose, elements
 from ssm_gpo.traces.labels import SAMPLE_DIMS

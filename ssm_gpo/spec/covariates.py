@@ -1,4 +1,4 @@
-"""`covariates=`: a table on a time axis of its own, read by linear interpolation."""
+"""`covariates=`: a table on a time axis of its own, interpolated linearly or held."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -8,14 +8,19 @@ import numpy as np
 import pandas as pd
 import pytensor.tensor as pt
 
-from ssm_gpo._errors import quoted
+from ssm_gpo._errors import check_choice, check_known, quoted
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.data.covariate_table import Knots
-from ssm_gpo.spec.data.time_axis import TimeAxis
-from ssm_gpo.spec.timeline import Timeline
+from ssm_gpo.spec.data.labels import shown
+from ssm_gpo.spec.rows.side_tables import Knots
+from ssm_gpo.spec.rows.source import Source
+from ssm_gpo.spec.time.axis import TimeAxis
+from ssm_gpo.spec.time.rounding import binary_rounding
+from ssm_gpo.spec.time.timeline import StartError, Timeline
 
-# As a share of the table's span: how far outside it rounding may put a time.
-_ROUNDING = 1e-9
+_INTERPOLATIONS = ("linear", "hold")
+# A time may miss a knot by this share of its size, as one does that was saved with ten digits. But
+# it may not miss by more than this share of the interval.
+_ROUNDING, _MOST_ROUNDING = 1e-9, 1e-3
 # A lookup cuts the span into so many even buckets for each interval, and searches within one.
 _BUCKETS_PER_INTERVAL = 2
 
@@ -26,11 +31,15 @@ class Covariates:
 
     `knots` is by the position of a unit, or has None alone if there is one table for all.
     `late` has the names that `transition` or `observation` takes, which a forecast needs.
+    `held` has those that keep their value until the next knot.
+    `rounding` is that of the type that held the times.
     """
 
     axis: TimeAxis
     knots: Mapping[Any, Knots]
     late: Collection[str]
+    held: Collection[str] = ()
+    rounding: float = 0.0
 
     @property
     def names(self) -> list[str]:
@@ -39,22 +48,36 @@ class Covariates:
     def of_unit(self, position: int | None) -> Knots:
         return self.knots[None if None in self.knots else position]
 
-    def check_span(self, position: int | None, first: float, last: float, needs: str) -> None:
-        """`needs` is such as "the forecast"."""
-        times, whose, _ = self.of_unit(position)
-        slack = _ROUNDING * max(times[-1] - times[0], abs(times[-1]))
+    def slack(self, times: Array) -> float:
+        """How far rounding may have put a time from one of these knots."""
+        size, shortest = np.abs(times).max(), np.diff(times).min(initial=np.inf)
+        return self.rounding + min(_ROUNDING * size, _MOST_ROUNDING * shortest)
+
+    def check_span(
+        self, position: int | None, names: Collection[str], first: float, last: float, needs: str
+    ) -> None:
+        """`names` must have values from `first` to `last`. `needs` is such as "the forecast"."""
+        times, whose, columns = self.of_unit(position)
+        slack, describe = self.slack(times), self.axis.clock.describe
         gaps = [(first, min(times[0], last))] if first < times[0] - slack else []
         gaps += [(max(times[-1], first), last)] if last > times[-1] + slack else []
-        if gaps:
-            runs, *missing = (
-                " to ".join(map(self.axis.describe, ends))
-                for ends in [(times[0], times[-1]), *gaps]
-            )
+        if names and gaps:
+            runs, *missing = (" to ".join(map(describe, x)) for x in [(times[0], times[-1]), *gaps])
             raise ValueError(
-                f"covariates{whose} runs from {runs}, and {needs} also needs {quoted(self.names)} "
+                f"covariates{whose} runs from {runs}, and {needs} also needs {quoted(names)} "
                 f"from {' and from '.join(missing)}. Covariates are never extrapolated: index the "
                 "table by time, and extend it over that range."
             )
+        low = times.searchsorted(first + slack, "right") - 1
+        for name in names:
+            high = times.searchsorted(last + slack, "right") - 1
+            high = high if name in self.held else max(times.searchsorted(last - slack), low)
+            for knot, *_ in np.argwhere(np.isnan(columns[name][low : high + 1]))[:1]:
+                raise ValueError(
+                    f"covariates{whose} has no {name!r} at {describe(times[low + knot])}, where "
+                    f"{needs} needs it. A covariate cannot have gaps there: fill them, for example "
+                    "with interpolate(), or drop that row."
+                )
 
     def at_rows(self, timelines: Mapping[Any, Timeline]) -> dict[str, Array]:
         """With the rows of one unit after those of another."""
@@ -62,6 +85,8 @@ class Covariates:
         def own(position: int | None, name: str) -> Array:
             times, _, columns = self.of_unit(position)
             at = timelines[position].times
+            if name in self.held:
+                return columns[name][times.searchsorted(at + self.slack(times), "right") - 1]
             return np.apply_along_axis(lambda x: np.interp(at, times, x), 0, columns[name])
 
         return {name: np.concatenate([own(k, name) for k in timelines]) for name in self.names}
@@ -75,17 +100,78 @@ class Covariates:
             numbers = pd.Index(list(self.knots)).get_indexer(range(max(self.knots) + 1))
             which = _entry(numbers.clip(0), unit)
         times = np.concatenate([x.times for x in tables])
+        # A step that starts on a knot must get its value, though `t - dt` may round to just before.
+        late = time + max(self.slack(x.times) for x in tables)
+        _, last_knot = (
+            _locate([x.times for x in tables], late, which) if self.held else (None, None)
+        )
         time, knot = _locate([x.times for x in tables], time, which)
         # After a table's last knot there is no interval, and the share of one is zero.
         gaps = np.concatenate([np.diff(x.times, append=np.inf) for x in tables])
         share = (time - _entry(times, knot)) / _entry(gaps, knot)
 
         def interpolated(name: str) -> Tensor:
-            columns = [x.columns[name] for x in tables]
+            # A gap is only where nothing reads it.
+            columns = [np.nan_to_num(x.columns[name]) for x in tables]
+            if name in self.held:
+                return _entry(np.concatenate(columns), last_knot)
             rises = np.concatenate([np.diff(x, axis=0, append=x[-1:]) for x in columns])
             return _entry(np.concatenate(columns), knot) + share * _entry(rises, knot)
 
         return {name: interpolated(name) for name in self.names}
+
+
+def held_columns(interpolation: Any, names: Collection[str]) -> list[str]:
+    """`interpolation` is one kind for all the covariates in use, or a dict of kinds by name."""
+    kinds = interpolation if isinstance(interpolation, Mapping) else {None: interpolation}
+    for kind in kinds.values():
+        check_choice("interpolation", kind, _INTERPOLATIONS)
+    if not names and interpolation != "linear":
+        raise ValueError("interpolation is for the table covariates=, and the model reads none.")
+    check_known("interpolation has", kinds.keys() - {None}, "a covariate in use", names)
+    return [name for name in names if kinds.get(name, kinds.get(None)) == "hold"]
+
+
+def read_covariates(source: Source) -> Covariates | None:
+    """With a table for each unit that has rows."""
+    needs, units = source.needs.covariates, source.data.units
+    held = held_columns(source.options.interpolation, needs)
+    if source.covariates is None or source.covariates.units is None:
+        return None
+    knots = source.covariates.by_unit(units)
+    if None not in knots:
+        for position in sorted(units.rows.keys() - knots.keys()):
+            raise ValueError(
+                f"covariates has no rows for {units.by} {shown(units.labels[position])}. Give "
+                f"every unit its own, or leave {units.by!r} out for one table for all."
+            )
+        knots = {position: knots[position] for position in units.rows}
+    late = [name for name, own in needs.items() if own.in_steps or own.observed]
+    rounding = max(map(binary_rounding, (units.axis, source.covariates.units.axis)))
+    return Covariates(units.axis, knots, late, held, rounding)
+
+
+def check_spans(
+    covariates: Covariates,
+    source: Source,
+    timelines: Mapping[Any, Timeline],
+    continued: Collection[int],
+) -> None:
+    """For the rows themselves. Units that are `continued` have no x_0."""
+    needs = source.needs.covariates
+    stepped = [name for name, own in needs.items() if own.in_steps]
+    at_start = [name for name, own in needs.items() if own.in_initial]
+    for position, timeline in timelines.items():
+        start, first, last = timeline.start, timeline.shown().times[0], timeline.times[-1]
+        covariates.check_span(position, covariates.late, first, last, "the series")
+        if (position or 0) in continued:
+            covariates.check_span(position, stepped, start, last, "the step from the earlier rows")
+            continue
+        try:
+            covariates.check_span(position, stepped, start, last, "the series, from t0,")
+            covariates.check_span(position, at_start, start, start, "the series, from t0,")
+        except ValueError as error:
+            raise StartError(error) from None
 
 
 def _locate(tables: list[Array], time: Tensor, which: Any) -> tuple[Tensor, Tensor]:

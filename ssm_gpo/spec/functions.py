@@ -35,6 +35,8 @@ class Functions:
     outer: dict[Tensor, Tensor]
     counts: frozenset[str]
     state_lags: StateLags
+    # Which of `t` and `dt` the user wrote. Lags and covariates read them too.
+    time_arguments: frozenset[str]
 
     def used(self, *roles: str) -> set[Tensor]:
         """All that these functions depend on; by default, all of them."""
@@ -82,9 +84,11 @@ def trace_functions(
     counts |= {k for k, value in emission.random.items() if looks_whole(value, symbols.whole)}
     outer = _outer_variables(traced.values(), model)
     traced = {role: function.replaced(outer) for role, function in traced.items()}
+    used = set(ancestors(_outputs(traced.values())))
+    time_arguments = frozenset(x.name for x in (symbols.t, symbols.dt) if x in used)
     traced = state_lags.settled(traced, states, symbols.is_first_step if has_sub_steps else None)
     _warn_of_flipped_integers(traced.values())
-    return Functions(traced, states, outer, frozenset(counts), state_lags)
+    return Functions(traced, states, outer, frozenset(counts), state_lags, time_arguments)
 
 
 def _outputs(functions: Iterable[Traced]) -> list[Tensor]:

@@ -1,186 +1,155 @@
-"""The times and covariates of a forecast."""
+"""The times and the columns of a forecast."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from pytensor.graph.traversal import ancestors
 
-from ssm_gpo._errors import check_count, quoted, unknown_name
-from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.checks import is_integer_check
-from ssm_gpo.spec.data.columns import check_complete, numeric_column, refuse_cells
-from ssm_gpo.spec.data.table import Table, as_table, read_table
-from ssm_gpo.spec.data.time_axis import is_labels, read_time_axis
-from ssm_gpo.spec.data.units import has_labels, read_units, shown
-from ssm_gpo.spec.graphs import depends_on, is_discrete
+from ssm_gpo._errors import warn
+from ssm_gpo._types import Array
+from ssm_gpo.spec.kinds import check_rest
 from ssm_gpo.spec.names import ROW_START, is_storable, lags_name
+from ssm_gpo.spec.rows.derived import derived_columns
+from ssm_gpo.spec.scenario import Scenario, read_scenarios
 from ssm_gpo.spec.series import Series
-from ssm_gpo.spec.timeline import Timeline
+from ssm_gpo.spec.time.following import Following, following_times
+from ssm_gpo.spec.time.parsing import is_labels
+from ssm_gpo.spec.time.timeline import Stepping, Timeline
 
 Future = tuple[Timeline, dict[str, Array]]
 
 
-def read_futures(series: Series, periods: int | None, scenario: Any) -> list[Future]:
-    """One for the series, or one for each of its units."""
-    panel = series.panel
-    if panel is None or scenario is None or not has_labels(as_table(scenario), panel.by):
-        table = Table({}) if scenario is None else read_table(scenario)
-        if panel is None:
-            return [_read_future(series, None, periods, table, series.timeline.index)]
-        tables = dict.fromkeys(panel.timelines, table)
-    else:
-        tables = read_units(scenario, panel.by, panel.labels).tables()
-    if missing := [panel.labels[position] for position in panel.timelines.keys() - tables.keys()]:
-        raise ValueError(
-            f"scenario has no rows for {panel.by} {shown(missing[0])}. Give every unit its own, or "
-            f"leave {panel.by!r} out for one scenario for all."
-        )
-    # A unit with one row has no frequency of its own.
-    longest, futures = max(panel.timelines.values(), key=len).index, []
-    for position, timeline in panel.timelines.items():
-        past = timeline.index
-        if len(past) == 1 < len(longest) and not is_labels(past):
-            past = past.insert(0, past[0] - (longest[1] - longest[0]))
-        own = series.of_unit(position)
-        futures.append(_read_future(own, position, periods, tables[position], past))
-    return futures
+def read_futures(
+    all_series: Sequence[Series], periods: int | None, scenario: Any
+) -> list[list[Future]]:
+    """For each series: one, or one for each of its units."""
+    scenarios = read_scenarios(all_series, scenario)
+    return [_Futures(x, periods).of(own) for x, own in zip(all_series, scenarios, strict=True)]
 
 
-def _read_future(
-    series: Series, unit: int | None, periods: int | None, table: Table, past: pd.Index
-) -> Future:
-    """A scenario that has times of its own sets them; otherwise the index `past` is continued."""
-    outputs = [*series.transition.named.values(), *series.observation.random.values()]
-    given = series.covariates.keys() - set(map(lags_name, series.lagged))
-    needed = [x for x in sorted(given) if is_storable(x) and depends_on(outputs, series.columns[x])]
-    if table.is_bare and len(needed) == 1:
-        columns = dict.fromkeys(needed, *table.columns.values())
-    else:
-        headers = {name: table.header(name) for name in needed}
-        columns = {name: table.columns[x] for name, x in headers.items() if x is not None}
-    if missing := [name for name in needed if name not in columns]:
-        complaint = f"A forecast of {series.name!r} needs the future values of {quoted(missing)}"
-        remedy = "Pass them as columns of scenario=, one row a period."
-        if not table.columns:
-            raise ValueError(f"{complaint}. {remedy}")
-        raise unknown_name(complaint, missing[0], table.columns, remedy)
-    covariates = {name: numeric_column(name, columns[name], table.index) for name in needed}
-    if periods is None and table.index is None and not covariates:
-        raise ValueError("Give the number of periods= to forecast, or a scenario= with its times.")
-    if periods is None:
-        periods = len(table.index if table.index is not None else covariates[needed[0]])
-    periods = check_count("periods", periods)
-    for name, values in covariates.items():
-        check_complete(name, values, table.index)
-        _check_kind(series.columns[name], values, outputs, table.index)
-        expected = (periods, *series.covariates[name].shape[1:])
-        if values.shape != expected:
+class _Futures:
+    """Of one series. A scenario that has times sets them; otherwise the data's are continued."""
+
+    def __init__(self, series: Series, periods: int | None) -> None:
+        self._series, self._periods = series, periods
+        self._pasts = {position: own.shown() for position, own in series.timelines.items()}
+        self._longest = max(self._pasts.values(), key=len).index
+        # Units often have the same times.
+        self._following: dict[tuple[Any, ...], Following] = {}
+        self._doubts: dict[str, str] = {}
+
+    def of(self, scenarios: dict[Any, Scenario]) -> list[Future]:
+        futures = [self._future(position, own) for position, own in scenarios.items()]
+        for doubt in self._doubts.values():
+            warn(doubt)
+        return futures
+
+    def _future(self, position: int | None, scenario: Scenario) -> Future:
+        series, periods = self._series, self._periods or scenario.n_rows
+        if periods is None:
             raise ValueError(
-                f"Column {name!r} of scenario has the shape {values.shape}, and {periods} periods "
-                f"need {expected}. Give one row for each period."
+                "Give the number of periods= to forecast, or a scenario= with its times."
             )
-    index = (
-        continue_index(past, periods)
-        if table.is_positional
-        else _checked_times(past, table, periods)
+        if not periods or scenario.n_rows not in (None, periods):
+            raise ValueError(
+                f"scenario has {scenario.n_rows} rows, but periods={periods}. Give one row for "
+                "each period."
+            )
+        labels, times = self._times(position, scenario, periods)
+        past = self._pasts[position]
+        labels, start = labels.rename(past.index.name), float(past.times[-1])
+        if series.source is None:
+            timeline = Stepping(past.max_length).timeline(labels, start, times)
+        else:
+            timeline = series.source.schedule.timeline(position or 0, labels, start, times)
+        if (covariates := series.interpolated) is not None:
+            covariates.check_span(position, covariates.late, start, times[-1], "the forecast")
+        derived = _derived(series, position, timeline)
+        check_rest(series, timeline, derived)
+        rows = times.searchsorted(timeline.times)
+        return timeline, {name: x[rows] for name, x in scenario.columns.items()} | derived
+
+    def _times(
+        self, position: int | None, scenario: Scenario, periods: int
+    ) -> tuple[pd.Index, Array]:
+        """The labels of the future rows, and their values of `t`."""
+        past, clock = self._pasts[position], self._series.clock
+        if scenario.times is None:
+            labels, times, is_sure = self._next(past.index, periods)
+            if not is_sure:
+                self._doubts.setdefault("pattern", _no_pattern(self._series, position, labels))
+        elif (times := clock.adopt(scenario.times)) is None:
+            _refuse_times(scenario.times, past.index)
+        else:
+            labels, clock = times, clock.for_rows(times, np.zeros(periods, int))
+        later, last = clock.positions(times), clock.positions(past.index[-1:])
+        if later is None or last is None:
+            return labels, past.times[-1] + np.arange(1.0, periods + 1)
+        if not np.all(np.diff(later, prepend=last) > 0):
+            _refuse_times(labels, past.index)
+        if scenario.may_be_row_numbers and np.any(times != self._next(past.index, periods).times):
+            self._doubts["numbers"] = (
+                f"The index of scenario is taken for its times. If it is, name it "
+                f"{past.index.name!r}. If it only numbers the rows, use reset_index(drop=True)."
+            )
+        return labels, later + (past.times[-1] - last)
+
+    def _next(self, past: pd.Index, periods: int) -> Following:
+        # A unit with one row has no frequency of its own.
+        if len(past) == 1 < len(self._longest) and not is_labels(past):
+            past = _with_earlier_times(past, self._longest)
+        key = periods, *getattr(past, "asi8", past).tolist()
+        if key not in self._following:
+            self._following[key] = following_times(past, periods, self._series.clock)
+        return self._following[key]
+
+
+def _refuse_times(given: pd.Index, past: pd.Index) -> NoReturn:
+    raise ValueError(
+        f"scenario starts at {given[0]}, which is not a time after the last row, {past[-1]}. "
+        "Index it by future times, or use reset_index(drop=True) to continue the data's."
     )
-    timeline = series.timeline.continued(index.rename(past.name))
-    _check_kind(series.t, timeline.times, outputs, timeline.index)
-    _check_interpolated(series, unit, table, timeline)
-    return timeline, covariates | _own_columns(series, timeline)
 
 
-def _check_interpolated(series: Series, unit: int | None, table: Table, future: Timeline) -> None:
-    covariates = series.interpolated
-    if covariates is None or not covariates.late:
-        return
-    for name in (name for name in covariates.late if table.header(name) is not None):
-        raise ValueError(
-            f"scenario has {name!r}, but that is read from covariates=. To forecast under other "
-            "values, build the model with another table, and pass it the same parameters."
+def _with_earlier_times(alone: pd.Index, other: pd.Index) -> pd.Index:
+    """Those of another unit, if it has this time too; or else one that is its first gap back."""
+    if (place := other.get_indexer(alone)[0]) > 0:
+        return other[: place + 1]
+    is_monthly = isinstance(other, pd.DatetimeIndex) and other.day.nunique() == 1
+    if is_monthly:
+        return alone.insert(
+            0, alone[0] - pd.DateOffset(months=np.diff(12 * other.year + other.month).min())
         )
-    covariates.check_span(unit, future.start, future.times[-1], "the forecast")
+    return alone.insert(0, alone[0] - (other[1] - other[0]))
 
 
-def _own_columns(series: Series, future: Timeline) -> dict[str, Array]:
-    """Those that we derive. Of the lags only the first row is read, since draws follow it."""
+def _no_pattern(series: Series, position: int | None, labels: pd.Index) -> str:
+    name = series.name if series.panel is None else series.panel.name(series.name, position or 0)
+    return (
+        f"The times of {name!r} follow no calendar, so the forecast guesses the next ones, from "
+        f"{labels[0]} on. To choose them, pass a scenario= that is indexed by the future times."
+    )
+
+
+def _derived(series: Series, position: int | None, future: Timeline) -> dict[str, Array]:
+    """Of the lags only the first row is read, since draws follow it."""
     columns = {
         name: np.full((len(future), *values.shape[1:]), np.nan)
         for name, values in series.covariates.items()
         if not is_storable(name)
     }
-    if ROW_START in columns:
+    if (source := series.source) is not None:
+        own = {position or 0: future}
+        columns |= derived_columns(source.needs.derived, own, source.schedule, own.keys())
+    elif ROW_START in columns:
         columns[ROW_START] = future.row_starts
+    last = len(series.timeline) if series.panel is None else series.panel.rows[position or 0].stop
     for name in series.lagged:
-        last, earlier = series.observed[name][-1:], series.covariates[lags_name(name)][-1]
-        if np.isnan(last).any():
+        columns[lags_name(name)] = series.next_lags(name, last - 1)[None]
+        if np.isnan(columns[lags_name(name)]).any():
             raise ValueError(
                 f"A forecast of {series.name!r} starts from the last value of {name!r}, which is "
                 "missing. Drop that row, and forecast one period more."
             )
-        columns[lags_name(name)] = np.concatenate([last, earlier[:-1]])[None]
     return columns
-
-
-def _check_kind(symbol: Tensor, values: Array, outputs: list[Tensor], index: Any) -> None:
-    """The functions were traced for booleans, or for an index, if that is what the data held."""
-    integers = (x for x in ancestors(outputs) if is_integer_check(x))
-    if symbol.dtype == "bool":
-        bad, kind = (values != 0) & (values != 1), "is true or false in the data"
-    elif depends_on(outputs if is_discrete(symbol) else integers, symbol):
-        bad, kind = values != np.round(values), "is used as an index or a count"
-    else:
-        return
-    refuse_cells(symbol.name, bad, values, index, f"but it {kind}. Give values of that kind")
-
-
-def continue_index(index: pd.Index, periods: int) -> pd.Index:
-    """The next times, at the index's frequency or else at its most common gap."""
-    ahead = np.arange(1, periods + 1)
-    if is_labels(index):
-        return pd.Index([f"{index[-1]}+{step}" for step in ahead])
-    if isinstance(index, pd.DatetimeIndex):
-        return pd.date_range(index[-1], periods=periods + 1, freq=_frequency(index))[1:]
-    if isinstance(index, pd.PeriodIndex):
-        step = _usual(np.diff(index.asi8) // index.freq.n) if len(index) > 1 else 1
-        return pd.PeriodIndex([index[-1] + int(step * k) for k in ahead])
-    return pd.Index(index[-1] + ahead * (_usual(np.diff(index)) if len(index) > 1 else 1))
-
-
-def _usual(gaps: Array) -> Any:
-    # Gaps of 0.1 differ in their last digits.
-    rounded = pd.Series(gaps).map("{:.9g}".format) if gaps.dtype.kind == "f" else pd.Series(gaps)
-    return gaps[(rounded == rounded.mode()[0]).argmax()]
-
-
-def _frequency(index: pd.DatetimeIndex) -> Any:
-    if frequency := index.freq or pd.DatetimeIndex(index, freq="infer").freq:
-        return frequency
-    if len(index) == 1:
-        raise ValueError("One date gives no frequency. Pass a scenario= indexed by future dates.")
-    months = np.diff(index.year * 12 + index.month)
-    if months.min() > 0 and (index.is_month_end.all() or index.day.nunique() == 1):
-        count = int(_usual(months))
-        return (
-            pd.offsets.MonthEnd(count) if index.is_month_end.all() else pd.DateOffset(months=count)
-        )
-    gap = pd.Timedelta(_usual(np.diff(index.tz_localize(None))))
-    is_trading = gap == pd.Timedelta(days=1) and index.day_of_week.max() < 5 and len(index) > 5
-    return "B" if is_trading else gap
-
-
-def _checked_times(past: pd.Index, table: Table, periods: int) -> pd.Index:
-    index = read_time_axis(table.index).index
-    if len(index) != periods:
-        raise ValueError(f"scenario has {len(index)} rows, but periods={periods}. Make them agree.")
-    try:
-        follows = is_labels(past) or bool(index[0] > past[-1])
-    except TypeError:
-        follows = False
-    if not follows:
-        raise ValueError(
-            f"scenario starts at {index[0]}, which is not a time after the last row, {past[-1]}. "
-            "Index it by future times, or use reset_index(drop=True) to continue the data's."
-        )
-    return index

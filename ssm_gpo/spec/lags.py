@@ -1,6 +1,6 @@
 """`lags=`: the last values of a state, as a further state; and of an observation, as a column."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,9 +14,7 @@ from ssm_gpo.spec import graphs
 from ssm_gpo.spec.data.columns import refuse_cells, with_lags_of
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.shapes import static_shape
-from ssm_gpo.spec.tracing import Traced
-
-_STEPPING = ("transition", "proposal")
+from ssm_gpo.spec.tracing import STEPPING, Traced
 
 
 def read_lags(lags: Any) -> dict[str, int]:
@@ -92,7 +90,7 @@ class StateLags:
         shifted = {lags_name(name): step.named[lags_name(name)] for name in self.counts}
         bare = replace(step, named={k: x for k, x in step.named.items() if k not in shifted})
         functions["transition"] = bare
-        stepping = [traced for role, traced in functions.items() if role in _STEPPING]
+        stepping = [traced for role, traced in functions.items() if role in STEPPING]
         in_steps = set(ancestors(x for traced in stepping for x in traced.outputs()))
         in_rows = set(ancestors(functions["observation"].outputs()))
         for name, count in self.counts.items():
@@ -105,12 +103,12 @@ class StateLags:
             if is_first_step is not None and old in in_rows:
                 if old in in_steps:
                     raise ValueError(
-                        f"With dt=, {key!r} would count sub-steps in transition and rows in "
-                        "observation. Copy the state under a second name, and lag each."
+                        f"With dt= or events=, {key!r} would count sub-steps in transition and "
+                        "rows in observation. Copy the state under a second name, and lag each."
                     )
                 shifted[key] = pt.switch(is_first_step(), shifted[key], old)
         seen = {states[key]: _like(value, states[key]) for key, value in shifted.items()}
-        for role in functions.keys() & _STEPPING:
+        for role in functions.keys() & STEPPING:
             functions[role] = functions[role].replaced(seen)
         named = functions["transition"].named | shifted
         step = replace(functions["transition"], named={name: named[name] for name in states})
@@ -142,13 +140,23 @@ def _takes_newest(graph: set[Tensor], lags: Tensor, count: int) -> bool:
 
 
 def lagged_column(
-    name: str, values: Array, count: int, units: Iterable[Array], index: Any
+    name: str,
+    values: Array,
+    count: int,
+    units: Mapping[int, Array],
+    before: Mapping[int, Array],
+    index: Any,
 ) -> Array:
-    """Over rows and lags. `units` has the rows of each in order. Before its first they are zero."""
+    """Over rows and lags. `units` has the rows of each in order.
+
+    `before` has the lags of a unit's first row, if it has earlier ones. Otherwise they are zero.
+    """
     column = np.zeros((len(values), count, *values.shape[1:]))
     is_lagged = np.zeros(len(values), bool)
-    for rows in units:
+    for position, rows in units.items():
         is_lagged[rows[:-1]] = True
+        for row in range(min(count, len(rows)) if position in before else 0):
+            column[rows[row], row:] = before[position][: count - row]
         column[rows] = with_lags_of(values[rows], column[rows])
     remedy = (
         f"but later rows take it as {lags_name(name)!r}. Drop missing rows at the ends. For a gap, "

@@ -2,9 +2,13 @@
 
 from collections.abc import Iterable
 
-# Columns of our own, which no user can name: the time of the row before; and an observed variable's
-# values in rows that are conditioned on.
-ROW_START, GIVEN = "/start", "{}/given"
+# Columns of our own, which no user can name. An observed variable's values in the rows that are
+# conditioned on:
+GIVEN = "{}/given"
+# The time of the row; that of the data's row before; and the same if accumulators restart there:
+ROW_END, ROW_START, RESET = "/end", "/start", "/reset"
+# A column of events, at the row's time and at the time of x_0:
+AMOUNT, AT_START = "{}/amount", "{}/initial"
 
 
 def lags_name(name: str) -> str:

@@ -35,7 +35,7 @@ def match_observation(where: str, observation: Traced, symbols: Symbols) -> Trac
             remedy = "Rename one to match; noise that is not observed belongs in transition."
             complaint = f"{where} declares {name!r}, but data has no such column"
             raise unknown_name(complaint, name, table.columns, remedy)
-        shape = symbols.column(name).type.shape
+        shape = symbols.column(name, observation.axes.get(name)).type.shape
         if static_shape(variable) != shape:
             resized[variable] = _resized(where, name, variable, shape)
     return Traced(observation.random, observation.random, axes=observation.axes).replaced(resized)

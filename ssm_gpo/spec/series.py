@@ -1,5 +1,6 @@
 """One traced series with its data, and how it is attached to a PyMC model."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -12,11 +13,15 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.tensor.variable import TensorVariable
 
+from ssm_gpo._errors import warn
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.covariates import Covariates
-from ssm_gpo.spec.graphs import is_discrete, moved_from
+from ssm_gpo.spec.graphs import depends_on, is_discrete, moved_from
+from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.panel import Panel, timelines_of
-from ssm_gpo.spec.timeline import Timeline
+from ssm_gpo.spec.rows.source import Source
+from ssm_gpo.spec.time.clocks import Clock, clock_of
+from ssm_gpo.spec.time.timeline import Timeline
 from ssm_gpo.spec.tracing import Traced
 
 
@@ -52,10 +57,39 @@ class Series:
     lagged: tuple[str, ...] = ()
     # What `covariates=` gave. The graphs hold its values, so it is only for checks and results.
     interpolated: Covariates | None = None
+    # What the rows were made from. A series that an earlier release pickled has none.
+    source: Source | None = None
+    # For rows from `with_data`: why they cannot start from x_0, and what is doubtful if they do.
+    # Neither matters to a filter that goes on from earlier rows.
+    start_error: str | None = None
+    start_warnings: tuple[str, ...] = ()
 
     @property
     def timelines(self) -> dict[Any, Timeline]:
         return timelines_of(self.timeline, self.panel)
+
+    @property
+    def functions(self) -> list[Traced]:
+        return [x for x in (self.initial, self.transition, self.observation, self.proposal) if x]
+
+    @cached_property
+    def reads_unit(self) -> bool:
+        """Whether the user's functions take the unit's position."""
+        functions = self.source.needs.traced.values() if self.source else self.functions
+        return depends_on([x for traced in functions for x in traced.outputs()], self.unit)
+
+    @cached_property
+    def clock(self) -> Clock:
+        """Without a `source`, it has the right unit, but perhaps not the right origin."""
+        if self.source is not None:
+            return self.source.data.units.axis.clock
+        index = self.timeline.index
+        return clock_of(index, self.panel.positions if self.panel else np.zeros(len(index), int))
+
+    def next_lags(self, name: str, row: int) -> Array:
+        """Of an observed variable, for the row after this one."""
+        earlier = self.covariates[lags_name(name)][row]
+        return np.concatenate([self.observed[name][row][None], earlier[:-1]])
 
     @cached_property
     def copies(self) -> set[str]:
@@ -78,6 +112,13 @@ class Series:
         own = dict(zip(self.panel.timelines, timelines, strict=True))
         panel = replace(self.panel, timelines=own)
         return replace(self, timeline=panel.stacked, panel=panel)
+
+    @cached_property
+    def shown(self) -> "Series":
+        """For labelling results: without the rows that only end a step at an event."""
+        if self.timeline.is_shown is None:
+            return self
+        return self.with_timelines([x.shown() for x in self.timelines.values()])
 
     def of_unit(self, position: int) -> "Series":
         assert self.panel is not None
@@ -147,6 +188,18 @@ def find_series(model: pm.Model) -> list[tuple[Series, list[Tensor]]]:
     if not found:
         raise ValueError("The model has no StateSpace. Call ssm.StateSpace(...) inside it first.")
     return found
+
+
+def check_starts(all_series: Iterable[Series]) -> None:
+    """Before a filter or a simulation starts from x_0."""
+    for series in all_series:
+        if series.start_error is not None:
+            raise ValueError(
+                f"{series.start_error} As they are, these rows can only go on from earlier ones, "
+                "with filter_states(after=)."
+            )
+        for doubt in series.start_warnings:
+            warn(doubt)
 
 
 def resolve_model(model: pm.Model | None) -> pm.Model:

@@ -1,27 +1,33 @@
 """`StateSpace`: trace the user's functions, align the data, and add both to the model."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
-import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from ssm_gpo.spec.covariates import Covariates
-from ssm_gpo.spec.data.covariate_table import CovariateTable
-from ssm_gpo.spec.data.row_order import check_row_order
-from ssm_gpo.spec.data.table import Table, read_table
-from ssm_gpo.spec.data.time_axis import TimeAxis, read_time_axis
-from ssm_gpo.spec.data.units import Units, read_units
-from ssm_gpo.spec.data.weights import read_weights
+from ssm_gpo._errors import warn
+from ssm_gpo.spec.assembly import checked_rows, start_doubts, with_covariates
+from ssm_gpo.spec.data.containers import as_table
+from ssm_gpo.spec.events import with_events
 from ssm_gpo.spec.functions import Functions, trace_functions
 from ssm_gpo.spec.lags import read_lags
-from ssm_gpo.spec.names import check_names, lags_name
-from ssm_gpo.spec.panel import timelines_of
-from ssm_gpo.spec.rows import Rows, read_rows, refuse_labels
+from ssm_gpo.spec.names import check_names, is_storable, lags_name
+from ssm_gpo.spec.rows.needs import needs_of
+from ssm_gpo.spec.rows.side_tables import SideTable
+from ssm_gpo.spec.rows.source import (
+    Options,
+    Source,
+    per_unit,
+    read_data,
+    read_side_table,
+    timed_table,
+)
+from ssm_gpo.spec.rows.units import TimedTable
 from ssm_gpo.spec.series import Series, attach, resolve_model
 from ssm_gpo.spec.symbols import Symbols
-from ssm_gpo.spec.tracing import Traced
+from ssm_gpo.spec.time.clocks import Clock
 from ssm_gpo.spec.whole import is_whole
 
 
@@ -29,7 +35,7 @@ class StateSpace:
     """Add a latent Markov process and its observations to the enclosing PyMC model.
 
     The functions are called only here, on symbolic values. Their arguments are matched
-    by name: states, columns of `data` and `covariates`, lags, `t` and `dt`.
+    by name: states, columns of `data`, `covariates` and `events`, lags, `t` and `dt`.
 
     Parameters
     ----------
@@ -42,8 +48,11 @@ class StateSpace:
         Gives every state again, one step later. Its other random variables are noise.
     observation : callable
         Declares one random variable for each observed column, named as the column.
-    data : DataFrame, Series, xarray Dataset, dict of arrays or array
-        Observations and covariates. The index is the time, and NaN is a missing observation.
+    data : table, Series, xarray Dataset, dict of arrays or array
+        Observations and covariates, in any table with named columns. NaN is a missing observation.
+    time : str, optional
+        The column or index level that is the time. The rows may then be in any order. By default it
+        is the index; in a panel whose index only numbers the rows, a column `time`, `t` or `date`.
     by : str, optional
         A column or an index level that says which unit each row of a long table belongs to. Each
         unit is an independent series. The argument of this name is the unit's position in the
@@ -54,6 +63,13 @@ class StateSpace:
         Columns on a time axis of their own, interpolated linearly: in `transition` at the start of
         each sub-step, and elsewhere at `t`. They are never extrapolated. With `by`, it is one table
         for all units, or a long one.
+    interpolation : {"linear", "hold"} or dict
+        How `covariates` is read between its times: "hold" keeps a value until the next. A dict
+        chooses by column.
+    events : DataFrame, Series or xarray Dataset, optional
+        Amounts at times, such as doses. A step ends at each. A column is an argument: the amount in
+        the step that ends there, and otherwise 0. An event at `t0` goes to `initial`, and one at a
+        row's time comes before that row is observed. With `by`, it is one table or a long one.
     lags : dict, optional
         Such as `{"y": 2}`, for states and observed variables. The argument `y_lags` then holds the
         values before time `t`, most recent first. For an observed variable the first rows are
@@ -62,7 +78,7 @@ class StateSpace:
     t0 : optional
         The time of x_0. By default it is one gap before the first row, or at the last row that is
         conditioned on. With `by`, it may be a dict or a Series by label.
-    dt : float or Timedelta, optional
+    dt : float, Timedelta or offset, optional
         Cut each gap into the fewest equal sub-steps that are no longer than this.
     accumulators : iterable of str
         States that are set to zero after each row, observed or missing.
@@ -81,9 +97,12 @@ class StateSpace:
         observation: Callable[..., Any],
         *,
         data: Any,
+        time: str | None = None,
         by: str | None = None,
         weights: str | None = None,
         covariates: Any = None,
+        interpolation: str | Mapping[str, str] = "linear",
+        events: Any = None,
         lags: Mapping[str, int] | None = None,
         t0: Any = None,
         dt: Any = None,
@@ -95,14 +114,18 @@ class StateSpace:
         root = model.root
         if not isinstance(name, str):
             raise TypeError("The first argument of StateSpace is its name, a string.")
-        units = None if by is None else read_units(data, by, _coordinate(root, by))
-        table, axis = _read_series(data) if units is None else (units.table, units.axis)
-        starts = list(dict(t0).values()) if units and isinstance(t0, Mapping | pd.Series) else [t0]
-        is_whole_start = all(not isinstance(x, float) or x.is_integer() for x in starts)
-        is_whole_index = axis is None or is_whole(axis.times)
-        whole_times = dt is None and is_whole_start and is_whole_index
-        own_table = None if covariates is None else CovariateTable(covariates, by)
-        symbols = Symbols(table, whole_times=whole_times, by=by, covariates=own_table)
+        coordinate = _coordinate(root, by)
+        options = Options(
+            time, by, weights, per_unit(t0), dt, interpolation, coordinate is not None
+        )
+        timed = timed_table(as_table(data, time=time, by=by), time, by, coordinate)
+        sides = {
+            option: SideTable(option, table, by, timed.time_name)
+            for option, table in (("covariates", covariates), ("events", events))
+            if table is not None
+        }
+        whole_times = _has_whole_times(timed, options, sides.get("events"))
+        symbols = Symbols(timed.described, sides, root.coords, whole_times=whole_times, by=by)
         accumulators = (accumulators,) if isinstance(accumulators, str) else tuple(accumulators)
         functions = trace_functions(
             {
@@ -115,41 +138,12 @@ class StateSpace:
             root,
             lags=read_lags(lags),
             accumulators=accumulators,
-            has_sub_steps=dt is not None,
+            has_sub_steps=dt is not None or events is not None,
         )
-        rows = read_rows(functions, symbols, axis, units, t0, dt, read_weights(units, weights))
-        check_names([name, *functions.states, *symbols.names_among(functions.used())])
-        check_names([*rows.observed, *symbols.unit])
-        interpolated, traced = _interpolated(functions, symbols, rows, units)
-        columns = {
-            key: symbols.columns[key] if key in symbols.columns else pt.tensor(shape=x.shape[1:])
-            for key, x in (rows.observed | rows.covariates).items()
-        }
-        axes = {column: table.axes.get(header) for column, header in symbols.headers.items()}
-        axes |= traced["observation"].axes | traced["initial"].axes
-        panel = rows.panel
-        self._series = Series(
-            name=name,
-            initial=traced["initial"],
-            transition=traced["transition"],
-            observation=traced["observation"],
-            proposal=traced.get("proposal"),
-            states=functions.states,
-            columns=columns,
-            t=symbols.t,
-            dt=symbols.dt,
-            outer=tuple(functions.outer.values()),
-            observed=rows.observed,
-            covariates=rows.covariates,
-            timeline=rows.timeline,
-            accumulators=accumulators,
-            counts=functions.counts,
-            axes={key: value for key, value in axes.items() if value},
-            panel=panel,
-            unit=next(iter(symbols.unit.values()), None),
-            lagged=tuple(key for key in symbols.lags if lags_name(key) in columns),
-            interpolated=interpolated,
-        )
+        self._series = _series(name, functions, symbols, timed, sides, options, accumulators)
+        for doubt in start_doubts(self._series):
+            warn(doubt)
+        panel = self._series.panel
         if panel is not None and panel.by in root.named_vars:
             raise ValueError(f"by={by!r} is also the name of a variable of the model. Rename one.")
         attach(self._series, list(functions.outer), model)
@@ -157,20 +151,12 @@ class StateSpace:
             root.add_coord(panel.by, list(panel.labels))
 
     def __repr__(self) -> str:
-        series = self._series
+        series = self._series.shown
         units = f", units={len(series.panel.timelines)}" if series.panel else ""
         return (
             f"StateSpace({series.name!r}, states={list(series.states)}, "
             f"observed={list(series.observed)}, rows={len(series.timeline)}{units})"
         )
-
-
-def _read_series(data: Any) -> tuple[Table, TimeAxis | None]:
-    table = read_table(data)
-    if table.index is not None and len(table.index) == 0:
-        raise ValueError("There is no observation at all: data has no rows.")
-    check_row_order(table)
-    return table, None if table.index is None else read_time_axis(table.index)
 
 
 def _coordinate(model: pm.Model, by: Any) -> Any:
@@ -180,30 +166,71 @@ def _coordinate(model: pm.Model, by: Any) -> Any:
     return range(int(model.dim_lengths[by].eval())) if labels is None else labels
 
 
-def _interpolated(
-    functions: Functions, symbols: Symbols, rows: Rows, units: Units | None
-) -> tuple[Covariates | None, dict[str, Traced]]:
-    """The covariates in use, and the functions with each replaced by its value at their time."""
+def _has_whole_times(timed: TimedTable, options: Options, events: SideTable | None) -> bool:
+    """Whether every step ends at a whole `t`, which may then index."""
+    starts = options.t0.values() if isinstance(options.t0, dict) else [options.t0]
+    if options.dt is not None or any(isinstance(x, float) and x % 1 for x in starts):
+        return False
+    clock = Clock() if timed.units is None else timed.units.axis.clock
+    times = [] if timed.units is None else [timed.units.axis.times]
+    times += [] if events is None else [events.times_on(clock)]
+    return all(map(is_whole, times))
 
-    def taken_by(*roles: str) -> list[str]:
-        used = functions.used(*roles)
-        return [name for name, x in sorted(symbols.interpolated.items()) if x in used]
 
-    if symbols.covariates is None or not taken_by():
-        return None, functions.traced
-    if not rows.axis.has_distances:
-        refuse_labels(rows.axis)
-    knots = symbols.covariates.knots(taken_by(), rows.axis, units)
-    covariates = Covariates(rows.axis, knots, taken_by("transition", "observation"))
-    is_early, is_stepped = taken_by("initial", "transition", "proposal"), ("transition", "proposal")
-    for position, timeline in timelines_of(rows.timeline, rows.panel).items():
-        first = timeline.start if is_early else timeline.times[0]
-        needs = "the series, from t0," if is_early else "the series"
-        covariates.check_span(position, first, timeline.times[-1], needs)
-    unit, traced = next(iter(symbols.unit.values()), None), {}
-    for role, function in functions.traced.items():
-        graphs = covariates.graphs(
-            symbols.t - symbols.dt if role in is_stepped else symbols.t, unit
-        )
-        traced[role] = function.replaced({symbols.interpolated[k]: x for k, x in graphs.items()})
-    return covariates, traced
+def _series(
+    name: str,
+    functions: Functions,
+    symbols: Symbols,
+    timed: TimedTable,
+    sides: Mapping[str, SideTable],
+    options: Options,
+    accumulators: tuple[str, ...],
+) -> Series:
+    needs = needs_of(functions, symbols)
+    check_names([name, *functions.states, *needs.columns, *needs.covariates, *needs.events])
+    check_names([*needs.observed, *symbols.unit])
+    if needs.events:
+        restarted = [functions.states[state] for state in accumulators]
+        needs = replace(needs, traced=with_events(needs.traced, symbols, needs.events, restarted))
+        accumulators = ()
+    needs = replace(needs, derived=frozenset(k for k in symbols.columns if not is_storable(k)))
+    data = read_data(timed, needs, options)
+    tables = {k: read_side_table(side, getattr(needs, k)) for k, side in sides.items()}
+    source = Source(needs, options, data, tables.get("covariates"), tables.get("events"))
+    source.schedule.warn_of_strangers()
+    rows, covariates = checked_rows(source, {})
+
+    unit = next(iter(symbols.unit.values()), None)
+    traced = with_covariates(needs.traced, source, covariates, (symbols.t, symbols.dt, unit))
+    columns = {
+        key: symbols.columns[key] if key in symbols.columns else pt.tensor(shape=x.shape[1:])
+        for key, x in (rows.observed | rows.covariates).items()
+    }
+    axes: dict[str, Any] = {
+        key: {axis.name: axis.labels for axis in symbols.axes[key]}
+        for key in (symbols.headers if timed.table.has_dimensions else ())
+    }
+    axes |= traced["observation"].axes | traced["initial"].axes
+    return Series(
+        name=name,
+        initial=traced["initial"],
+        transition=traced["transition"],
+        observation=traced["observation"],
+        proposal=traced.get("proposal"),
+        states=functions.states,
+        columns=columns,
+        t=symbols.t,
+        dt=symbols.dt,
+        outer=tuple(functions.outer.values()),
+        observed=rows.observed,
+        covariates=rows.covariates,
+        timeline=rows.timeline,
+        accumulators=accumulators,
+        counts=functions.counts,
+        axes={key: value for key, value in axes.items() if value},
+        panel=rows.panel,
+        unit=unit,
+        lagged=tuple(key for key in symbols.lags if lags_name(key) in columns),
+        interpolated=covariates,
+        source=source,
+    )

@@ -1,18 +1,21 @@
 """The symbolic arguments that the user's functions may ask for."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pytensor.tensor as pt
 
 from ssm_gpo._errors import plain_name
-from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.data.columns import numeric_column, stored_kind
-from ssm_gpo.spec.data.covariate_table import CovariateTable
+from ssm_gpo._types import Shape, Tensor
+from ssm_gpo.spec.data.columns import stored_kind
+from ssm_gpo.spec.data.labels import Axis, Coordinates, completed
 from ssm_gpo.spec.data.table import Table
-from ssm_gpo.spec.names import ROW_START, lags_name
+from ssm_gpo.spec.names import ROW_END, ROW_START, lags_name
+from ssm_gpo.spec.rows.side_tables import SideTable
 from ssm_gpo.spec.whole import is_whole
 
 
@@ -21,22 +24,30 @@ class Symbols:
 
     Attributes
     ----------
+    columns : the placeholders of the data's columns, and of those that we derive.
+    from_tables : those of the columns of `covariates` and of `events`, under these two names.
+    axes : for each of the user's columns, the order that the model has its elements in.
+    headers : for each column of the data, what the table calls it.
     whole : the placeholders whose values are whole numbers, so that they may index.
     integers : those among them that were stored as integers.
     unit : in a panel, the unit's position, under the name of the argument.
-    headers : for each column in use, what the data calls it.
     lags : how many of its last values each observed variable has.
-    interpolated : the columns of `covariates`.
     """
 
     def __init__(
-        self, table: Table, *, whole_times: bool, by: str | None, covariates: CovariateTable | None
+        self,
+        table: Table,
+        side_tables: Mapping[str, SideTable],
+        coordinates: Coordinates,
+        *,
+        whole_times: bool,
+        by: str | None,
     ) -> None:
-        self.table, self.covariates = table, covariates
+        self.table, self._side_tables, self._coordinates = table, side_tables, coordinates
         self.lags: dict[str, int] = {}
-        self.interpolated: dict[str, Tensor] = {}
-        self.values: dict[str, Array] = {}
         self.columns: dict[str, Tensor] = {}
+        self.from_tables: dict[str, dict[str, Tensor]] = {"covariates": {}, "events": {}}
+        self.axes: dict[str, list[Axis]] = {}
         self.headers: dict[str, Any] = {}
         self.t, self.dt = pt.dscalar("t"), pt.dscalar("dt")
         self.whole: set[Tensor] = {self.t} if whole_times else set()
@@ -46,35 +57,73 @@ class Symbols:
 
     def headings(self) -> list[Any]:
         """The names that the tables and the unit take up."""
-        others = () if self.covariates is None else self.covariates.table.columns
+        others = (name for side in self._side_tables.values() for name in side.table.columns)
         return [*(() if self.table.is_bare else self.table.columns), *others, *self.unit]
 
     def has_column(self, name: str) -> bool:
         return self.table.is_bare or self.table.header(name) is not None
 
-    def names_among(self, graph: Collection[Tensor]) -> list[str]:
-        """Of the users' own columns."""
-        own = {name: self.columns[name] for name in self.values} | self.interpolated
-        return [name for name, symbol in own.items() if symbol in graph]
-
     def argument(self, name: str) -> Tensor:
         for observed in (key for key in self.lags if lags_name(key) == name):
             return self._lags_of(observed)
-        own = None if self.table.is_bare else self.table.header(name)
-        other = self.covariates and self.covariates.table.header(name)
-        if self.covariates is None or other is None or (own == name and other != name):
-            return self.column(name)
-        if own is not None and (own == name or other != name):
-            raise ValueError(f"{name!r} is a column of both data and covariates. Drop one.")
-        if name not in self.interpolated:
-            shape = self.covariates.column(name).shape[1:]
-            self.interpolated[name] = pt.tensor(name, shape=shape)
-        return self.interpolated[name]
+        tables = {"data": self.table} | {k: side.table for k, side in self._side_tables.items()}
+        found = {option: table.header(name) for option, table in tables.items()}
+        exact = [option for option, header in found.items() if header == name]
+        first, *others = exact or [k for k, header in found.items() if header] or ["data"]
+        if others:
+            raise ValueError(f"{name!r} is a column of both {first} and {others[0]}. Drop one.")
+        return self.column(name) if first == "data" else self._from_table(first, name)
 
-    def is_first_step(self) -> Tensor:
+    def column(self, name: str, declared: Mapping[str, pd.Index] | None = None) -> Tensor:
+        """Of the data. `declared` has the labels along the dims of an observed variable."""
+        table = self.table
+        if name in self.columns and not declared:
+            return self.columns[name]
+        header = next(iter(table.columns)) if table.is_bare else table.header(name)
+        self.axes[name] = self._order_of_elements(name, table.axes.get(header, []), declared)
+        values = table.numbers(name, self.axes[name])
+        if name not in self.columns:
+            kind = stored_kind(name, table.columns[header])
+            dtype = "bool" if kind == "b" else "float64"
+            symbol = self.columns[name] = pt.tensor(name, dtype=dtype, shape=values.shape[1:])
+            self.headers[name] = header
+            if is_whole(values[~np.isnan(values)]):
+                self.whole.add(symbol)
+                self.integers.update([symbol] if kind == "i" else [])
+        return self.columns[name]
+
+    def derived(self, name: str, shape: Shape = ()) -> Tensor:
+        """A column of our own."""
+        return self.columns.setdefault(name, pt.tensor(shape=shape))
+
+    def is_first_step(self, start: str = ROW_START) -> Tensor:
         """Of those that lead to a row: it starts less than half a step after the row before."""
-        start = self.columns.setdefault(ROW_START, pt.dscalar())
-        return self.t - self.dt < start + self.dt / 2
+        return self.t - self.dt < self.derived(start) + self.dt / 2
+
+    def is_last_step(self) -> Tensor:
+        return self.t > self.derived(ROW_END) - self.dt / 2
+
+    def _from_table(self, option: str, name: str) -> Tensor:
+        if name not in self.from_tables[option]:
+            side = self._side_tables[option]
+            given = side.table.axes.get(side.table.header(name), [])
+            self.axes[name] = self._order_of_elements(name, given, None)
+            values = side.numbers(name, self.axes[name])
+            symbol = self.from_tables[option][name] = pt.tensor(name, shape=values.shape[1:])
+            if option == "events" and is_whole(values[~np.isnan(values)]):
+                self.whole.add(symbol)
+        return self.from_tables[option][name]
+
+    def _order_of_elements(
+        self, name: str, given: list[Axis], declared: Mapping[str, pd.Index] | None
+    ) -> list[Axis]:
+        """The model's where it has one. Otherwise it is this table's, which later ones follow."""
+        last = [Axis(*entry) for entry in (declared or {}).items()]
+        wanted = [Axis()] * (len(given) - len(last)) + last
+        if given:
+            wanted = completed(f"Column {name!r}", wanted, given, self._coordinates)
+        pairs = zip_longest(wanted, given, fillvalue=Axis())
+        return [own if axis.labels is None else axis for axis, own in pairs]
 
     def _lags_of(self, observed: str) -> Tensor:
         name, column = lags_name(observed), self.column(observed)
@@ -83,20 +132,6 @@ class Symbols:
             self.columns[name] = pt.tensor(name, dtype=column.dtype, shape=shape)
             for kind in (self.whole, self.integers):
                 kind.update([self.columns[name]] if column in kind else [])
-        return self.columns[name]
-
-    def column(self, name: str) -> Tensor:
-        if name not in self.columns:
-            table = self.table
-            header = next(iter(table.columns)) if table.is_bare else table.header(name)
-            values = numeric_column(name, table.columns[header], table.index)
-            kind = stored_kind(name, table.columns[header])
-            dtype = "bool" if kind == "b" else "float64"
-            symbol = self.columns[name] = pt.tensor(name, dtype=dtype, shape=values.shape[1:])
-            self.values[name], self.headers[name] = values, header
-            if is_whole(values[~np.isnan(values)]):
-                self.whole.add(symbol)
-                self.integers.update([symbol] if kind == "i" else [])
         return self.columns[name]
 
 

@@ -24,6 +24,8 @@ from ssm_gpo.spec.operators import is_library, tracing_operators
 from ssm_gpo.spec.symbols import Arguments
 from ssm_gpo.spec.whole import uncut
 
+# The functions that take a step.
+STEPPING = ("transition", "proposal")
 _SYMBOLIC_ADVICE = (
     "States, parameters, covariates and time are symbolic here, so Python's `if`, `==`, `and`, "
     "`max` and `round`, the `math` module and most of NumPy cannot see their values. Use "

@@ -33,12 +33,12 @@ class Ensemble:
         self.compiled, self.labels = compile_model(model), Labels(model)
         self.data, self.seed = self.compiled.data(), resolve_seed(random_seed)
         self.generator = generator(child_seed(self.seed, 0))
-        draws = read_draws(self.compiled, params)
+        draws = read_draws(model, params)
         if not draws:
-            draws = {k: x[None, None] for k, x in read_point(self.compiled, params).items()}
+            draws = {k: x[None, None] for k, x in read_point(model, params).items()}
         self.sample_shape = next(iter(draws.values())).shape[:2] if draws else (1, 1)
         count = int(np.prod(self.sample_shape))
-        draws = with_estimates_for_gaps(self.compiled, params, draws)
+        draws = with_estimates_for_gaps(model, params, draws)
         self.size = count if size is None else min(size, count)
         picks = ((np.arange(self.size) + 0.5) * count / self.size).astype(int)
         self.draws = {k: x.reshape(count, *x.shape[2:])[picks] for k, x in draws.items()}

@@ -1,6 +1,5 @@
 """`forecast`."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -70,12 +69,7 @@ def forecast(
         widest = max(map(path_floats, ensemble.compiled.programs))
         n_floats = 2 * draws * periods * widest * ensemble.n_pieces
         check_memory(n_floats, f"{draws:,} paths of {periods:,} periods", "Lower draws or periods.")
-    names = {series.name for series in ensemble.compiled.series}
-    is_by_series = len(names) > 1 and isinstance(scenario, Mapping) and scenario.keys() <= names
-    futures = [
-        read_futures(series, periods, scenario.get(series.name) if is_by_series else scenario)
-        for series in ensemble.compiled.series
-    ]
+    futures = read_futures(ensemble.compiled.series, periods, scenario)
 
     parts, total = [], ensemble.n_pieces * ensemble.size
     with (

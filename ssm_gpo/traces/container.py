@@ -25,6 +25,8 @@ def build_trace(groups: Mapping[str, xr.Dataset], settings: Mapping[str, Any]) -
         "format_version": FORMAT_VERSION,
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
         **{f"{name.replace('-', '_')}_version": version(name) for name in _PACKAGES},
+        # The record of the data's clock must come with a single group too.
+        **groups.get("observed_data", xr.Dataset()).attrs,
         **{key: plain(value) for key, value in settings.items() if value is not None},
     }
     labelled = {

@@ -1,5 +1,6 @@
 """Arrays as xarray data with the model's dimensions and the data's own times."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,9 +10,12 @@ import pymc as pm
 import xarray as xr
 
 from ssm_gpo._types import Array, Shape
+from ssm_gpo.spec.data.labels import LABELLED, Axis, aligned, as_labels
 from ssm_gpo.spec.graphs import is_data
-from ssm_gpo.spec.names import is_storable
+from ssm_gpo.spec.names import AMOUNT, is_storable
+from ssm_gpo.spec.origin import records
 from ssm_gpo.spec.series import Series, find_series
+from ssm_gpo.spec.time.parsing import is_cftime, period_starts
 from ssm_gpo.spec.whole import is_whole
 from ssm_gpo.traces.unit_grid import UnitGrid
 
@@ -42,12 +46,25 @@ class Labels:
         array = self.variables({name: np.empty(shape)})[name]
         return [array.get_index(dim) for dim in array.dims]
 
+    def in_order(self, subject: str, name: str, value: Any, leading: int = 0) -> Any:
+        """A value for the model's variable `name`, with any labels of its own matched.
+
+        `subject` says what it is, for messages. So many `leading` axes stay as they are.
+        """
+        model = self._model
+        if name not in model.named_vars or not isinstance(value, LABELLED):
+            return value
+        dims = model.named_vars_to_dims.get(name) or [None] * model[name].ndim
+        axes = [Axis(dim, as_labels(model.coords.get(dim))) for dim in dims]
+        return aligned(subject, value, axes, model.coords, leading)
+
     def name(self, series: Series, name: str) -> str:
         return name if len(self.series) == 1 else f"{series.name}::{name}"
 
     def time_dim(self, series: Series) -> str:
         taken = {*self._model.named_vars, *self._model.coords, *series.states, *series.columns}
         taken |= {*series.interpolated.names} if series.interpolated else set()
+        taken |= {*series.source.needs.events} if series.source else set()
         options = (series.timeline.index.name, "time", "time_index", f"{series.name}_time")
         dim = next(o for o in options if isinstance(o, str) and is_storable(o) and o not in taken)
         return self.name(series, dim)
@@ -59,6 +76,9 @@ class Labels:
         leading: Sequence[str] = (),
     ) -> xr.Dataset:
         """States, columns or diagnostics, with `leading` dimensions, then time, then any units."""
+        if (is_shown := series.timeline.is_shown) is not None:
+            values = {k: x.compress(is_shown, axis=len(leading)) for k, x in values.items()}
+            series = series.shown
         time, panel = self.time_dim(series), series.panel
         first: dict[str, Any] = {**dict.fromkeys(leading), time: series.timeline.index}
         if panel is not None:
@@ -86,6 +106,7 @@ class Labels:
 
         Unless a panel's rows fill its grid, they lie along one dimension.
         """
+        rows, series = series.timeline.next_shown[rows], series.shown
         time, panel = self.time_dim(series), series.panel
         index, leading = series.timeline.index[rows], dict.fromkeys(SAMPLE_DIMS)
         if panel is None:
@@ -118,14 +139,26 @@ class Labels:
             parts["observed_data"].append(self.over_time(series, columns))
             known = {name: x for name, x in series.covariates.items() if is_storable(name)}
             known |= series.interpolated.at_rows(series.timelines) if series.interpolated else {}
+            known |= _amounts_by_row(series)
             parts["constant_data"].append(self.over_time(series, known))
         groups = {
             group: xr.merge(datasets, compat="override", join="exact")
             for group, datasets in parts.items()
         }
+        groups["observed_data"].attrs = records(self.series)
         return {
             group: dataset.copy(deep=True) for group, dataset in groups.items() if dataset.data_vars
         }
+
+
+def _amounts_by_row(series: Series) -> dict[str, Array]:
+    """Of each column of events: its total since the data's row before."""
+    timeline, totals = series.timeline, {}
+    places = np.flatnonzero(timeline.shown_rows)[timeline.next_shown]
+    for name in series.source.needs.events if series.source else ():
+        totals[name] = np.zeros_like(amounts := series.covariates[AMOUNT.format(name)])
+        np.add.at(totals[name], places, amounts)
+    return totals
 
 
 def as_declared(values: Array, is_count: bool) -> Array:
@@ -137,13 +170,18 @@ def storable(labels: Any) -> tuple[Array, dict[str, str]]:
     """Labels in a type that netCDF holds, and attributes for what the type leaves out."""
     index = pd.Index(labels, tupleize_cols=False)
     if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp().to_numpy(), {"period": index.freqstr}
+        return period_starts(index).to_numpy(), {"period": index.freqstr}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         # Local times, unless a change of the clocks repeats one.
         local = index.tz_localize(None)
         if local.is_unique and local.is_monotonic_increasing:
             return local.to_numpy(), {"time_zone": str(index.tz)}
         return index.tz_convert(None).to_numpy(), {"time_zone": "UTC"}
+    if len(index) and is_cftime(index[0]):
+        # As ordinary dates, which plots can show, unless there is a 30 February.
+        with contextlib.suppress(ValueError):
+            dates = np.array([date.isoformat() for date in index], dtype="datetime64[us]")
+            return dates, {"cftime_calendar": index[0].calendar}
     values = index.to_numpy()
     return values if values.dtype.kind in "biufmM" else np.array(
         [str(x) for x in index], dtype=object

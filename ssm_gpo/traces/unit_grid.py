@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ssm_gpo._types import Array
-from ssm_gpo.spec.data.time_axis import is_labels
 from ssm_gpo.spec.panel import Panel
+from ssm_gpo.spec.time.parsing import is_labels
 
 # If each unit has times of its own, a grid of all times grows with the square of the units. It is
 # used while it has at most so many cells for each row, or so many in all.

@@ -184,7 +184,7 @@ def test_the_trace_has_their_values_at_the_rows():
         (lambda: seen(LONG, OWN[:5], by="town"), "no rows for town 'a'"),
         (lambda: seen(Y, BY_DATE), "Index both by numbers, or both by dates"),
         (lambda: seen(Y, TABLE[::-1]), "given as covariates=: data runs newest first"),
-        (lambda: seen(Y, TABLE.replace(3, np.nan)), "cannot have gaps"),
+        (lambda: seen(Y, TABLE.replace(0.5, np.nan)), "no 'u' at 2.2.*cannot have gaps"),
         (lambda: seen(Y.to_frame("y").assign(u=1), TABLE), "both data and covariates"),
         (lambda: seen(Y, TABLE.values), "needs named columns"),
         (lambda: seen(Y.set_axis(list("abcd")), TABLE), "do not say how far apart"),

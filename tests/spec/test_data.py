@@ -15,8 +15,8 @@ from oracles import AR_PARAMS, ar_data, ar_exact, ar_functions, ar_model, kalman
 from scipy import stats
 
 import ssm_gpo as ssm
-from ssm_gpo.spec.data.time_axis import read_time_axis
-from ssm_gpo.spec.timeline import build_timeline
+from ssm_gpo.spec.time.axis import read_time_axis
+from ssm_gpo.spec.time.timeline import read_stepping
 
 WHOLE, GAPPY = [1, 3, 0, 2], [1, None, 0, 2]
 FLOATS = np.array(GAPPY, dtype=float)
@@ -275,6 +275,7 @@ def test_what_an_accumulator_covers():
 )
 def test_a_gap_has_the_fewest_sub_steps(gaps, per_step, unit):
     axis = read_time_axis(pd.Index(np.cumsum(gaps) * unit))
-    timeline = build_timeline(axis, 0, per_step * unit)
+    stepping = read_stepping(axis, np.zeros(len(gaps), int), per_step * unit)
+    timeline = stepping.timeline(axis.index, 0, axis.times)
     assert timeline.counts.tolist() == [-(-gap // per_step) for gap in gaps]
     np.testing.assert_allclose(timeline.counts * timeline.lengths, np.array(gaps) * unit)

@@ -11,7 +11,7 @@ from ssm_gpo.compiler.program import Graphs, Inputs
 from ssm_gpo.filters.base import Smoothed
 from ssm_gpo.filters.particle.history import History
 from ssm_gpo.filters.particle.resampling import invert_cdf
-from ssm_gpo.spec.timeline import Timeline
+from ssm_gpo.spec.time.timeline import Timeline
 
 # Ancestors that are tried at each row, besides the true one. A path then finds another even where
 # only one particle in ten could have led to it.

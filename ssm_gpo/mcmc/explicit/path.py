@@ -27,7 +27,7 @@ from ssm_gpo.traces.unit_grid import UnitGrid
 def add_explicit_path(series: Series, outer: Sequence[Tensor], prefix: str, time: str) -> None:
     """`outer` has the model's variables for the series' placeholders; `time` is a dimension."""
     constants = dict(zip(series.outer, outer, strict=True))
-    timeline = series.timeline
+    timeline, shown = series.timeline, np.flatnonzero(series.timeline.shown_rows)
     paths = _path(series, constants, _initial(series, constants, prefix), prefix)
     by_row = _inputs(series, np.arange(len(timeline)), timeline.times)
     for (name, state), path in zip(series.states.items(), paths, strict=True):
@@ -35,14 +35,15 @@ def add_explicit_path(series: Series, outer: Sequence[Tensor], prefix: str, time
             f"{prefix}{name}_dim_{i}": range(length) for i, length in enumerate(state.type.shape)
         }
         pm.modelcontext(None).add_coords({dim: list(labels) for dim, labels in axes.items()})
-        if series.panel is None:
-            by_row[state] = pm.Deterministic(prefix + name, path, dims=(time, *axes))
+        by_row[state] = path
+        if (panel := series.shown.panel) is None:
+            own = path if timeline.is_shown is None else path[shown]
+            pm.Deterministic(prefix + name, own, dims=(time, *axes))
             continue
-        rows = UnitGrid.of(series.panel).spread(np.arange(len(timeline)), 0)
+        rows = UnitGrid.of(panel).spread(shown, 0)
         padded = pt.concatenate([path, np.full((1, *state.type.shape), np.nan)])
         cells = padded[np.nan_to_num(rows, nan=len(timeline)).astype(int)]
-        pm.Deterministic(prefix + name, cells, dims=(time, series.panel.by, *axes))
-        by_row[state] = path
+        pm.Deterministic(prefix + name, cells, dims=(time, panel.by, *axes))
     for name in series.observed:
         _observe(series, name, constants, by_row, prefix, None if series.panel else time)
 
@@ -211,7 +212,7 @@ def _observe(
         data = series.observed[name][rows].astype(variable.dtype)
         size = data.shape[: data.ndim - op.ndim_supp]
         draw = op.make_node(pytensor.shared(np.random.default_rng(0)), size, *arguments).outputs[1]
-        dims = (time,) if time and data.shape == (len(present),) else None
+        dims = (time,) if time and data.shape == (len(series.shown.timeline),) else None
         pm.modelcontext(None).register_rv(draw, prefix + name, observed=data, dims=dims)
         return
     mask = pt.tensor(dtype="bool", shape=present.shape[1:])

@@ -29,8 +29,8 @@ _JITTER = 1e-6
 def starting_moments(likelihood: Likelihood, start: Any) -> tuple[Array, Array]:
     """A mean and a covariance, in unconstrained coordinates, from a trace or a dict."""
     space, region = likelihood.space, prior_region(likelihood.space)
-    point = read_point(likelihood.compiled, start)
-    draws = read_draws(likelihood.compiled, start)
+    point = read_point(likelihood.model, start)
+    draws = read_draws(likelihood.model, start)
     if draws is None:
         return space.point_from(point, region.middle, "start"), np.diag(
             (_ABOUT_A_POINT * region.width) ** 2

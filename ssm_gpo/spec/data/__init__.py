@@ -1,4 +1,4 @@
-"""From the user's container to checked columns and times.
+"""From the user's container to named columns of checked numbers, matched by label.
 
-Read `table.py` first.
+Read `table.py` first. `labels.py` aligns everything that has labels, parameters too.
 """

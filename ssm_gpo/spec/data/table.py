@@ -1,18 +1,18 @@
-"""The containers that `data` may be, read as named columns along one index."""
+"""Named columns along one index, which is what every container becomes."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from ssm_gpo._errors import plain_name, quoted
 from ssm_gpo._types import Array
-from ssm_gpo.spec.data.columns import is_blank
+from ssm_gpo.spec.data.columns import is_blank, numeric_column
+from ssm_gpo.spec.data.labels import Axis, reordered
 
-_TIME_NAMES = ("time", "t", "date")
+# What a column or a dimension of times is called, in order of preference.
+TIME_NAMES = ("time", "t", "date")
 
 
 @dataclass(frozen=True)
@@ -23,132 +23,87 @@ class Table:
     index: pd.Index | None = None
     # A lone array or Series belongs to the one observed variable, whatever its name.
     is_bare: bool = False
-    # Dimensions after time, with their labels, for columns that came from xarray.
-    axes: dict[Any, dict[str, pd.Index]] = field(default_factory=dict)
+    # The axes after time, for columns that have labels along them.
+    axes: dict[Any, list[Axis]] = field(default_factory=dict)
+    # Whether results take their dimensions from those axes, as they do from an xarray Dataset's.
+    has_dimensions: bool = False
 
     @property
     def is_positional(self) -> bool:
         """Whether the rows have no times of their own."""
         return self.index is None or self.index.equals(pd.RangeIndex(len(self.index)))
 
-    def header(self, name: str) -> Any:
-        """The column of this name, or the only one that differs in case or in spaces around it."""
+    def alike(self, name: str) -> list[Any]:
+        """The column of this name, or else all that differ only in case or in spaces around it."""
+        if self.is_bare:
+            return []
         if name in self.columns:
-            return name
-        alike = [
-            x for x in self.columns if isinstance(x, str) and plain_name(x) == plain_name(name)
-        ]
-        if len(alike) > 1:
+            return [name]
+        return [x for x in self.columns if isinstance(x, str) and plain_name(x) == plain_name(name)]
+
+    def header(self, name: str) -> Any:
+        """The only such column, or None."""
+        if len(alike := self.alike(name)) > 1:
             raise ValueError(
                 f"data has no column {name!r}, and each of {quoted(alike)} could be meant. "
                 "Rename the right one."
             )
         return alike[0] if alike else None
 
-    def time_column(self) -> pd.Index | None:
-        """The column that is named as the time, if there is one."""
-        names = [x for name in _TIME_NAMES for x in self.columns if plain_name(x) == name]
-        if self.is_bare or not names:
-            return None
-        column = self.columns[names[0]]
-        is_polars = type(column).__module__.startswith("polars")
-        return pd.Index(column.to_list() if is_polars else column, name=names[0])
+    def has(self, name: str) -> bool:
+        """As a column, or as a level of the index."""
+        return name in getattr(self.index, "names", ()) or bool(self.alike(name))
+
+    def numbers(self, name: str, axes: list[Axis]) -> Array:
+        """The column for the model's variable `name`, with its elements in the order of `axes`."""
+        header = next(iter(self.columns)) if self.is_bare else self.header(name)
+        values = numeric_column(name, self.columns[header], self.index)
+        return reordered(f"Column {name!r}", values, self.axes.get(header, []), axes)
+
+    def is_along_rows(self, header: Any, n_rows: int) -> bool:
+        """Whether it has a single cell in each row. A dict may hold other things too."""
+        column = self.columns[header]
+        if isinstance(column, list | tuple | range):
+            return len(column) == n_rows and np.ndim(column[0]) == 0
+        return isinstance(shape := getattr(column, "shape", None), tuple) and shape == (n_rows,)
+
+    def as_index(self, header: Any) -> pd.Index:
+        column = self.columns[header]
+        if np.ndim(column) != 1:
+            raise ValueError(f"The column {header!r} must hold one label or time in each row.")
+        return pd.Index(column, name=header, tupleize_cols=False)
+
+    def renumbered(self) -> "Table":
+        assert self.index is not None
+        return replace(self, index=pd.RangeIndex(len(self.index)))
+
+    def take(self, rows: Array, n_rows: int) -> "Table":
+        """These of its `n_rows` rows."""
+
+        def taken(column: Any) -> Any:
+            if isinstance(column, pd.Series | pd.Index):
+                return column.take(rows)
+            cells = column if isinstance(column, np.ndarray) else np.asarray(column, dtype=object)
+            return cells[rows] if cells.shape[:1] == (n_rows,) else column
+
+        columns = {header: taken(column) for header, column in self.columns.items()}
+        index = None if self.index is None or self.is_positional else self.index[rows]
+        return replace(self, columns=columns, index=index)
 
 
-def read_table(data: Any) -> Table:
-    table = as_table(data)
-    if table.is_positional:
-        names = [
-            x for x in table.columns if plain_name(x) in ("date", "time") and not table.is_bare
-        ]
-        times = table.columns[names[0]] if names else None
-    else:
-        times = table.index
-    if times is None or np.ndim(times) != 1 or isinstance(times, pd.MultiIndex):
-        return table
-    return without_empty_rows(table, np.asarray(times))[0]
-
-
-def without_empty_rows(table: Table, keys: Array) -> tuple[Table, Array]:
+def without_empty_rows(table: Table, keys: pd.Index) -> tuple[Table, Array]:
     """Spreadsheets export rows with nothing in them. With a key, such a row is a missing value.
 
-    It returns too which rows are kept.
+    It returns too the numbers of the rows that are kept.
     """
-    is_text = keys.dtype.kind in "OU"
-    is_empty = np.array([is_blank(x) for x in keys], bool) if is_text else pd.isna(keys)
-    if not is_empty.any():
-        return table, ~is_empty
-    columns = {
-        name: np.asanyarray(column, dtype=object)
-        for name, column in table.columns.items()
-        if np.shape(np.asanyarray(column, dtype=object))[:1] == is_empty.shape
-    }
-    for row in np.flatnonzero(is_empty):
-        is_empty[row] = all(is_blank(x) for c in columns.values() for x in np.ravel(c[row]))
-    if not is_empty.any():
-        return table, ~is_empty
-    kept = {name: column[~is_empty] for name, column in columns.items()}
-    index = None if table.is_positional else pd.Index(table.index)[~is_empty]
-    return replace(table, columns=table.columns | kept, index=index), ~is_empty
-
-
-def as_table(data: Any) -> Table:
-    if isinstance(data, pd.DataFrame):
-        return Table({name: data[name] for name in data.columns}, data.index)
-    if isinstance(data, pd.Series):
-        return Table({data.name: data}, data.index, is_bare=True)
-    if isinstance(data, xr.DataArray):
-        table = _from_dataset(data.to_dataset(name="values"))
-        return Table({"values": table.columns["values"]}, table.index, True, table.axes)
-    if isinstance(data, xr.Dataset):
-        return _from_dataset(data)
-    if isinstance(data, Mapping):
-        return Table(dict(data), _shared_index(data))
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        return Table({column.name: column for column in data.get_columns()})
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return Table({name: data[name] for name in data.dtype.names})
-    if isinstance(data, list | tuple) or hasattr(data, "__array__"):
-        return Table({None: data}, is_bare=True)
-    raise TypeError(
-        "data must be a DataFrame, a Series, an xarray Dataset, a dict of arrays or an array, "
-        f"not {type(data).__name__}. To use a file, read it with pandas first."
-    )
-
-
-def _shared_index(columns: Mapping[Any, Any]) -> pd.Index | None:
-    indexes = {
-        name: as_table(column).index
-        for name, column in columns.items()
-        if isinstance(column, pd.Series | pd.DataFrame | xr.DataArray)
-    }
-    if not indexes:
-        return None
-    (first_name, first), *others = indexes.items()
-    for name, index in others:
-        if first is not None and not first.equals(index):
-            raise ValueError(
-                f"Columns {first_name!r} and {name!r} have different indexes, so their rows "
-                "cannot be matched. Align them first, for example with pd.concat(axis=1)."
-            )
-    return first
-
-
-def _from_dataset(dataset: xr.Dataset) -> Table:
-    leading = [variable.dims[0] for variable in dataset.data_vars.values() if variable.ndim]
-    dated = [dim for dim, index in dataset.indexes.items() if isinstance(index, pd.DatetimeIndex)]
-    candidates = [*_TIME_NAMES, *dated, *set(leading)]
-    time = next((dim for dim in candidates if dim in dataset.sizes), None)
-    if time is None or (time not in (*_TIME_NAMES, *dated) and len(set(leading)) > 1):
-        raise ValueError("It is not clear which dimension of data is time. Name it 'time'.")
-    along_time = {
-        str(name): variable.transpose(time, ...)
-        for name, variable in dataset.variables.items()
-        if time in variable.dims and name != time
-    }
-    axes = {
-        name: {str(dim): dataset.get_index(dim) for dim in variable.dims[1:]}
-        for name, variable in along_time.items()
-    }
-    columns = {name: variable.values for name, variable in along_time.items()}
-    return Table(columns, dataset.get_index(time), axes=axes)
+    codes, distinct = pd.factorize(keys)
+    is_empty = np.array([*map(is_blank, distinct), True] if keys.dtype.kind in "OU" else [])
+    is_empty = is_empty[codes] if is_empty.size else codes < 0
+    if is_empty.any():
+        candidates = np.flatnonzero(is_empty)
+        for header, column in table.take(candidates, len(keys)).columns.items():
+            if column is not table.columns[header]:
+                cells = np.asanyarray(column, dtype=object).reshape(len(candidates), -1)
+                is_empty[candidates] &= [all(map(is_blank, row)) for row in cells]
+    kept = np.flatnonzero(~is_empty)
+    return table.take(kept, len(keys)) if is_empty.any() else table, kept

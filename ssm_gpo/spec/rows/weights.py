@@ -7,18 +7,19 @@ import numpy as np
 from ssm_gpo._errors import unknown_name
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import numeric_column, refuse_cells
-from ssm_gpo.spec.data.units import Units, shown
+from ssm_gpo.spec.data.labels import shown
+from ssm_gpo.spec.data.table import Table
+from ssm_gpo.spec.rows.units import Units
 
 
-def read_weights(units: Units | None, name: Any) -> Array | None:
+def read_weights(table: Table, units: Units, name: Any) -> Array | None:
     """One for each of the units' labels, from the column `name`. A unit with no rows has 1."""
     if name is None:
         return None
     if not isinstance(name, str):
         raise TypeError(f"weights must be the name of a column of data, not {type(name).__name__}.")
-    if units is None:
+    if units.by is None:
         raise ValueError("weights counts the units of a panel. Name the units' column with by=.")
-    table = units.table
     if (header := table.header(name)) is None:
         raise unknown_name(f"weights={name!r} is not a column of data", name, table.columns)
     by_row = numeric_column(name, table.columns[header], table.index)

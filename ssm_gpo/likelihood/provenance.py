@@ -1,0 +1,76 @@
+"""Warn where a trace's parameters would mean something else in the model that they are given to."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from ssm_gpo._compat import trace_groups
+from ssm_gpo._errors import quoted, warn
+from ssm_gpo.spec.data.labels import axes_of, label_text
+from ssm_gpo.spec.origin import ORIGIN, UNITS, doubts_of_origin, units_digest
+from ssm_gpo.spec.series import Series
+from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
+
+
+def warn_of_other_source(labels: Labels, params: Any, values: Mapping[str, Any]) -> None:
+    """`params` is as the user gave it, and `values` has its parameters by name."""
+    groups = trace_groups(params) or {}
+    own = [params] if isinstance(params, xr.Dataset | xr.DataTree) else []
+    attrs = {key: value for x in (*groups.values(), *own) for key, value in x.attrs.items()}
+    observed = groups.get("observed_data", xr.Dataset())
+    if ORIGIN in attrs:
+        doubts = doubts_of_origin(attrs[ORIGIN], labels.series)
+    else:
+        doubts = [x for series in labels.series if (x := _other_start(labels, series, observed))]
+    for doubt in doubts:
+        warn(doubt)
+    for series in labels.series:
+        _warn_of_other_units(labels, series, values, attrs.get(UNITS), observed)
+
+
+def _other_start(labels: Labels, series: Series, observed: xr.Dataset) -> str | None:
+    """For a trace with no record of its clock, whose first row has to stand for that."""
+    if series.source is None or "t" not in series.source.needs.time_arguments:
+        return None
+    times = observed.coords.get(labels.time_dim(series))
+    if times is None or times.dtype.kind != "M" or not series.clock.unit:
+        return None
+    first = label_text(pd.Timestamp(times.min().values[()]))
+    if first in (*series.clock.zero, label_text(series.timeline.index.min())):
+        return None
+    return (
+        f"The trace's data began at {first}, and {series.name!r} counts t from "
+        f"{series.clock.zero[0]}, so whatever depends on t is shifted. To keep the clock, make the "
+        "model with ssm.with_data from the one that was fitted."
+    )
+
+
+def _warn_of_other_units(
+    labels: Labels,
+    series: Series,
+    values: Mapping[str, Any],
+    digests: str | None,
+    observed: xr.Dataset,
+) -> None:
+    """A parameter with no dims has no labels to match, though it may have an element a unit."""
+    if (panel := series.panel) is None or not series.reads_unit:
+        return
+    if digests is None and panel.by in observed.indexes:
+        digests = units_digest(observed.indexes[panel.by])
+    if digests is None or units_digest(panel.labels) in digests:
+        return
+
+    def has_unnamed_axis(value: xr.DataArray) -> bool:
+        axes = zip(value.dims, axes_of(value)[1], strict=True)
+        sizes = (value.sizes[dim] for dim, own in axes if not own.name and dim not in SAMPLE_DIMS)
+        return len(panel.labels) in sizes
+
+    arrays = {name: x for name, x in values.items() if isinstance(x, xr.DataArray)}
+    if unlabelled := [name for name, x in arrays.items() if has_unnamed_axis(x)]:
+        warn(
+            f"The trace was fitted to other labels of {panel.by!r}, or in another order, and "
+            f"{quoted(unlabelled)} can only be read by position. If its elements belong to the "
+            f"units, it is wrong here: declare it with dims={panel.by!r}, and fit again."
+        )
