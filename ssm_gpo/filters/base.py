@@ -15,6 +15,10 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.program import Inputs, Program, Values
 
 RESAMPLERS = ("systematic", "stratified", "multinomial", "residual")
+# A NumPy step costs as much as this many particles before it has moved any.
+_STEP_OVERHEAD = 1000
+# In particle-steps, about the time that compiling a kernel takes.
+_WORTH_COMPILING = 5e6
 
 # What a filter carries from one row to the next, as a matrix of floats in a layout of its own.
 # Results store it, so a change to a layout needs a new version in `states/carried.py`.
@@ -35,8 +39,6 @@ class Traits:
     is_quasi_random: bool = False
     # Whether it has `row_logliks`, which takes many values of the parameters in one call.
     is_batched: bool = False
-    # Whether a long job is faster on the kernel than in NumPy.
-    gains_from_kernel: bool = True
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Smoothed(NamedTuple):
     paths: Array
     # How the paths were drawn, for the result's attributes.
     method: str
-    # Of a normal law: the means and the deviations. Of a table: the probabilities. See `laws.py`.
+    # Unless the law is a sample, a function that gives each row's `Moments` or `Probabilities`.
     marginals: Any = None
     # Of a sample, for each row: the number of distinct particles that the paths pass through, and
     # the filter's effective sample size.
@@ -153,6 +155,11 @@ class Filter(ABC):
         worst_row = panel.rows[worst].start + runs[worst].worst_row
         fell_back = any(run.fell_back for run in runs.values())
         return Run(float(rows.sum()), runs[worst].min_ess, worst_row, rows, fell_back)
+
+    def is_worth_compiling(self, n_steps: float, n_particles: int) -> bool:
+        """Whether backend="auto" takes the kernel, for a job of so many steps over all its runs."""
+        per_step = _STEP_OVERHEAD + (0 if self.traits.is_deterministic else n_particles)
+        return n_steps * per_step >= _WORTH_COMPILING
 
     def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
         """If it is batched: over points and rows, and -inf from the row at which a point fails.

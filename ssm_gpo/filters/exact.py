@@ -2,15 +2,18 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, substitute
+from ssm_gpo.compiler.ir.graph import Level, Node, placeholder, substitute, toposort
 from ssm_gpo.compiler.ir.grid import GridFunction
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.native.calling import Flags, Floats, Integer
+from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values
 from ssm_gpo.filters.base import Filter, Run, Settings
 from ssm_gpo.filters.stacks import Stack, stacks_of
@@ -57,7 +60,7 @@ class Tables:
         self, program: Graphs, outputs: Sequence[Node], fixed: Mapping[Node, Array] | None = None
     ) -> None:
         self._program, regular = program, program.fixed_length()
-        cases = {node: x[None, None, None] for node, x in (fixed or {}).items()}
+        self._cases = cases = {node: x[None, None, None] for node, x in (fixed or {}).items()}
         self._outputs = simplify(substitute(outputs, regular))
         self._function = GridFunction(self._outputs, _N_AXES, cases)
         nodes, n_cases = self._function.nodes, max(map(len, (fixed or {}).values()), default=1)
@@ -84,7 +87,9 @@ class Tables:
         So may `rows`, `times` and the unit in `data`, for several units of a panel. Each point then
         counts once for each unit.
         """
-        tables = self._function(self._known(data, points, rows, times))
+        if rows.ndim == 1 and all(len(x) == 1 for x in points.values()):
+            return self._at_one_point(data, points, rows, times)
+        tables = self._function(self._known(self.inputs, data, points, rows, times))
         if rows.ndim == 1:
             return [x[:, 0] for x in tables]
         pairs = len(next(iter(points.values()), [0])), len(rows)
@@ -97,16 +102,40 @@ class Tables:
 
     def bind(self, data: Inputs, rows: Array, times: Array, free: Node) -> Callable[[Array], Array]:
         """A single output over steps and cases, as a function of one input over the same."""
-        function = GridFunction(self._outputs, _N_AXES, self._known(data, {}, rows, times))
+        function = GridFunction(
+            self._outputs, _N_AXES, self._known(self.inputs, data, {}, rows, times)
+        )
         return lambda cases: np.broadcast_to(
             function({free: cases[None, None]})[0][0, 0], (len(rows), cases.shape[1])
         )
 
-    def _known(self, given: Inputs, points: Values, rows: Array, times: Array) -> dict[Node, Array]:
+    def _at_one_point(self, data: Inputs, points: Values, rows: Array, times: Array) -> list[Array]:
+        symbols, by_parameters, rest = self._hoisted
+        values = {**data.values, **{node: x[0] for node, x in points.items()}}
+        values |= dict(zip(symbols, map(np.asarray, by_parameters(values, 1)), strict=True))
+        known = self._known(rest.inputs, Inputs(values, data.timeline), {}, rows, times)
+        return [x[:, 0] for x in rest(known)]
+
+    @cached_property
+    def _hoisted(self) -> tuple[list[Node], NumpyFunction, GridFunction]:
+        """Symbols for what follows from the parameters alone, its code, and the rest of the graphs.
+
+        At a single point, straight-line code is four times as fast as the grid.
+        """
+        later = [node for node in toposort(self._outputs) if node.level > Level.PARAMETER]
+        used = dict.fromkeys([*self._outputs, *(x for node in later for x in node.inputs)])
+        hoisted = [node for node in used if node.level == Level.PARAMETER]
+        symbols = [replace(placeholder(x.shape, x.level), is_bool=x.is_bool) for x in hoisted]
+        rest = substitute(self._outputs, dict(zip(hoisted, symbols, strict=True)))
+        return symbols, NumpyFunction(hoisted, n_spread=0), GridFunction(rest, _N_AXES, self._cases)
+
+    def _known(
+        self, nodes: list[Node], given: Inputs, points: Values, rows: Array, times: Array
+    ) -> dict[Node, Array]:
         program, (rows, times) = self._program, np.atleast_2d(rows, times)
         data, clock = given.values, {program.t: times, program.dt: given.timeline.lengths[rows]}
         inputs = {}
-        for node in self.inputs:
+        for node in nodes:
             if node in points:
                 inputs[node] = points[node][:, None, None, None]
             elif node is program.unit:

@@ -30,14 +30,13 @@ class Normals(NamedTuple):
         sd = np.sqrt(np.einsum("...j,...j->...", self.loading, self.loading))
         return Moments(np.where(is_flat, np.nan, self.mean), np.where(is_flat, np.inf, sd))
 
-    def draws(self, n: int, generator: np.random.Generator) -> Array:
-        """Over draws, rows and scalars. Rows are independent, and what is still flat is NaN."""
+    def draw(self, out: Array, generator: np.random.Generator) -> None:
+        """Fill `out`, over rows, scalars and independent draws. What is still flat is NaN."""
         n_rows, _, n_noises = self.loading.shape
-        noise = generator.standard_normal((n_rows, n_noises, n))
-        # With one noise a product of matrices is several times slower than this.
-        drawn = self.loading * noise if n_noises == 1 else self.loading @ noise
-        drawn += self.moments().mean[..., None]
-        return drawn.transpose(2, 0, 1)
+        noise = generator.standard_normal((n_rows, n_noises, out.shape[2]))
+        # With one noise, a product of matrices is several times slower than a plain one.
+        (np.multiply if n_noises == 1 else np.matmul)(self.loading, noise, out=out)
+        out += self.moments().mean[..., None]
 
 
 class NormalLaws(NamedTuple):

@@ -46,10 +46,6 @@ FILTERS = {
     "bootstrap": Entry(variants.bootstrap),
 }
 BACKENDS = ("auto", "numpy", "numba")
-# A NumPy step costs as much as this many particles before it has moved any.
-_STEP_OVERHEAD = 1000
-# In particle-steps, about the time that compiling a kernel takes.
-_WORTH_COMPILING = 5e6
 
 
 @dataclass(frozen=True)
@@ -83,10 +79,10 @@ def choose(
             f"filter_type={filter_type!r} does not apply to {program.name!r}: {error}. "
             f"{FILTERS[filter_type].remedy}"
         ) from None
-    per_step = _STEP_OVERHEAD + (0 if in_numpy.traits.is_deterministic else n_particles)
-    is_large = n_runs * per_step * float(program.timeline.counts.sum()) >= _WORTH_COMPILING
-    obstacle = None
-    if backend == "numba" or (backend == "auto" and is_large and in_numpy.traits.gains_from_kernel):
+    n_steps, obstacle = n_runs * float(program.timeline.counts.sum()), None
+    if backend == "numba" or (
+        backend == "auto" and in_numpy.is_worth_compiling(n_steps, n_particles)
+    ):
         try:
             return Choice(build(program, filter_type, native=True), filter_type, "numba", reason)
         except NotApplicableError as error:

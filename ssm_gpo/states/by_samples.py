@@ -57,7 +57,7 @@ class BySamples(Engine):
         result.pit = {name: np.concatenate(rows) for name, rows in pits.items()}
         return result
 
-    def smoothed(self, draws: int, tick: Tick) -> Estimates:
+    def smoothed(self, draws: int, summaries: bool, tick: Tick) -> Estimates:
         ensemble, n_rows, results = self._ensemble, len(self._program.timeline), []
         n_floats = self._n * self._filter.smoothing_floats(self._inputs(0))
         request = f"Smoothing {n_rows:,} rows with {self._n:,} particles"

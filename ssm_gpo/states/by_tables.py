@@ -18,7 +18,12 @@ class ByTables(Engine):
     def filtered(self, draws: int, levels: Array, tick: Tick) -> Estimates:
         ensemble, program, total = self._ensemble, self._program, self._n * self._ensemble.size
         rng = ensemble.generator
-        laws, result = self._all_laws()
+        passes, laws = [], []
+        for member in range(ensemble.size):
+            with self._explaining(member):
+                passes.append(self._start(member, member))
+                laws.append(passes[-1].record(len(program.timeline), 0))
+        result = self._ended(passes)
         joint, pits = laws[0].states.values, defaultdict(list)
         chances = np.mean([own.states.chances for own in laws], axis=0)
         simulator = Simulator(program, ensemble.data, ensemble.repeated(self._n), total, rng)
@@ -36,14 +41,14 @@ class ByTables(Engine):
         result.pit = {name: np.concatenate(rows) for name, rows in pits.items()}
         return result
 
-    def smoothed(self, draws: int, tick: Tick) -> Estimates:
+    def smoothed(self, draws: int, summaries: bool, tick: Tick) -> Estimates:
         parts, result = [], Estimates()
         for member, share in enumerate(self._ensemble.shares(draws)):
             parts.append(self._smooth(member, share, self._ensemble.generator))
             tick()
-        chances = np.mean([part.marginals.chances for part in parts], axis=0)
+        chances = np.mean([part.marginals().chances for part in parts], axis=0)
         paths = np.concatenate([part.paths for part in parts])
-        self._summarise(result, paths, parts[0].marginals._replace(chances=chances))
+        self._summarise(result, paths, parts[0].marginals()._replace(chances=chances))
         return result
 
     def last_states(self, shares: Array, tick: Tick) -> list[Array]:

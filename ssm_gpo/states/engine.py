@@ -1,7 +1,7 @@
 """The states of one series or unit, pooled over the members of an ensemble."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,11 +16,20 @@ from ssm_gpo.filters.base import Pass, Settings, Smoothed, ZeroLikelihoodError
 from ssm_gpo.filters.selection import Choice
 from ssm_gpo.filters.simulation import joined
 from ssm_gpo.likelihood.failure import describe_failure, describe_impossible
+from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.spec.series import Series
 from ssm_gpo.states.ensemble import Ensemble, Piece
 
-# Called once for each unit of work: a row when filtering, and otherwise a member.
-Tick = Callable[[], None]
+
+class Tick:
+    """Counts units of work on a progress bar: rows when filtering, and otherwise members."""
+
+    def __init__(self, bar: ProgressBar) -> None:
+        self._bar, self._done = bar, 0
+
+    def __call__(self, count: int = 1) -> None:
+        self._done += count
+        self._bar.update(self._done)
 
 
 @dataclass
@@ -82,8 +91,8 @@ class Engine(ABC):
         """With `draws` at each row, and the quantiles at `levels`."""
 
     @abstractmethod
-    def smoothed(self, draws: int, tick: Tick) -> Estimates:
-        """With `draws` paths."""
+    def smoothed(self, draws: int, summaries: bool, tick: Tick) -> Estimates:
+        """With `draws` paths. Unless `summaries` are wanted, it may leave them out."""
 
     @abstractmethod
     def last_states(self, shares: Array, tick: Tick) -> list[Array]:
@@ -113,15 +122,6 @@ class Engine(ABC):
             forwards = self._start(member, member)
             forwards.advance(n_rows - 1)
             return forwards.record(n_rows, self._n)
-
-    def _all_laws(self) -> tuple[list[Any], Estimates]:
-        """Each member's laws at all rows, and estimates that have the diagnostics alone."""
-        passes, laws = [], []
-        for member in range(self._ensemble.size):
-            with self._explaining(member):
-                passes.append(self._start(member, member))
-                laws.append(passes[-1].record(len(self._program.timeline), self._n))
-        return laws, self._ended(passes)
 
     def _ended(self, passes: Sequence[Pass]) -> Estimates:
         """The diagnostics of these runs, which have recorded every row."""

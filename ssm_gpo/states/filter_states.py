@@ -12,7 +12,7 @@ from ssm_gpo._types import RandomSeed
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.states.choice import check_result_names, engines_for
-from ssm_gpo.states.engine import Estimates
+from ssm_gpo.states.engine import Estimates, Tick
 from ssm_gpo.states.ensemble import Ensemble, path_floats
 
 
@@ -79,8 +79,9 @@ def filter_states(
         ProgressBar("Filtering", total, unit="rows", enabled=progressbar) as bar,
         np.errstate(all="ignore"),
     ):
+        tick = Tick(bar)
         for series, program in ensemble.all_series():
             engines = engines_for(ensemble, series, program, filter_type, backend, n)
-            pieces = [engine.filtered(draws, levels, bar.tick) for _, engine in engines]
+            pieces = [engine.filtered(draws, levels, tick) for _, engine in engines]
             parts += Estimates.of_pieces(pieces).datasets(ensemble, series, levels)
     return ensemble.finish(parts, n_particles=n)

@@ -13,6 +13,7 @@ from ssm_gpo.likelihood.memory import check_memory, check_particles
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.spec.future import read_futures
 from ssm_gpo.states.choice import engines_for
+from ssm_gpo.states.engine import Tick
 from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
 
 
@@ -76,11 +77,12 @@ def forecast(
         ProgressBar("Forecasting", total, unit="passes", enabled=progressbar) as bar,
         np.errstate(all="ignore"),
     ):
+        tick = Tick(bar)
         parameters = ensemble.repeated(shares)
         for (series, program), future in zip(ensemble.all_series(), futures, strict=True):
             engines, pieces = engines_for(ensemble, series, program, filter_type, backend, n), []
             for (piece, engine), (timeline, covariates) in zip(engines, future, strict=True):
-                starts = program.reset(engine.last_states(shares, bar.tick))
+                starts = program.reset(engine.last_states(shares, tick))
                 data = piece.ensemble.data | {program.columns[k]: x for k, x in covariates.items()}
                 simulator = Simulator(
                     program, data, parameters, draws, ensemble.generator, timeline

@@ -11,7 +11,7 @@ from ssm_gpo._types import RandomSeed
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.states.choice import check_result_names, engines_for
-from ssm_gpo.states.engine import Estimates
+from ssm_gpo.states.engine import Estimates, Tick
 from ssm_gpo.states.ensemble import Ensemble, path_floats
 
 
@@ -76,10 +76,11 @@ def smooth_states(
         ProgressBar("Smoothing", total, unit="passes", enabled=progressbar) as bar,
         np.errstate(all="ignore"),
     ):
+        tick = Tick(bar)
         for series, program in ensemble.all_series():
             pieces = []
             for _, engine in engines_for(ensemble, series, program, filter_type, backend, n):
-                estimates = engine.smoothed(draws, bar.tick)
+                estimates = engine.smoothed(draws, summaries, tick)
                 pieces.append(estimates if summaries else Estimates(estimates.draws))
                 methods.add(engine.method)
             parts += Estimates.of_pieces(pieces).datasets(ensemble, series, np.empty(0))

@@ -18,6 +18,7 @@ import ssm_gpo as ssm
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.native import calling
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Settings, ZeroLikelihoodError
+from ssm_gpo.filters.kalman.smoothing import smoothed_moments, smoothed_paths
 from ssm_gpo.filters.selection import build
 
 EXTREMES = [0.0, 1e-300, 1.0, 243.0, 1e4, 1e154, 1e308, np.inf, -1.0, np.nan]
@@ -115,6 +116,17 @@ def record_and_smooth(engine, inputs, n):
                 engine._smoother_for(inputs).paths(history, inputs, 3, np.random.default_rng(0))
 
 
+def smooth_exactly(engine, inputs):
+    """A record stays behind the fences, so the smoother gets one that was made without them."""
+    with np.errstate(all="ignore"), contextlib.suppress(ZeroLikelihoodError):
+        record = engine._pass(inputs, None, is_linked=True).recorded(25)
+        for at_end in (False, True):
+            with Fences(at_end):
+                engine._pass(inputs, None, is_linked=True).recorded(25)
+                smoothed_paths(record, 3, np.random.default_rng(0), native=True)
+                smoothed_moments(record, 0, native=True)
+
+
 def main():
     count, rng = 0, np.random.default_rng(0)
     for number in range(len(list(models(1.0)))):
@@ -128,6 +140,8 @@ def main():
             engine = build(program, filter_type, native=True)
             if engine.traits.law == "sample":
                 record_and_smooth(engine, inputs, n)
+            if engine.traits.law == "normal" and n == COUNTS[0]:
+                smooth_exactly(engine, inputs)
             for method in RESAMPLERS:
                 arguments = inputs, Settings(n, int(rng.integers(2**32)), Resampling(method, 1.0))
                 assert not np.isnan(engine.run(*arguments).loglik)

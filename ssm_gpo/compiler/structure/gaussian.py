@@ -20,6 +20,7 @@ from ssm_gpo.compiler.ir.graph import (
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.program import Graphs, Sampler
 from ssm_gpo.compiler.structure.affine import affine_form
+from ssm_gpo.compiler.structure.ownership import NONE, SEVERAL, owner_of, span_of, spans
 
 
 class LinearGaussian(NamedTuple):
@@ -34,7 +35,26 @@ class LinearGaussian(NamedTuple):
     valid: Node
 
 
-def linear_gaussian(program: Graphs) -> list[LinearGaussian]:
+class LinearObservation(NamedTuple):
+    """A row is offset + matrix @ (states, shared errors) + sd * own errors, where `valid` holds.
+
+    All errors are standard normal. An own error reaches one element alone, so where there are no
+    others, nothing here grows with the square of the elements.
+    """
+
+    offset: Node
+    matrix: Node
+    sd: Node
+    valid: Node
+
+
+class LinearModel(NamedTuple):
+    start: LinearGaussian
+    move: LinearGaussian
+    seen: LinearObservation
+
+
+def linear_gaussian(program: Graphs) -> LinearModel:
     """The initial, transition and observation laws, if the whole model is linear Gaussian."""
     flat = {node: placeholder(node.shape, Level.PARTICLE) for node in program.flat_draws}
     # A flat variable is valid at any value, though a draw of it never is.
@@ -42,13 +62,39 @@ def linear_gaussian(program: Graphs) -> list[LinearGaussian]:
     (valid,) = substitute(
         [start.valid], {apply("isnan", x): constant(np.zeros(x.shape, bool)) for x in flat.values()}
     )
-    states = list(program.states.values())
-    parts = {
-        "initial": (Sampler(start.values, valid), list(flat.values())),
-        "transition": (program.transition, states),
-        "observation": (normal_observation(program), states),
-    }
-    return [linear_law(role, *part) for role, part in parts.items()]
+    states, observation = list(program.states.values()), normal_observation(program)
+    return LinearModel(
+        linear_law("initial", Sampler(start.values, valid), list(flat.values())),
+        linear_law("transition", program.transition, states),
+        _linear_observation(observation, states),
+    )
+
+
+def _linear_observation(sampler: Sampler, states: list[Node]) -> LinearObservation:
+    vector = la.flatten(list(sampler.values.values()))
+    errors = _normal_noise("observation", vector)
+    own = _own_errors(vector, errors)
+    # With one symbol in the place of all own errors, its coefficients are their deviations.
+    symbol = placeholder((), Level.PARTICLE)
+    tied = sampler.substituted({error: la.broadcast(symbol, error.shape) for error in own})
+    shared = [error for error in errors if error not in own]
+    offset, matrix, loading, valid = linear_law("observation", tied, states, [*shared, symbol])
+    return LinearObservation(
+        offset, la.concatenate([matrix, loading[:, :-1]]), loading[:, -1], valid
+    )
+
+
+def _own_errors(vector: Node, errors: list[Node]) -> list[Node]:
+    """Those whose scalars each reach at most one element of `vector`, and no two the same."""
+    own, is_taken = [], np.zeros(vector.size, dtype=bool)
+    for error in errors:
+        (sources,) = owner_of(spans([vector], {error: span_of(error.positions)}, {})[0])
+        is_reached = sources != NONE
+        is_one_to_one = len(set(sources[is_reached]) - {SEVERAL}) == is_reached.sum()
+        if is_one_to_one and not (is_reached & is_taken).any():
+            own.append(error)
+            is_taken |= is_reached
+    return own
 
 
 def linear_law(

@@ -94,4 +94,4 @@ class ForwardPass(Pass):
                 place = np.minimum(low + generator.random(n_paths), np.nextafter(high, 0))
                 chosen = moves.sources[edges.searchsorted(place, "right") - 1]
         marginals = Probabilities(self._values, probabilities)
-        return Smoothed(self._values[paths], "backward sampling", marginals)
+        return Smoothed(self._values[paths], "backward sampling", lambda: marginals)

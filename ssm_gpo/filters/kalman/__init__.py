@@ -1,4 +1,6 @@
 """The exact filter of a linear Gaussian model.
 
-Read `filter.py` first. `loop.py` is `recursion.py` for the kernel.
+Read `filter.py` first. The mathematics is in `factor.py` and the loop over time in `loop.py`. They
+serve the likelihood, the states and the smoother, and both backends run their very source: Numba
+compiles it for the kernel, and otherwise Python runs it with NumPy's forms of `algebra.py`.
 """

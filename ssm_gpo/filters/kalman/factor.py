@@ -2,93 +2,142 @@
 
 No variance is ever formed or subtracted, so a start with a deviation of 1e7 costs no accuracy and
 an observation needs no noise. The first coordinates may be flat, which is the exact diffuse start
-of Durbin and Koopman (2012, chapter 5). The others are standard normal.
+of Durbin and Koopman (2012, chapter 5). The others are standard normal. Observed elements are
+taken one at a time (their section 6.4), so a gap is skipped and each element costs the same.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ssm_gpo._types import Array
+from ssm_gpo.filters.kalman.algebra import (
+    FLAT_ROUNDING,
+    ROUNDING,
+    add_multiple,
+    combine_rows,
+    copy,
+    dot,
+    largest,
+    portable,
+    reflect,
+    swap_columns,
+)
 
-# A sum that is this small beside its terms is rounding error, and is set to zero. Along a flat
-# coordinate any such error would count as information, so the margin there is wide.
-ROUNDING, FLAT_ROUNDING = 1e-14, 1e-9
 # An observation with no variance left must equal its mean to this share of its size.
 AGREEMENT = 1e-9
-# Columns pile up to this many more than twice the states before they are rotated away.
-SLACK = 4
 HALF_LOG_TAU = math.log(2 * math.pi) / 2
+# The places in `Factor.counts`.
+N_FLAT, WIDTH = 0, 1
 
 
-class Factor:
-    """The first `size` rows are the states. Later rows are other quantities, carried along."""
+class Factor(NamedTuple):
+    """Its first `n_rows` rows are the variables, with the states first. The rest is work space."""
 
-    def __init__(self, mean: Array, flat: Array, loading: Array) -> None:
-        self.size, self.n_flat = flat.shape
-        self.mean, self.matrix = mean.copy(), np.hstack([flat, loading])
+    mean: Array
+    matrix: Array
+    # How many columns are flat coordinates, and how many are in use with those.
+    counts: Array
+    n_rows: int
 
-    def append(self, offset: Array, matrix: Array, loading: Array) -> None:
-        """Rows for offset + matrix @ states + loading @ fresh noise."""
-        states, (n_rows, width) = self.matrix[: self.size], self.matrix.shape
-        product = matrix @ states
-        margins = np.where(np.arange(width) < self.n_flat, FLAT_ROUNDING, ROUNDING)
-        product[np.abs(product) < margins * (np.abs(matrix) @ np.abs(states))] = 0.0
-        grown = np.zeros((n_rows + len(offset), width + loading.shape[1]))
-        grown[:n_rows, :width], grown[n_rows:, :width] = self.matrix, product
-        grown[n_rows:, width:] = loading
-        self.mean = np.concatenate([self.mean, offset + matrix @ self.mean[: self.size]])
-        self.matrix = grown
 
-    def truncate(self, n_rows: int) -> None:
-        self.mean, self.matrix = self.mean[:n_rows], self.matrix[:n_rows]
+@portable
+def project(factor: Factor, shift: Array, weights: Array) -> None:
+    """Write shift + weights @ (the first variables) in the first rows of the work space."""
+    mean, matrix, counts, n_rows = factor
+    for i in range(len(shift)):
+        mean[n_rows + i] = shift[i] + dot(weights[i], mean)
+    combine_rows(weights, matrix, n_rows, counts[N_FLAT], counts[WIDTH])
 
-    def move(self, offset: Array, matrix: Array, loading: Array) -> None:
-        n_rows = len(self.mean)
-        if self.matrix.shape[1] > self.n_flat + 2 * n_rows + SLACK:
-            self.triangulate(n_rows)
-            self.matrix = self.matrix[:, : self.n_flat + n_rows]
-        self.append(offset, matrix, loading)
-        self.mean[: self.size], self.matrix[: self.size] = self.mean[n_rows:], self.matrix[n_rows:]
-        self.truncate(n_rows)
 
-    def triangulate(self, n_rows: int) -> None:
-        """Rotate until the first `n_rows` rows use only as many normal coordinates."""
-        width = self.matrix.shape[1]
-        for row in range(min(n_rows, width - self.n_flat)):
-            self._reflect(row, self.n_flat + row, width, self.n_flat + row, ROUNDING)
+@portable
+def add_noise(factor: Factor, n_noises: int) -> int:
+    """Add standard normal coordinates that no variable uses yet, and return the first's column."""
+    first = factor.counts[WIDTH]
+    factor.matrix[: factor.n_rows, first : first + n_noises] = 0.0
+    factor.counts[WIDTH] = first + n_noises
+    return first
 
-    def condition(self, row: int, value: float) -> float:
-        """On one row having this value. It returns the log-density of that."""
-        width, error = self.matrix.shape[1], value - self.mean[row]
-        if scale := self._reflect(row, 0, self.n_flat, self.n_flat - 1, FLAT_ROUNDING):
-            self.n_flat, column, score = self.n_flat - 1, self.n_flat - 1, 0.0
-        elif scale := self._reflect(row, self.n_flat, width, width - 1, ROUNDING):
-            column, score = width - 1, error / scale
-        else:
-            return 0.0 if abs(error) <= AGREEMENT * abs(value) else -np.inf
-        gain = self.matrix[:, column] / scale
-        self.mean += gain * error
-        self.matrix -= gain[:, None] * self.matrix[row]
-        self.matrix[:, column] = self.matrix[:, -1]
-        self.matrix = self.matrix[:, :-1]
-        # A variance that overflows gives -inf, since the means have then lost all their digits.
-        return -HALF_LOG_TAU - (np.log(scale * scale) + score * score) / 2
 
-    def _reflect(self, row: int, first: int, last: int, target: int, margin: float) -> float:
-        """Gather a row's entries in the columns `first:last` into `target`, and return that one.
+@portable
+def predict(factor: Factor, shift: Array, transition: Array, loading: Array) -> None:
+    """states = shift + transition @ states + loading @ fresh noise."""
+    mean, matrix, _, n_rows = factor
+    project(factor, shift, transition)
+    width = add_noise(factor, loading.shape[1])
+    for i in range(len(shift)):
+        mean[i] = mean[n_rows + i]
+        copy(matrix[n_rows + i, :width], matrix[i])
+        copy(loading[i], matrix[i, width:])
 
-        Householder's reflection, about the largest entry so that huge columns stay apart.
-        """
-        block, target = self.matrix[:, first:last], target - first
-        if not block[row].any():
-            return 0.0
-        pivot = np.abs(block[row]).argmax()
-        block[:, [pivot, target]] = block[:, [target, pivot]]
-        lead, direction = block[row, target], block[row] / block[row, target]
-        length = math.sqrt(direction @ direction)
-        direction[target] += length
-        reflected = block - (block @ direction / (length * (length + 1)))[:, None] * direction
-        block[:] = np.where(np.abs(reflected) < margin * np.abs(block), 0.0, reflected)
-        block[row], block[row, target] = 0.0, -lead * length
-        return block[row, target]
+
+@portable
+def condition(factor: Factor, value: float, sd: float, gain: Array) -> tuple[float, float]:
+    """On value = what `project` wrote + sd * fresh noise.
+
+    It returns the log-density of the value, and its deviation: zero if it was known already, and
+    infinite if it was flat. `gain` gets how far each variable moves for each unit of surprise.
+    """
+    mean, matrix, counts, row = factor
+    n_flat, last, error = counts[N_FLAT], counts[WIDTH], value - mean[row]
+    matrix[:row, last] = 0.0
+    matrix[row, last] = sd
+    # Rotate the coordinates until the value depends on one alone, which it then fixes.
+    scale = _gather(factor, 0, row, 0, n_flat, n_flat - 1, FLAT_ROUNDING)
+    if scale != 0.0:
+        counts[N_FLAT] = column = n_flat - 1
+        for i in range(row):
+            gain[i] = matrix[i, column] / scale
+            add_multiple(-gain[i], matrix[row, : last + 1], matrix[i])
+            matrix[i, column] = matrix[i, last]
+        spread, score = np.inf, 0.0
+    else:
+        scale = _gather(factor, 0, row, n_flat, last + 1, last, ROUNDING)
+        if scale == 0.0:
+            return (0.0 if abs(error) <= AGREEMENT * abs(value) else -np.inf), 0.0
+        for i in range(row):
+            gain[i] = matrix[i, last] / scale
+        spread, score = abs(scale), error / scale
+    add_multiple(error, gain[:row], mean)
+    # A variance that overflows gives -inf, since the means have then lost all their digits.
+    return -HALF_LOG_TAU - (np.log(scale * scale) + score * score) / 2, spread
+
+
+@portable
+def triangulate(factor: Factor, first_row: int, last_row: int, column: int) -> int:
+    """Rotate the coordinates from `column` on, so that each of these rows uses at most one more.
+
+    The rows before `first_row` must use none of them. It returns the first column that is left.
+    """
+    for row in range(first_row, last_row):
+        if _gather(factor, row + 1, row, column, factor.counts[WIDTH], column, ROUNDING) != 0.0:
+            column += 1
+    return column
+
+
+@portable
+def _gather(
+    factor: Factor, first_row: int, row: int, first: int, last: int, target: int, margin: float
+) -> float:
+    """Gather a row's entries in the columns `first:last` into `target`, and return that one.
+
+    The variables from `first_row` on turn with it. This is Householder's reflection, about the
+    largest entry so that huge columns stay apart.
+    """
+    others, normal = factor.matrix[first_row : factor.n_rows], factor.matrix[row, first:last]
+    pivot, place = largest(normal), target - first
+    if pivot < 0:
+        return 0.0
+    lead = normal[pivot]
+    if pivot != place:
+        swap_columns(others, first + pivot, target)
+        normal[pivot], normal[place] = normal[place], lead
+    for c in range(len(normal)):
+        normal[c] /= lead
+    length = np.sqrt(dot(normal, normal))
+    normal[place] += length
+    reflect(others, first, normal, 1 / (length * (length + 1)), margin)
+    normal[:] = 0.0
+    normal[place] = -lead * length
+    return normal[place]

@@ -1,18 +1,34 @@
 """The Kalman filter in square-root form, for a model that the compiler proved linear Gaussian."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from functools import cache
 
 import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import flatten
 from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values
-from ssm_gpo.compiler.structure.gaussian import LinearGaussian, linear_gaussian
-from ssm_gpo.filters.base import Filter, Pass, Settings, Smoothed, State, Traits
-from ssm_gpo.filters.exact import ExactFilter, Steps, Tables
-from ssm_gpo.filters.kalman.recursion import Recursion
-from ssm_gpo.filters.kalman.smoothing import KalmanPass, laws_at, start_law
+from ssm_gpo.compiler.structure.gaussian import LinearModel, linear_gaussian
+from ssm_gpo.filters.base import (
+    Filter,
+    Pass,
+    Settings,
+    Smoothed,
+    State,
+    Traits,
+    ZeroLikelihoodError,
+)
+from ssm_gpo.filters.exact import ExactFilter, Steps, Tables, add_by_row
+from ssm_gpo.filters.kalman import loop
+from ssm_gpo.filters.kalman.recursion import Recursion, joined, runner, states_of
+from ssm_gpo.filters.kalman.smoothing import smoothed_moments, smoothed_paths
+from ssm_gpo.filters.laws import Moments, NormalLaws, Normals
+
+# One kernel serves all models, so it pays as soon as Python would take longer than loading it: from
+# about this many moves and observed elements.
+_WORTH_LOADING = 1000
+# The tables of the transition, of the observation and of the data.
+_Laws = tuple[list[Array], list[Array], Array]
 
 
 def reason(_program: Program, _data: Values) -> str:
@@ -25,33 +41,102 @@ def build(program: Program, native: bool) -> Filter:
 
 
 class KalmanFilter(ExactFilter):
-    """Its tables are the parts of each law, and then the observations."""
+    """Its state has a row for each scalar: the mean, the loading, and then the flat columns."""
 
     traits = Traits("normal", is_deterministic=True, is_batched=True)
 
-    def __init__(self, program: Graphs, laws: Sequence[LinearGaussian], *, native: bool) -> None:
+    def __init__(self, program: Graphs, laws: LinearModel, *, native: bool) -> None:
         start, move, seen = laws
         observed = flatten([program.columns[name] for name in program.observation.values])
-        later = Tables(program, [*move, *seen, observed])
-        super().__init__(Tables(program, start), [later])
-        noises = [law.loading.shape[1] for law in laws]
-        noises[0] += start.matrix.shape[1]
-        kept = 1.0 - program.flags(program.accumulators)
-        self.recursion = Recursion(kept, observed.size, noises, native)
+        super().__init__(Tables(program, start), [Tables(program, [*move, *seen, observed])])
+        self._kept, self._is_native = 1.0 - program.flags(program.accumulators), native
+        self._shapes = move.loading.shape[1], observed.size, seen.matrix.shape[1] - program.width
+        # If the kernel cannot be had, that must be known when the backend is chosen.
+        runner(loop.recurse, native)
 
     def start(self, inputs: Inputs, settings: Settings, state: State | None = None) -> Pass:
-        return KalmanPass(self, self.recursion, inputs)
+        return self._pass(inputs, state, is_linked=False)
 
     def smooth(
         self, inputs: Inputs, settings: Settings, n_paths: int, generator: np.random.Generator
     ) -> Smoothed:
-        forwards = KalmanPass(self, self.recursion, inputs)
-        forwards.advance(len(inputs.timeline))
-        means, spreads, paths = forwards.smoothed(n_paths, generator)
-        return Smoothed(paths, "backward sampling", (means, spreads))
+        forwards = self._pass(inputs, None, is_linked=True)
+        record, n_flat = forwards.recorded(len(inputs.timeline)), forwards.recursion.n_flat
+        paths = smoothed_paths(record, n_paths, generator, self._is_native)
+        moments = cache(lambda: smoothed_moments(record, n_flat, self._is_native))
+        if n_flat:
+            paths[:, np.isnan(moments().mean)] = np.nan
+        return Smoothed(paths, "backward sampling", moments)
 
-    def _start(self, n_points: int, /, *tables: Array) -> Any:
-        return self.recursion.start(n_points, *start_law(tables))
+    def is_worth_compiling(self, n_steps: float, n_particles: int) -> bool:
+        _, n_observed, _ = self._shapes
+        return n_steps * (1 + n_observed) >= _WORTH_LOADING
 
-    def _advance(self, state: Any, steps: Steps, /, *tables: Array) -> None:
-        self.recursion.advance(state, steps, *laws_at(steps, tables))
+    def _pass(self, inputs: Inputs, state: State | None, *, is_linked: bool) -> "_KalmanPass":
+        if state is None:
+            start = _start_law(self.start_tables(inputs, {}))
+        else:
+            mean, loading, flat = np.hsplit(state, [1, 1 + len(state)])
+            start = Normals(mean.T, flat[None], loading[None])
+        recursion = Recursion(
+            start, 1, self._kept, self._shapes, native=self._is_native, is_linked=is_linked
+        )
+        return _KalmanPass(self, inputs, recursion, self._kept)
+
+    def _start(self, n_points: int, /, *tables: Array) -> Recursion:
+        start = _start_law(tables)
+        return Recursion(start, n_points, self._kept, self._shapes, native=self._is_native)
+
+    def _advance(self, state: Recursion, steps: Steps, /, *tables: Array) -> None:
+        state.add_logliks(steps, *_laws_at(steps, tables))
+
+
+class _KalmanPass(Pass):
+    def __init__(
+        self, engine: ExactFilter, inputs: Inputs, recursion: Recursion, kept: Array
+    ) -> None:
+        self._engine, self._inputs, self.recursion, self._kept = engine, inputs, recursion, kept
+        self._row, n_rows = 0, len(inputs.timeline)
+        self.logliks, self.ess = np.zeros(n_rows), np.full(n_rows, np.inf)
+
+    def advance(self, stop: int) -> None:
+        for steps, laws in self._chunks(stop):
+            self.recursion.advance(steps, *laws)
+
+    def record(self, stop: int, size: int) -> NormalLaws:
+        record = self.recorded(stop)
+        return NormalLaws(states_of(record), Moments(record.predicted_means, record.predicted_sds))
+
+    def recorded(self, stop: int) -> loop.Record:
+        record = joined([self.recursion.record(steps, *laws) for steps, laws in self._chunks(stop)])
+        self._last = np.column_stack([record.means[-1], record.factors[-1]])
+        return record
+
+    def state(self) -> State:
+        return np.where(self._kept[:, None], self._last, 0.0)
+
+    def _chunks(self, stop: int) -> Iterator[tuple[Steps, _Laws]]:
+        """Each must be taken before the next is asked for, since its terms are then gathered."""
+        span, self._row = range(self._row, stop), stop
+        for rows, steps, tables in self._engine.step_tables(self._inputs, span, {}, 1):
+            yield steps, _laws_at(steps, tables)
+            add_by_row(self.logliks, rows, steps.logliks[0])
+            if not (is_possible := np.isfinite(steps.logliks[0])).all():
+                raise ZeroLikelihoodError(rows[is_possible.argmin()])
+
+
+def _start_law(tables: Sequence[Array]) -> Normals:
+    """Over points. An invalid mean is NaN."""
+    mean, flat, loading, is_valid = (x[:, 0, 0] for x in tables)
+    return Normals(np.where(is_valid[:, None], mean, np.nan), flat, loading)
+
+
+def _laws_at(steps: Steps, tables: Sequence[Array]) -> _Laws:
+    """An invalid step gets -inf in `steps`."""
+    parts = [x[:, :, 0] for x in tables]
+    (*move, is_move_valid), (*seen, is_seen_valid), observed = parts[:4], parts[4:8], parts[8]
+    if not (is_move_valid.all() and is_seen_valid.all()):
+        is_used = steps.observes & ~np.isnan(observed).all(axis=2)
+        is_invalid = (steps.moves & ~is_move_valid) | (is_used & ~is_seen_valid)
+        np.copyto(steps.logliks, -np.inf, where=is_invalid)
+    return move, seen, observed

@@ -1,145 +1,103 @@
-"""`factor.Factor` and `recursion.Recursion` as plain loops, compiled by Numba."""
+"""The Kalman filter's loop over points and steps: predict, then condition.
 
-import math
+A factor's variables are the states; then the errors that several elements of a row share; and then,
+for smoothing, the link: the coordinates that the states had at the row before.
+"""
+
 from typing import NamedTuple
 
-from ssm_gpo.compiler.native.calling import Floats, Integer, Integers, offset
-from ssm_gpo.compiler.native.library import Pointer, compiled
+import numpy as np
+
+from ssm_gpo._types import Array
+from ssm_gpo.compiler.native.calling import Floats, Integer, Integers
 from ssm_gpo.filters.exact import Steps, Strided
-from ssm_gpo.filters.kalman.factor import AGREEMENT, FLAT_ROUNDING, HALF_LOG_TAU, ROUNDING, SLACK
+from ssm_gpo.filters.kalman.algebra import add_multiple, copy, dot, largest, portable, view
+from ssm_gpo.filters.kalman.factor import (
+    HALF_LOG_TAU,
+    N_FLAT,
+    WIDTH,
+    Factor,
+    add_noise,
+    condition,
+    predict,
+    project,
+    triangulate,
+)
+
+# Rotating spare columns away costs about as much as carrying one through as many observed elements
+# as there are states, and so many more. Until then they pile up.
+SLACK = 4
+# Gains that stay within this share of their size have converged as far as rounding lets them.
+_STEADY = 1e-13
 
 
 class Sizes(NamedTuple):
     states: Integer
+    # The flat coordinates at the start, the noises of a move, and the observed elements of a row.
+    flat: Integer
+    noises: Integer
     observed: Integer
-    move_noise: Integer
-    seen_noise: Integer
-    # The columns that a factor has room for.
+    shared_errors: Integer
+    link: Integer
+    # The rows and columns that a factor has room for.
+    height: Integer
     room: Integer
 
 
 class Factors(NamedTuple):
-    """One for each point, with room for the rows that are appended."""
+    """The arrays of a `Factor` for each point."""
 
     means: Floats
     matrices: Floats
-    n_flat: Integers
-    widths: Integers
+    counts: Integers
 
 
 class Law(NamedTuple):
+    """offset + matrix @ variables + noise.
+
+    The noise of a move is `scale` @ standard normal noise. That of an observation is independent
+    between its elements, and `scale` has their deviations.
+    """
+
     offset: Strided
     matrix: Strided
-    loading: Strided
+    scale: Strided
 
 
-class _Own(NamedTuple):
-    """One point's factor."""
+class Gains(NamedTuple):
+    """Work space: the gain of the element in hand, and what each element of a row had."""
 
-    mean: Pointer
-    matrix: Pointer
-    size: int
-    room: int
-
-
-@compiled
-def _entry(table: Strided, point: int, step: int) -> Pointer:
-    return offset(table.values, point * table.by_point + step * table.by_step)
+    latest: Floats
+    by_element: Floats
+    spreads: Floats
+    log_spreads: Floats
 
 
-@compiled
-def _append(
-    own: _Own, n_flat: int, width: int, law: Law, shape: tuple[int, int], at: tuple[int, int]
-) -> None:
-    (n_rows, n_noise), size, room = shape, own.size, own.room
-    shift, matrix, loading = (
-        _entry(law.offset, *at),
-        _entry(law.matrix, *at),
-        _entry(law.loading, *at),
-    )
-    # The sizes of the terms of each sum go in the spare row at the end.
-    terms = offset(own.matrix, (size + n_rows) * room)
-    for i in range(n_rows):
-        row, mean = offset(own.matrix, (size + i) * room), shift[i]
-        for k in range(width):
-            row[k] = terms[k] = 0.0
-        for j in range(size):
-            weight = matrix[i * size + j]
-            mean += weight * own.mean[j]
-            if weight != 0.0:
-                for k in range(width):
-                    term = weight * own.matrix[j * room + k]
-                    row[k] += term
-                    terms[k] += abs(term)
-        for k in range(width):
-            if abs(row[k]) < (FLAT_ROUNDING if k < n_flat else ROUNDING) * terms[k]:
-                row[k] = 0.0
-        for k in range(n_noise):
-            row[width + k] = loading[i * n_noise + k]
-        own.mean[size + i] = mean
-    for i in range(size):
-        for k in range(n_noise):
-            own.matrix[i * room + width + k] = 0.0
+class Record(NamedTuple):
+    """For each row of a single point, if `is_kept`. The arrays must hold zeros.
+
+    A row's coordinates are as many standard normal ones as there are states, and then the flat
+    ones. The states are `means` + `factors` @ coordinates. The coordinates of the row before are
+    `link_means` + `links` @ (coordinates, then `n_fresh` more that no later row sees).
+    """
+
+    is_kept: Integer
+    means: Floats
+    factors: Floats
+    predicted_means: Floats
+    predicted_sds: Floats
+    link_means: Floats
+    links: Floats
+    n_fresh: Integers
 
 
-@compiled
-def _reflect(
-    own: _Own, n_rows: int, row: int, span: tuple[int, int], target: int, margin: float
-) -> float:
-    (first, last), matrix, room = span, own.matrix, own.room
-    direction, pivot, largest = offset(matrix, row * room), -1, 0.0
-    for k in range(first, last):
-        if not abs(direction[k]) <= largest:
-            pivot, largest = k, abs(direction[k])
-    if pivot < 0:
-        return 0.0
-    for i in range(n_rows):
-        a, b = i * room + pivot, i * room + target
-        matrix[a], matrix[b] = matrix[b], matrix[a]
-    lead, square = direction[target], 0.0
-    for k in range(first, last):
-        direction[k] /= lead
-        square += direction[k] * direction[k]
-    length = math.sqrt(square)
-    direction[target] += length
-    for i in range(n_rows):
-        other, along = offset(matrix, i * room), 0.0
-        for k in range(first, last):
-            along += other[k] * direction[k]
-        if i != row and along != 0.0:
-            along /= length * (length + 1)
-            for k in range(first, last):
-                reflected = other[k] - along * direction[k]
-                other[k] = 0.0 if abs(reflected) < margin * abs(other[k]) else reflected
-    for k in range(first, last):
-        direction[k] = 0.0
-    direction[target] = -lead * length
-    return direction[target]
+class _Row(NamedTuple):
+    """values = offset + design @ variables + sds * independent noise. A gap is NaN."""
 
-
-@compiled
-def _condition(
-    own: _Own, n_flat: int, width: int, n_rows: int, row: int, value: float
-) -> tuple[float, int, int]:
-    """The log-density, and the new numbers of flat columns and of all columns."""
-    matrix, room, error = own.matrix, own.room, value - own.mean[row]
-    scale = _reflect(own, n_rows, row, (0, n_flat), n_flat - 1, FLAT_ROUNDING)
-    is_flat = scale != 0.0
-    if is_flat:
-        n_flat, column, score = n_flat - 1, n_flat - 1, 0.0
-    else:
-        scale = _reflect(own, n_rows, row, (n_flat, width), width - 1, ROUNDING)
-        if scale == 0.0:
-            return (0.0 if abs(error) <= AGREEMENT * abs(value) else -math.inf), n_flat, width
-        column, score = width - 1, error / scale
-    for i in range(n_rows):
-        if i != row:
-            gain = matrix[i * room + column] / scale
-            own.mean[i] += gain * error
-            for k in range(width if is_flat else 0):
-                matrix[i * room + k] -= gain * matrix[row * room + k]
-            matrix[i * room + column] = matrix[i * room + width - 1]
-    return -HALF_LOG_TAU - (math.log(scale * scale) + score * score) / 2, n_flat, width - 1
+    values: Array
+    offset: Array
+    design: Array
+    sds: Array
 
 
 def recurse(
@@ -150,45 +108,173 @@ def recurse(
     seen: Law,
     observed: Strided,
     kept: Floats,
+    gains: Gains,
+    record: Record,
+    may_settle: Integer,
 ) -> None:
-    size, room = sizes.states, sizes.room
-    height = size + max(size, sizes.observed) + 1
+    """`kept` is 0 for each state or shared error that ends with its row, and otherwise 1.
+
+    If it `may_settle`, only the log-likelihood is wanted, and the laws' matrices are constant.
+    """
+    k, m, height = sizes.states, sizes.observed, sizes.height
+    n_seen = k + sizes.shared_errors
     for point in range(steps.n_points):
-        mean, matrix = (
-            offset(factors.means, point * height),
-            offset(factors.matrices, point * height * room),
+        factor = Factor(
+            view(factors.means, point * height, (height,)),
+            view(factors.matrices, point * height * sizes.room, (height, sizes.room)),
+            view(factors.counts, 2 * point, (2,)),
+            n_seen + sizes.link,
         )
-        own, n_flat, width = (
-            _Own(mean, matrix, size, room),
-            factors.n_flat[point],
-            factors.widths[point],
-        )
+        logliks = view(steps.logliks, point * steps.n_steps, (steps.n_steps,))
+        n_recorded, n_repeats = 0, 0
+        # A point's value must not depend on the gains that another left.
+        view(gains.spreads, 0, (m,))[:] = np.nan
         for step in range(steps.n_steps):
-            if width > n_flat + 2 * size + SLACK:
-                for row in range(size):
-                    _reflect(own, size, row, (n_flat + row, width), n_flat + row, ROUNDING)
-                width = n_flat + size
+            shift = view(move.offset.values, _start(move.offset, point, step), (k,))
+            transition = view(move.matrix.values, _start(move.matrix, point, step), (k, k))
+            row = _Row(
+                view(observed.values, _start(observed, point, step), (m,)),
+                view(seen.offset.values, _start(seen.offset, point, step), (m,)),
+                view(seen.matrix.values, _start(seen.matrix, point, step), (m, n_seen)),
+                view(seen.scale.values, _start(seen.scale, point, step), (m,)),
+            )
+            is_plain = steps.moves[step] != 0 and steps.observes[step] != 0
+            if not (may_settle and is_plain and not np.isnan(dot(row.values, row.values))):
+                n_repeats = -1
+            # By Cayley and Hamilton, gains that repeat for more rows than there are states repeat
+            # for ever. What the covariance still does then, no row will see.
+            if n_repeats > k + 1:
+                logliks[step] += _steady_step(factor.mean, shift, transition, row, gains)
+                for i in range(n_seen):
+                    factor.mean[i] *= kept[i]
+                continue
             if steps.moves[step]:
-                _append(own, n_flat, width, move, (size, sizes.move_noise), (point, step))
-                width += sizes.move_noise
-                for i in range(size):
-                    mean[i] = mean[size + i]
-                    for k in range(width):
-                        matrix[i * room + k] = matrix[(size + i) * room + k]
+                loading = view(
+                    move.scale.values, _start(move.scale, point, step), (k, sizes.noises)
+                )
+                predict(factor, shift, transition, loading)
+            n_spare = factor.counts[WIDTH] - factor.counts[N_FLAT] - k - sizes.link
+            if n_spare * max(m, 1) > k + SLACK:
+                factor.counts[WIDTH] = triangulate(factor, 0, factor.n_rows, factor.counts[N_FLAT])
             if not steps.observes[step]:
                 continue
-            _append(own, n_flat, width, seen, (sizes.observed, sizes.seen_noise), (point, step))
-            width, values = width + sizes.seen_noise, _entry(observed, point, step)
-            for j in range(sizes.observed):
-                if not math.isnan(values[j]):
-                    n_rows = size + sizes.observed
-                    term, n_flat, width = _condition(
-                        own, n_flat, width, n_rows, size + j, values[j]
-                    )
-                    steps.logliks[point * steps.n_steps + step] += term
-            for i in range(size):
+            first = add_noise(factor, sizes.shared_errors)
+            for i in range(sizes.shared_errors):
+                factor.matrix[k + i, first + i] = 1.0
+            if record.is_kept:
+                _record_prediction(factor, row, record, n_recorded)
+            loglik, has_repeated = _observe(factor, row, gains, n_repeats >= 0)
+            logliks[step] += loglik
+            n_repeats = n_repeats + 1 if has_repeated else 0
+            if record.is_kept:
+                _record_states(factor, sizes, record, n_recorded)
+                n_recorded += 1
+            for i in range(n_seen):
                 if kept[i] == 0.0:
-                    mean[i] = 0.0
-                    for k in range(width):
-                        matrix[i * room + k] = 0.0
-        factors.n_flat[point], factors.widths[point] = n_flat, width
+                    factor.mean[i] = 0.0
+                    factor.matrix[i, : factor.counts[WIDTH]] = 0.0
+
+
+@portable
+def _start(table: Strided, point: int, step: int) -> int:
+    return point * table.by_point + step * table.by_step
+
+
+@portable
+def _observe(factor: Factor, row: _Row, gains: Gains, compares: bool) -> tuple[float, bool]:
+    """Condition on a row, and return its log-density.
+
+    If it `compares`, it also returns whether the gains are those in `gains`, or else stores them.
+    """
+    m, n_seen = row.design.shape
+    gain, loglik, has_repeated = view(gains.latest, 0, (factor.n_rows,)), 0.0, compares
+    for j in range(m):
+        if np.isnan(row.values[j]):
+            continue
+        project(factor, row.offset[j : j + 1], row.design[j : j + 1])
+        term, spread = condition(factor, row.values[j], row.sds[j], gain)
+        loglik += term
+        if compares:
+            earlier = view(gains.by_element, j * n_seen, (n_seen,))
+            if not (has_repeated and _is_same(spread, gain, gains.spreads[j], earlier)):
+                has_repeated, gains.spreads[j], gains.log_spreads[j] = False, spread, np.nan
+                copy(gain[:n_seen], earlier)
+    return loglik, has_repeated
+
+
+@portable
+def _is_same(spread: float, gain: Array, earlier_spread: float, earlier_gain: Array) -> bool:
+    """It is never so for an element that is flat or known already."""
+    if not abs(spread - earlier_spread) < _STEADY * spread:
+        return False
+    for i in range(len(earlier_gain)):
+        if not abs(gain[i] - earlier_gain[i]) <= _STEADY * abs(gain[i]):
+            return False
+    return True
+
+
+@portable
+def _steady_step(mean: Array, shift: Array, transition: Array, row: _Row, gains: Gains) -> float:
+    """Move and observe the means alone, with the gains that have converged."""
+    (m, n_seen), loglik = row.design.shape, 0.0
+    moved = view(gains.latest, 0, (len(shift),))
+    for i in range(len(shift)):
+        moved[i] = shift[i] + dot(transition[i], mean)
+    copy(moved, mean)
+    for j in range(m):
+        if np.isnan(gains.log_spreads[j]):
+            gains.log_spreads[j] = np.log(gains.spreads[j])
+        error = row.values[j] - (row.offset[j] + dot(row.design[j], mean))
+        add_multiple(error, view(gains.by_element, j * n_seen, (n_seen,)), mean)
+        score = error / gains.spreads[j]
+        loglik -= HALF_LOG_TAU + gains.log_spreads[j] + score * score / 2
+    return loglik
+
+
+@portable
+def _record_prediction(factor: Factor, row: _Row, record: Record, place: int) -> None:
+    m, n_flat, width = len(row.values), factor.counts[N_FLAT], factor.counts[WIDTH]
+    means = view(record.predicted_means, place * m, (m,))
+    sds = view(record.predicted_sds, place * m, (m,))
+    flat, normal = factor.matrix[factor.n_rows, :n_flat], factor.matrix[factor.n_rows, n_flat:width]
+    for j in range(m):
+        project(factor, row.offset[j : j + 1], row.design[j : j + 1])
+        if largest(flat) >= 0:
+            means[j], sds[j] = np.nan, np.inf
+        else:
+            variance = dot(normal, normal) + row.sds[j] * row.sds[j]
+            means[j], sds[j] = factor.mean[factor.n_rows], np.sqrt(variance)
+
+
+@portable
+def _record_states(factor: Factor, sizes: Sizes, record: Record, place: int) -> None:
+    """Record the states and the link, and begin a new link at this row's coordinates."""
+    mean, matrix, counts, n_rows = factor
+    k, n_flat, n_link = sizes.states, counts[N_FLAT], sizes.link
+    n_coordinates, first_link = k + sizes.flat, n_rows - n_link
+    used = triangulate(factor, 0, k, n_flat)
+    width = triangulate(factor, first_link, n_rows, used)
+
+    copy(mean[:k], view(record.means, place * k, (k,)))
+    states = view(record.factors, place * k * n_coordinates, (k, n_coordinates))
+    for i in range(k):
+        copy(matrix[i, n_flat:used], states[i])
+        copy(matrix[i, :n_flat], states[i, k:])
+    counts[WIDTH] = used
+    if n_link == 0:
+        return
+
+    record.n_fresh[place] = width - used
+    copy(mean[first_link:n_rows], view(record.link_means, place * n_link, (n_link,)))
+    link = view(record.links, place * 2 * n_link * n_link, (n_link, 2 * n_link))
+    for i in range(n_link):
+        copy(matrix[first_link + i, n_flat:used], link[i])
+        copy(matrix[first_link + i, :n_flat], link[i, k:])
+        copy(matrix[first_link + i, used:width], link[i, n_link:])
+
+    mean[first_link:n_rows] = 0.0
+    matrix[first_link:n_rows, :used] = 0.0
+    for i in range(used - n_flat):
+        matrix[first_link + i, n_flat + i] = 1.0
+    for i in range(n_flat):
+        matrix[first_link + k + i, i] = 1.0

@@ -1,6 +1,6 @@
-"""The Kalman recursion over tables of points and steps, in NumPy or as machine code."""
+"""The memory of the Kalman loop, and the call of it: in Python, or as machine code."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,63 +8,112 @@ import numpy as np
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.filters import exact
-from ssm_gpo.filters.exact import Steps, entry, strided
-from ssm_gpo.filters.kalman import factor, loop
-from ssm_gpo.filters.kalman.factor import SLACK, Factor
+from ssm_gpo.filters.exact import Steps, strided
+from ssm_gpo.filters.kalman import algebra, factor, loop
+from ssm_gpo.filters.kalman.loop import SLACK, Factors, Gains, Law, Record, Sizes
+from ssm_gpo.filters.laws import Normals
+
+
+def runner(function: Callable[..., None], native: bool) -> Callable[..., None]:
+    """One of this folder's loops: as machine code if `native`, and otherwise as it is."""
+    return native_function(function, exact, algebra, factor, loop) if native else function
 
 
 class Recursion:
-    """`kept` is 0 for the scalars of accumulators, and 1 for the others.
+    """The factors of `n_points` points, from the `start` law of each, or from one for all.
 
-    `noises` has the columns of the start, flat ones too, and the noises of a move and of a row.
+    `kept` is 0 for the scalars of accumulators, and 1 for the other states. `shapes` counts the
+    noises of a move, the observed elements, and the errors that those share. Smoothing needs a
+    recursion that `is_linked`.
     """
 
-    def __init__(self, kept: Array, n_observed: int, noises: Sequence[int], native: bool) -> None:
-        self._kept, size = kept, len(kept)
-        self._loop = native_function(loop.recurse, exact, factor) if native else None
-        room = noises[0] + 2 * size + SLACK + noises[1] + 2 * noises[2]
-        self._sizes = loop.Sizes(size, n_observed, noises[1], noises[2], room)
+    def __init__(
+        self,
+        start: Normals,
+        n_points: int,
+        kept: Array,
+        shapes: tuple[int, int, int],
+        *,
+        native: bool,
+        is_linked: bool = False,
+    ) -> None:
+        (n_noises, n_observed, n_shared), k = shapes, len(kept)
+        n_flat, width = start.flat.shape[-1], start.flat.shape[-1] + start.loading.shape[-1]
+        n_link = k + n_flat if is_linked else 0
+        # The work space has a row for each state, and one for the terms of sums.
+        height = k + n_shared + n_link + k + 1
+        # The most columns that pile up, and then those of a move, a row and an element.
+        room = max(width, n_flat + 2 * k + n_link + SLACK + n_shared) + n_noises + n_shared + 1
+        self.sizes = Sizes(k, n_flat, n_noises, n_observed, n_shared, n_link, height, room)
+        self._loop, self._kept = runner(loop.recurse, native), np.append(kept, np.zeros(n_shared))
 
-    def start(self, n_points: int, mean: Array, flat: Array, loading: Array) -> Any:
-        """Each has the points first, or one entry for all."""
-        if not self._loop:
-            return [
-                Factor(*(x[i % len(x)] for x in (mean, flat, loading))) for i in range(n_points)
-            ]
-        sizes, n_flat, width = self._sizes, flat.shape[2], flat.shape[2] + loading.shape[2]
-        n_rows = sizes.states + max(sizes.states, sizes.observed) + 1
-        means, matrices = np.zeros((n_points, n_rows)), np.zeros((n_points, n_rows, sizes.room))
-        means[:, : sizes.states] = mean
-        matrices[:, : sizes.states, :n_flat] = flat
-        matrices[:, : sizes.states, n_flat:width] = loading
-        counts = (np.full(n_points, count, dtype=np.int64) for count in (n_flat, width))
-        return loop.Factors(means, matrices, *counts)
+        means, matrices = np.zeros((n_points, height)), np.zeros((n_points, height, room))
+        means[:, :k] = start.mean
+        matrices[:, :k, :n_flat], matrices[:, :k, n_flat:width] = start.flat, start.loading
+        counts = np.empty((n_points, 2), np.int64)
+        counts[:] = n_flat, width
+        self._factors = Factors(means, matrices, counts)
+        by_element = np.zeros((n_observed, k + n_shared))
+        self._gains = Gains(np.zeros(height), by_element, *np.zeros((2, n_observed)))
+
+    @property
+    def n_flat(self) -> int:
+        """How many coordinates of the first point are still flat."""
+        return int(self._factors.counts[0, factor.N_FLAT])
+
+    def add_logliks(
+        self, steps: Steps, move: Sequence[Array], seen: Sequence[Array], data: Array
+    ) -> None:
+        """As `advance`, where only the log-likelihood will be wanted. It may use a steady state."""
+        is_constant = all(table.shape[1] == 1 for table in (*move[1:], *seen[1:]))
+        self._call(steps, move, seen, data, _NOTHING, is_constant)
 
     def advance(
-        self, state: Any, steps: Steps, move: Sequence[Array], seen: Sequence[Array], data: Array
+        self, steps: Steps, move: Sequence[Array], seen: Sequence[Array], data: Array
     ) -> None:
-        if self._loop:
-            laws = (loop.Law(*map(strided, law)) for law in (move, seen))
-            self._loop(steps, self._sizes, state, *laws, strided(data), self._kept)
-            return
-        for point, own in enumerate(state):
-            for step in range(steps.n_steps):
-                if steps.moves[step]:
-                    own.move(*(entry(x, point, step) for x in move))
-                if steps.observes[step]:
-                    own.append(*(entry(x, point, step) for x in seen))
-                    steps.logliks[point, step] += observe(own, entry(data, point, step))
-                    self.reset(own)
+        """Take these steps, and add their terms to `steps.logliks`.
 
-    def reset(self, own: Factor) -> None:
-        if not self._kept.all():
-            own.mean[: own.size] *= self._kept
-            own.matrix[: own.size] *= self._kept[:, None]
+        `move` and `seen` are the tables of two `Law`s, and `data` is that of the observations. Each
+        is over points and steps, with a single entry along an axis where it does not change.
+        """
+        self._call(steps, move, seen, data, _NOTHING, False)
+
+    def record(
+        self, steps: Steps, move: Sequence[Array], seen: Sequence[Array], data: Array
+    ) -> Record:
+        """As `advance`, for a single point, with the laws at each row."""
+        k, m, n_link = self.sizes.states, self.sizes.observed, self.sizes.link
+        n_rows = np.count_nonzero(steps.observes)
+        shapes = (k,), (k, k + self.sizes.flat), (m,), (m,), (n_link,), (n_link, 2 * n_link)
+        arrays: list[Any] = [np.zeros((n_rows, *shape)) for shape in shapes]
+        record = Record(True, *arrays, np.zeros(n_rows, np.int64))
+        self._call(steps, move, seen, data, record, False)
+        return record
+
+    def _call(
+        self,
+        steps: Steps,
+        move: Sequence[Array],
+        seen: Sequence[Array],
+        data: Array,
+        record: Record,
+        may_settle: bool,
+    ) -> None:
+        tables = Law(*map(strided, move)), Law(*map(strided, seen)), strided(data)
+        work = self._kept, self._gains, record, may_settle
+        self._loop(steps, self.sizes, self._factors, *tables, *work)
 
 
-def observe(own: Factor, values: Array) -> float:
-    """Condition on the last rows one by one, which skips the missing ones, and drop them."""
-    first = len(own.mean) - len(values)
-    loglik = sum(own.condition(first + j, y) for j, y in enumerate(values) if not np.isnan(y))
-    own.truncate(first)
-    return loglik
+_NOTHING = Record._make([False, *[np.empty(0)] * 6, np.empty(0, np.int64)])
+
+
+def joined(records: Sequence[Record]) -> Record:
+    """Of consecutive chunks of steps."""
+    if len(records) == 1:
+        return records[0]
+    return Record(True, *map(np.concatenate, zip(*(own[1:] for own in records), strict=True)))
+
+
+def states_of(record: Record) -> Normals:
+    k = record.means.shape[1]
+    return Normals(record.means, record.factors[..., k:], record.factors[..., :k])

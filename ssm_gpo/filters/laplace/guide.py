@@ -13,6 +13,7 @@ from ssm_gpo.filters.kalman.factor import HALF_LOG_TAU
 from ssm_gpo.filters.kalman.recursion import Recursion
 from ssm_gpo.filters.laplace.mode import Approximation, Climb, StandIn, times
 from ssm_gpo.filters.laplace.posterior import Chain
+from ssm_gpo.filters.laws import Normals
 
 # In nats. Two routes give the approximation's likelihood; if they differ, rounding has spoilt it.
 _AGREEMENT = 1e-3
@@ -42,9 +43,7 @@ class Guides:
         self._first = Tables(program, twisted.start[:3])
         self._later = Tables(program, [*twisted.move[:3], twisted.matrix, twisted.offset, has_data])
         self._density = Tables(program, [twisted.density])
-        self._kept, k = 1.0 - program.flags(program.accumulators), twisted.signals.size
-        noises = [max(twisted.start.loading.shape[1], program.width), twisted.move.loading.shape[1]]
-        self._kalman = Recursion(self._kept, k, [*noises, k], native)
+        self._kept = 1.0 - program.flags(program.accumulators)
 
     def whole(self, inputs: Inputs, n_rows: int) -> Guidance:
         """By the first `n_rows` rows. The twisted program must not be run beyond them."""
@@ -131,10 +130,12 @@ class Guides:
         (n, k), start = centre.shape, model.start
         rows, _, ends_row = (x[:n] for x in timeline.all_steps)
         steps = Steps(1, n, timeline.counts[rows] > 0, ends_row, np.zeros((1, n)))
-        seen = -times(root, centre), root @ model.later.design, np.eye(k)[None]
+        seen = -times(root, centre), root @ model.later.design, np.ones((1, k))
         move, seen_law = ([x[None] for x in law] for law in (model.later[:3], seen))
-        state = self._kalman.start(1, start.offset, start.loading[..., :0], start.loading)
-        self._kalman.advance(state, steps, move, seen_law, observed[None])
+        first = Normals(start.offset, start.loading[..., :0], start.loading)
+        shapes = model.later.loading.shape[2], k, 0
+        kalman = Recursion(first, 1, self._kept, shapes, native=self._is_native)
+        kalman.add_logliks(steps, move, seen_law, observed[None])
         return steps.logliks[0] + (np.square(observed).sum(1) / 2 + k * HALF_LOG_TAU) * ends_row
 
 

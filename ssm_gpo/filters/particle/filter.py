@@ -105,12 +105,14 @@ class SchemeFilter(Filter):
             is_deterministic=program.is_noiseless,
             is_quasi_random=scheme.is_quasi,
             is_batched=is_batched,
-            gains_from_kernel=not is_batched,
         )
 
     @abstractmethod
     def start(self, inputs: Inputs, settings: Settings, state: State | None = None) -> ParticlePass:
         """As `Filter.start`. The state may have another number of particles."""
+
+    def is_worth_compiling(self, n_steps: float, n_particles: int) -> bool:
+        return not self.traits.is_batched and super().is_worth_compiling(n_steps, n_particles)
 
     def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
         return self._noiseless.row_logliks(program, data, points, n_points)
