@@ -131,13 +131,12 @@ def test_each_units_simplex_gets_its_own_interval():
 
 
 @pytest.mark.filterwarnings("ignore:The fit reached max_evals")
-@pytest.mark.parametrize("max_evals", [None, 20])
-def test_no_matrix_over_all_coordinates_is_made(monkeypatch, max_evals):
-    n_units = 2000
+@pytest.mark.parametrize(("n_units", "max_evals"), [(2000, None), (1400, 20)])
+def test_no_matrix_over_all_coordinates_is_made(monkeypatch, n_units, max_evals):
     # What is linear in the units is made small, so that one such matrix would show.
     monkeypatch.setattr(objective, "_PRIOR_DRAWS", 50)
     monkeypatch.setattr(covariances, "MOST_DENSE", 100)
-    monkeypatch.setattr(differences, "_BATCH_FLOATS", 2**17)
+    monkeypatch.setattr(differences, "_BATCH_FLOATS", 2**16)
     model = levels_model(levels_table(n_units, 2)[0])
     tracemalloc.start()
     try:

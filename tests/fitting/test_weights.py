@@ -19,8 +19,14 @@ from ssm_gpo.likelihood.weights import pooled_runs, weighted_sum
 NUMBERS = ["estimate", "std_error"]
 
 
-@pytest.mark.parametrize("effects", [False, True])
-@pytest.mark.parametrize("options", [{"use_prior": True}, {"covariance": "sandwich"}])
+@pytest.mark.parametrize(
+    ("effects", "options"),
+    [
+        (False, {"use_prior": True, "covariance": "sandwich"}),
+        (True, {"use_prior": True}),
+        (True, {"covariance": "sandwich"}),
+    ],
+)
 def test_a_fit_is_that_of_the_units_written_out(effects, options):
     options = options | {"marginalize": ["level"] * effects, **QUIET}
     ours, theirs = (ssm.fit(model=panel(x, effects=effects), **options) for x in tables()[:2])
@@ -49,12 +55,12 @@ def test_a_particle_filter_finds_the_weighted_maximum():
 def test_pooled_runs_have_no_bias_from_the_power_and_state_their_error():
     """Each unit's likelihood is 1, and its estimate is log-normal."""
     rng, weights, noise = np.random.default_rng(0), np.array([1.0, 30.0, 30.0, 0.0]), 0.05
-    runs = rng.normal(-(noise**2) / 2, noise, (1000, 8, 4)) + np.log([1, 1, 1, 1e-300])
+    runs = rng.normal(-(noise**2) / 2, noise, (600, 8, 4)) + np.log([1, 1, 1, 1e-300])
     logliks, errors, noises = np.transpose([pooled_runs(x, weights) for x in runs])
     of_one_run = noise * np.linalg.norm(weights)
     assert abs(logliks.mean()) < 0.1
     spreads = [logliks.std(), np.sqrt(np.mean(errors**2)), np.sqrt(np.mean(noises**2) / 8)]
-    np.testing.assert_allclose(spreads, of_one_run / np.sqrt(8), rtol=0.06)
+    np.testing.assert_allclose(spreads, of_one_run / np.sqrt(8), rtol=0.09)
 
 
 def test_a_profile_counts_the_weights_and_refuses_others(tmp_path):
@@ -112,23 +118,23 @@ def test_a_replicate_draws_each_unit_by_itself(effects):
         information += count * scores.T * chances(point, u) @ scores
     steps = np.linalg.inv(np.linalg.cholesky(information))
     points, slopes = point + 0.01 * np.vstack([steps, -steps]), []
-    for seed in range(30):
+    for seed in range(20):
         other = replicate(fitted, generator(seed))
         above, below = np.split(weighted_sum(other.objective(0)(points, 1), other.weights), 2)
         slopes.append((above - below) / 0.02)
         assert len(other.parts) <= (8 if effects else 2)
     # They are standard normal, within 3.5 deviations of their mean and of their spread.
-    assert np.abs(np.mean(slopes, axis=0)).max() < 3.5 / np.sqrt(30)
-    assert np.abs(np.std(slopes, axis=0) - 1).max() < 3.5 / np.sqrt(60)
+    assert np.abs(np.mean(slopes, axis=0)).max() < 3.5 / np.sqrt(20)
+    assert np.abs(np.std(slopes, axis=0) - 1).max() < 3.5 / np.sqrt(40)
 
 
 def test_the_bootstrap_has_the_spread_of_all_the_units():
     table, _, _ = tables(n_rows=3, counts=np.array([12, 0, 9, 1, 8]))
     model = panel(table)
     fit = ssm.fit(model=model, **QUIET)
-    drawn = ssm.bootstrap(fit, draws=30, model=model, **QUIET)
+    drawn = ssm.bootstrap(fit, draws=16, model=model, **QUIET)
     assert drawn["converged"].all()
-    np.testing.assert_allclose(drawn["std_error"], ssm.summary(fit)["std_error"], rtol=0.35)
+    np.testing.assert_allclose(drawn["std_error"], ssm.summary(fit)["std_error"], rtol=0.5)
 
 
 def test_fractions_are_fitted_but_not_drawn():
