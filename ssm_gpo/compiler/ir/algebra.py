@@ -7,11 +7,25 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._types import Shape
-from ssm_gpo.compiler.ir.graph import Draw, Node, apply, as_bool, as_float, constant, gather, make
+from ssm_gpo.compiler.ir.graph import (
+    Call,
+    Draw,
+    Node,
+    apply,
+    as_bool,
+    as_float,
+    constant,
+    gather,
+    make,
+)
+from ssm_gpo.compiler.ir.semidefinite import CANCELLATION, INDEFINITE, mended_factor
 
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
 # A pivot this small, relative to its diagonal element, is rounding error.
-SINGULAR = 1e-13
+_SINGULAR = 1e-13
+# Shares of a variance: a ridge that outweighs rounding errors, and a pivot that is no more than
+# that ridge, as earlier pivots have magnified it.
+RIDGE, RIDGED_SINGULAR = 2e-14, 1e-12
 # Up to so many stacked conditions are taken apart. More would swell the graph.
 _FEW_CONDITIONS = 8
 
@@ -140,18 +154,40 @@ def matvec(matrix: Node, vector: Node) -> Node:
 
 def cholesky(matrix: Node) -> Node:
     """The lower factor. A singular direction gives a zero column, and a negative one NaN."""
+    size = matrix.shape[-1]
+    if size == 1:
+        return _eliminated(matrix, _SINGULAR, _SINGULAR)
+    if matrix.is_batched:
+        # The kernel has no eigenvalues. A ridge keeps rounding from making a pivot negative.
+        ridged = _without_cancelled(matrix) * (1.0 + RIDGE * np.eye(size))
+        return _eliminated(ridged, RIDGED_SINGULAR, INDEFINITE)
+    call = Call("cholesky", lambda _rng, _n, *arrays: mended_factor(*arrays))
+    inputs = [as_float(matrix), _eliminated(matrix, _SINGULAR, _SINGULAR)]
+    return make("call", inputs, call, matrix.shape)
+
+
+def _eliminated(matrix: Node, above: float, below: float) -> Node:
+    """Cholesky's algorithm. A pivot counts as zero up to these shares of its variance."""
     size, scales = matrix.shape[-1], diagonal(matrix)
     remainder, columns = matrix, []
     for j in range(size):
-        column, pivot = remainder[..., :, 0], remainder[..., :1, 0]
-        negligible = SINGULAR * scales[..., j : j + 1]
+        column, pivot, scale = remainder[..., :, 0], remainder[..., :1, 0], scales[..., j : j + 1]
+        negligible = above * scale
         is_rounding = reduce("and", column * column <= negligible * scales[..., j:])[..., None]
-        is_singular = (apply("abs", pivot) <= negligible) & is_rounding
+        is_singular = (pivot <= negligible) & (pivot >= -below * scale) & is_rounding
         root = apply("sqrt", where(pivot > 0.0, pivot, np.nan))
         column = where(is_singular, 0.0, column / root)
         columns.append(concatenate([constant(np.zeros((*matrix.shape[:-2], j))), column]))
         remainder = remainder[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
     return stack(columns)
+
+
+def _without_cancelled(matrix: Node) -> Node:
+    """With zeros for each variable whose variance has rounded to zero or just below."""
+    variances, sizes = diagonal(matrix), apply("abs", matrix)
+    sources = reduce("max", where(sizes > 0.0, variances[..., None, :], 0.0))
+    is_lost = (variances <= 0.0) & (reduce("max", sizes) <= CANCELLATION * sources)
+    return where(is_lost[..., :, None] | is_lost[..., None, :], 0.0, matrix)
 
 
 def solve_lower(lower: Node, right: Node) -> Node:

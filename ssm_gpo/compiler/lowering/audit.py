@@ -18,7 +18,7 @@ from ssm_gpo.compiler.ir.evaluation import evaluate, sampled
 from ssm_gpo.compiler.ir.graph import Node, noise_of, toposort
 from ssm_gpo.compiler.lowering.indexing import as_argument, perform
 from ssm_gpo.compiler.lowering.route import Route, Step
-from ssm_gpo.spec.graphs import is_discrete
+from ssm_gpo.spec.graphs import is_discrete, library_name
 
 T = TypeVar("T")
 # The inputs of the graphs, with the particles first where they differ, and how many those are.
@@ -98,10 +98,19 @@ def _values_agree(step: Step, values: Mapping[Node, Array], n: int) -> bool:
         for node, theirs in zip(step.outputs, expected, strict=True):
             ours = _of_particle(node, values, particle)
             if isinstance(node, Node) and not _is_close(
-                step.node, inputs, np.asarray(ours, float), theirs
+                step.node, inputs, _meaning(step, np.asarray(ours, float)), _meaning(step, theirs)
             ):
                 return False
     return True
+
+
+def _meaning(step: Step, value: Array) -> Array:
+    """A singular matrix has many Cholesky factors, so a factor stands for its product."""
+    op = getattr(step.node.op, "core_op", step.node.op)
+    if library_name(op) != "Cholesky":
+        return value
+    with np.errstate(all="ignore"):
+        return value @ value.mT if op.lower else value.mT @ value
 
 
 def _thawed(node: Any) -> Any:

@@ -12,7 +12,8 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from ssm_gpo._compat import inlined
 from ssm_gpo._types import Shape, Tensor
-from ssm_gpo.compiler.ir.algebra import SINGULAR
+from ssm_gpo.compiler.ir.algebra import RIDGE, RIDGED_SINGULAR
+from ssm_gpo.compiler.ir.semidefinite import INDEFINITE
 from ssm_gpo.compiler.lowering.random_variables import has_loop
 from ssm_gpo.mcmc.explicit.guards import (
     Mask,
@@ -40,12 +41,14 @@ def _located(loc: Tensor, scale: Tensor, noise: Tensor) -> Draw:
 def _correlated(mean: Tensor, covariance: Tensor, noise: Tensor) -> Draw:
     """As `algebra.cholesky`, a column at a time, since PyTensor's takes no singular matrix."""
     draw, faults, scales = mean, 0.0, pt.diagonal(covariance, axis1=-2, axis2=-1)
+    covariance = covariance * (1.0 + RIDGE * np.eye(noise.type.shape[-1]))
     for j in range(noise.type.shape[-1]):
         column, pivot = covariance[..., j], covariance[..., j, j, None]
-        negligible = SINGULAR * scales[..., j, None]
-        is_used = pivot > negligible
+        negligible = RIDGED_SINGULAR * scales[..., j, None]
         is_rounding = pt.all(column**2 <= negligible * abs(scales), axis=-1, keepdims=True)
-        faults = faults + ~(is_used | (is_rounding & (pivot >= -negligible))) * 1.0
+        is_zero = is_rounding & (pivot >= -INDEFINITE * scales[..., j, None])
+        is_used = (pivot > 0) & ~(is_zero & (pivot <= negligible))
+        faults = faults + ~(is_used | is_zero) * 1.0
         column = pt.switch(is_used, column, 0.0) / pt.sqrt(pt.switch(is_used, pivot, 1.0))
         covariance = covariance - column[..., :, None] * column[..., None, :]
         draw = draw + column * noise[..., j, None]
