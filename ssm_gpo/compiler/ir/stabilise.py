@@ -9,13 +9,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ssm_gpo.compiler.ir.algebra import logsumexp, stack, where
+from ssm_gpo.compiler.ir.algebra import broadcast, logsumexp, stack, take, where
 from ssm_gpo.compiler.ir.graph import Node, apply, constant, gather
 
 # Each Bessel function overflows where this scaled form of it does not.
 _SCALED = {"i0": "i0e", "i1": "i1e", "iv": "ive"}
 # A product is searched this deep for factors that cancel. It bounds the work on repeated squares.
 _PRODUCT_DEPTH = 6
+# The same for a sum. PyMC's binomial coefficients nest four deep.
+_SUM_DEPTH = 4
 
 
 def negated(a: Node) -> Node:
@@ -27,15 +29,50 @@ def _one_minus(a: Node) -> Node | None:
         return apply("sigmoid", negated(a.inputs[0]))
     if a.op == "exp":
         return -apply("expm1", *a.inputs)
+    if a.op == "div" and (rest := _other(a.inputs[1], "add", lambda x: x is a.inputs[0])):
+        # Of a / (a + b). Unlike b / (a + b), this holds at an infinite b too.
+        return 1.0 / (1.0 + a.inputs[0] / rest)
+    if z := _of_half_erfc(a):
+        return 0.5 * apply("erfc", negated(z))
+    if a.op == "gather" and len(a.inputs) == 1 and (inner := _one_minus(a.inputs[0])):
+        return gather([broadcast(inner, a.inputs[0].shape)], a.attribute)
     other = {"erf": "erfc", "erfc": "erf"}.get(a.op)
     return apply(other, *a.inputs) if other else None
+
+
+def _of_half_erfc(node: Node) -> Node | None:
+    """The z of erfc(z) / 2, which is how PyMC writes the normal CDF at -sqrt(2) z."""
+    twice = _other(node, "mul", lambda x: x.equals(0.5))
+    return twice.inputs[0] if twice and twice.op == "erfc" else None
 
 
 def _sub(a: Node, b: Node) -> Node | None:
     if a.equals(1):
         return _one_minus(b)
-    result = _one_minus(a) if b.equals(1) else None
-    return result and negated(result)
+    if b.equals(1):
+        result = _one_minus(a)
+        return result and negated(result)
+    if a.op == b.op == "gather" and (x := _logit(a)) and (y := _logit(b)):
+        # The probabilities of an ordinal model, as differences of a logistic CDF.
+        upper, lower = apply("max", x, y), apply("min", x, y)
+        size = apply("sigmoid", upper) * apply("sigmoid", -lower) * -apply("expm1", lower - upper)
+        return where(apply("eq", x, y), 0.0, where(x < y, -size, size))
+    return None
+
+
+def _logit(node: Node) -> Node | None:
+    """Of a node that is gathered from sigmoids, and perhaps from zeros and ones."""
+    if not any(part.op == "sigmoid" for part in node.inputs):
+        return None
+    logits = []
+    for part in node.inputs:
+        if part.op == "sigmoid":
+            logits.append(part.inputs[0])
+        elif part.equals(0) or part.equals(1):
+            logits.append(constant(np.where(part.attribute, np.inf, -np.inf)))
+        else:
+            return None
+    return gather(logits, node.attribute)
 
 
 def _add(a: Node, b: Node) -> Node | None:
@@ -53,6 +90,9 @@ def _exponent(node: Node) -> Node | None:
     """The logarithm of a node that is an exponential, or a sum of them."""
     if node.op == "exp":
         return node.inputs[0]
+    if node.op == "take":
+        table = _exponent(node.inputs[0])
+        return table and take(table, node.inputs[1])
     is_sum = node.op == "add" or (node.op == "reduce" and node.attribute == "add")
     if not is_sum and node.op != "gather":
         return None
@@ -68,8 +108,13 @@ def _exponent(node: Node) -> Node | None:
 
 def _beside_one(node: Node) -> Node | None:
     """The x of 1 + x."""
-    pairs = (node.inputs, node.inputs[::-1]) if node.op == "add" else ()
-    return next((second for first, second in pairs if first.equals(1)), None)
+    return _other(node, "add", lambda x: x.equals(1))
+
+
+def _other(node: Node, op: str, is_known: Callable[[Node], bool]) -> Node | None:
+    """If the node is this operation on a known operand, its other operand."""
+    pairs = (node.inputs, node.inputs[::-1]) if node.op == op else ()
+    return next((second for first, second in pairs if is_known(first)), None)
 
 
 def _log(a: Node) -> Node | None:
@@ -106,6 +151,8 @@ def _log_of_difference(a: Node, b: Node) -> Node | None:
 
 def _log_of_product(a: Node) -> Node | None:
     first, second = a.inputs
+    if a.op == "div" and _is_positive(first) and second.op == "exp":
+        return apply("log", first) - second.inputs[0]
     if a.op == "div":
         inner = _log(first) if _is_positive(second) else None
         return inner and inner - apply("log", second)
@@ -126,6 +173,8 @@ def _log1p(a: Node) -> Node | None:
         return -apply("softplus", a.inputs[0].inputs[0])
     if a.op == "neg" and a.inputs[0].op == "exp":
         return apply("log1mexp", a.inputs[0].inputs[0])
+    if a.op == "neg" and (z := _of_half_erfc(a.inputs[0])):
+        return apply("log_ndtr", z * np.sqrt(2.0))
     if a.op == "expm1":
         return a.inputs[0]
     return apply("softplus", a.inputs[0]) if a.op == "exp" else None
@@ -196,6 +245,29 @@ def _div(a: Node, b: Node) -> Node | None:
     return None
 
 
+def _terms(node: Node, depth: int = _SUM_DEPTH) -> list[tuple[int, Node]]:
+    """Those of a sum, each with its sign."""
+    if node.op not in ("add", "sub") or not depth:
+        return [(1, node)]
+    first, second = (_terms(parent, depth - 1) for parent in node.inputs)
+    return first + [(-sign if node.op == "sub" else sign, term) for sign, term in second]
+
+
+def _gammaln(a: Node) -> Node | None:
+    """A binomial coefficient has arguments such as (y + n - 1) - y + 1, which lose a small n."""
+    terms, kept = _terms(a), list[tuple[int, Node]]()
+    for sign, term in terms:
+        term = constant(1.0) if term.equals(1) else term
+        if (-sign, term) in kept:
+            kept.remove((-sign, term))
+        else:
+            kept.append((sign, term))
+    if len(kept) == len(terms) or not kept:
+        return None
+    parts = sorted((x if sign > 0 else -x for sign, x in kept), key=lambda x: x.level)
+    return apply("gammaln", functools.reduce(operator.add, parts))
+
+
 RULES: dict[str, Callable[..., Node | None]] = {
     "add": _add,
     "sub": _sub,
@@ -204,4 +276,5 @@ RULES: dict[str, Callable[..., Node | None]] = {
     "sqrt": _sqrt,
     "log": _log,
     "log1p": _log1p,
+    "gammaln": _gammaln,
 }

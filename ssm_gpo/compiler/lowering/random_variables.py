@@ -146,6 +146,9 @@ def _truncated(lowering: Lowering, node: Any, inputs: list[Any]) -> Node:
     stand_ins = {i: placeholder(inputs[i].shape, Level.PARTICLE) for i in slots}
     symbol, value = base.type(), placeholder(shape, Level.PARTICLE)
     bindings = {x: stand_ins.get(i, inputs[i]) for i, x in enumerate(symbols)}
+    for bound in symbols[-2:]:
+        # PyMC's graph takes a bound without the axes that were put before it here.
+        bindings[bound] = bindings[bound][(0,) * (len(shape) - bound.ndim)]
     inner = lowering.nested({**bindings, symbol: value}, recorded=False)
     try:
         truncated = node.op.make_node(*symbols).outputs[0]
