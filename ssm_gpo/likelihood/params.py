@@ -15,7 +15,7 @@ from ssm_gpo.compiler.lowering.samplers import SIMPLEX_TOLERANCE
 from ssm_gpo.compiler.model import CompiledModel, compile_model
 from ssm_gpo.likelihood.parameter_checks import shaped
 from ssm_gpo.likelihood.provenance import warn_of_other_source
-from ssm_gpo.spec.graphs import library_name
+from ssm_gpo.spec.graphs import distribution, library_name
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
 
@@ -36,8 +36,11 @@ def read_point(model: pm.Model, params: Any) -> dict[str, Array]:
     for name, node in compiled.parameters.items():
         subject = f"params[{name!r}]"
         point[name] = shaped(subject, labels.in_order(subject, name, values[name]), node.shape)
-        if library_name(compiled.variables[name].owner.op) in _ON_A_SIMPLEX:
-            _check_simplex(name, point[name])
+        if library_name(distribution(variable := compiled.variables[name]).op) in _ON_A_SIMPLEX:
+            # With pymc.dims the categories may be on any axis.
+            dim = getattr(compiled.transforms[name], "core_dim", None)
+            axis = variable.dims.index(dim) if dim else -1
+            _check_simplex(name, np.moveaxis(point[name], axis, -1))
     _warn_of_derived(compiled, point, values)
     warn_of_other_source(labels, params, values)
     return point

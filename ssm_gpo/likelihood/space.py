@@ -1,6 +1,6 @@
 """The parameters as one unconstrained vector, through PyMC's own transforms."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,8 @@ from ssm_gpo.likelihood.parameter_checks import (
     shaped,
 )
 from ssm_gpo.likelihood.support import within_density
-from ssm_gpo.spec.graphs import given
+from ssm_gpo.spec.graphs import distribution, given
+from ssm_gpo.spec.named_dims import has_named_dims, named_as
 from ssm_gpo.traces.elements import element_labels
 from ssm_gpo.traces.labels import Labels
 
@@ -113,7 +114,7 @@ class ParameterSpace:
         densities = {variable: log_density(variable, symbols, lowering) for variable in known}
         self._transforms, forward = {}, {}
         for name, variable in compiled.variables.items():
-            transform = compiled.transforms[name] or _default_transform(variable.owner.op, variable)
+            transform = _transform(variable, compiled.transforms[name])
             inputs = given(variable, symbols).owner.inputs
             support = stated = self._support(transform, inputs, natural, name, lowering)
             if stated and draws and densities[variable].shape == self.shapes[name]:
@@ -210,11 +211,9 @@ class ParameterSpace:
         """Finite points from the priors' bulk, within the bounds. They are not exact draws."""
         lowering, draws = self._compiled.lowering({}), []
         for name, variable in self._compiled.variables.items():
-            if variable.owner.op.name in ("flat", "half_flat"):
+            if (kind := distribution(variable).op.name) in ("flat", "half_flat"):
                 vague = Noise(self.shapes[name]).normal() * _VAGUE_SCALE
-                lowering.bind(
-                    variable, vague if variable.owner.op.name == "flat" else apply("exp", vague)
-                )
+                lowering.bind(variable, vague if kind == "flat" else apply("exp", vague))
             draws.append(lowering.value(variable))
         natural = {}
         for name, draw in zip(self.shapes, draws, strict=True):
@@ -295,6 +294,35 @@ class ParameterSpace:
             natural.append(node)
         self.natural_graphs = natural
         return NumpyFunction(simplify([*natural, log_jacobian]), [point])
+
+
+class _OnTensors:
+    """A transform of `pymc.dims`, for values whose axes are the variable's but have no names."""
+
+    def __init__(self, transform: Any, variable: Tensor) -> None:
+        self.name, self._transform, self._variable = transform.name, transform, variable
+        # Under PyMC's own name, a simplex lies along the last axis.
+        if self.name == "simplex" and transform.core_dim != variable.dims[-1]:
+            self.name = f"simplex_{variable.dims.index(transform.core_dim)}"
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self._applied(self._transform.forward, value, inputs)
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self._applied(self._transform.backward, value, inputs)
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        return self._applied(self._transform.log_jac_det, value, inputs)
+
+    def _applied(self, function: Any, value: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        result = function(named_as(self._variable, value), *inputs)
+        return result.transpose(*(d for d in self._variable.dims if d in result.dims)).values
+
+
+def _transform(variable: Tensor, stated: Any) -> Any:
+    if has_named_dims(variable):
+        return stated and _OnTensors(stated, variable)
+    return stated or _default_transform(variable.owner.op, variable)
 
 
 def _is_ordered(transform: Any) -> bool:

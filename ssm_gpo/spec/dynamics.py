@@ -11,7 +11,7 @@ from pytensor.tensor.random.basic import NormalRV
 
 from ssm_gpo._errors import check_known, quoted, warn
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.graphs import is_discrete, is_random, library_name
+from ssm_gpo.spec.graphs import depends_on, is_discrete, is_random, library_name
 from ssm_gpo.spec.shapes import static_shape
 from ssm_gpo.spec.symbols import Arguments, Symbols
 from ssm_gpo.spec.tracing import Traced, describe, trace
@@ -46,6 +46,8 @@ def trace_transition(
     A state is boolean or an integer if it starts as one and stays so: `{"x": 0}` may start a
     continuous state. Any other is a float, though `{"k": 0.0}` may start a whole one, which can
     index. So trace again until the types settle.
+
+    What PyMC declares by the way in `initial` is a state only if the transition gives it too.
     """
     where, start = describe("transition", function), initial.named
     shapes = {name: static_shape(value) for name, value in start.items()}
@@ -57,6 +59,9 @@ def trace_transition(
         states = {k: pt.tensor(k, dtype=dtypes.get(k, "float64"), shape=shapes[k]) for k in shapes}
         symbols.whole.update(states[name] for name in whole)
         transition = traced_on(states)
+        for name in initial.by_products() - transition.named.keys():
+            if name in states and not depends_on(transition.outputs(), states[name]):
+                del states[name], shapes[name]
         _check_states_given(where, transition, states)
         return states, transition
 
@@ -64,7 +69,8 @@ def trace_transition(
     whole = {name for name, value in start.items() if looks_whole(value, symbols.whole)}
     while True:
         states, transition = traced_as(dtypes, whole)
-        kept = {name: "bool" for name in dtypes if transition.named[name].dtype == "bool"}
+        whole &= states.keys()
+        kept = {k: "bool" for k in dtypes if k in states and transition.named[k].dtype == "bool"}
         still_whole = _staying_whole(whole, states, transition, symbols.whole, in_part=True)
         if (kept, still_whole) == (dtypes, whole):
             break

@@ -1,7 +1,7 @@
 """Trace the user's functions together, and check that they agree with each other."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,9 @@ from ssm_gpo.spec.dynamics import (
     counted_states,
     trace_transition,
 )
-from ssm_gpo.spec.graphs import is_data, origin
+from ssm_gpo.spec.graphs import as_tensors, is_data, origin
 from ssm_gpo.spec.lags import StateLags
+from ssm_gpo.spec.named_dims import unnamed
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.observations import match_observation
 from ssm_gpo.spec.symbols import Arguments, Symbols
@@ -68,6 +69,7 @@ def trace_functions(
     start = state_lags.started(start, initial, set(model.named_vars.values()))
 
     states, step = trace_transition(given["transition"], start, symbols, model, state_lags.carried)
+    start = replace(start, named={name: start.named[name] for name in states})
     emission = trace("observation", given["observation"], Arguments(symbols, states), model)
     emission = match_observation(where["observation"], emission, symbols)
     _check_lags(lags, [*states, *emission.random], start, symbols)
@@ -83,7 +85,11 @@ def trace_functions(
     counts |= {copy for copy, name in state_lags.copies.items() if name in counts}
     counts |= {k for k, value in emission.random.items() if looks_whole(value, symbols.whole)}
     outer = _outer_variables(traced.values(), model)
-    traced = {role: function.replaced(outer) for role, function in traced.items()}
+    traced = {
+        role: function.with_outputs(as_tensors(function.replaced(outer).outputs()))
+        for role, function in traced.items()
+    }
+    outer = {unnamed(variable): symbol for variable, symbol in outer.items()}
     used = set(ancestors(_outputs(traced.values())))
     time_arguments = frozenset(x.name for x in (symbols.t, symbols.dt) if x in used)
     traced = state_lags.settled(traced, states, symbols.is_first_step if has_sub_steps else None)

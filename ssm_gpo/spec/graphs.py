@@ -12,6 +12,13 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from ssm_gpo._types import Tensor
+from ssm_gpo.spec.named_dims import (
+    has_named_dims,
+    is_named_operation,
+    named_as,
+    tensor_form,
+    unnamed,
+)
 
 _COUNT_DISTRIBUTIONS = {
     "bernoulli",
@@ -91,7 +98,7 @@ def replace(
 
     `rule` sees each node once its inputs have been copied, and may give other outputs for it.
     """
-    copies = dict(replacements)
+    copies = {old: named_as(old, new) for old, new in replacements.items()}
     pending = list(outputs)
     while pending:
         variable = pending[-1]
@@ -109,6 +116,35 @@ def replace(
             for old, new in zip(variable.owner.outputs, rule(node) or node.outputs, strict=True):
                 copies.setdefault(old, new)
     return [copies[output] for output in outputs]
+
+
+def as_tensors(outputs: Sequence[Tensor], kept: Collection[Tensor] = ()) -> list[Tensor]:
+    """The outputs with no operation on named axes, back as far as the `kept` variables."""
+
+    def bare(variable: Tensor) -> Tensor:
+        is_wrapped = variable not in kept and library_name(variable.owner and variable.owner.op)
+        return variable.owner.inputs[0] if is_wrapped == "XTensorFromTensor" else unnamed(variable)
+
+    def rule(node: Any) -> list[Tensor] | None:
+        if library_name(node.op) == "TensorFromXTensor":
+            return [bare(node.inputs[0])]
+        if not is_named_operation(node.op):
+            return None
+        symbols, results = tensor_form(node)
+        results = replace(results, dict(zip(symbols, map(bare, node.inputs), strict=True)))
+        return list(map(named_as, node.outputs, results))
+
+    return list(map(bare, replace(outputs, {x: x for x in kept}, rule)))
+
+
+def distribution(variable: Tensor) -> Any:
+    """The node that draws a random variable, be it of `pymc.dims` and with its axes reordered."""
+    if not has_named_dims(variable):
+        return variable.owner
+    (draw,) = as_tensors([variable])
+    while library_name(draw.owner.op) in ("DimShuffle", "SpecifyShape"):
+        draw = draw.owner.inputs[0]
+    return draw.owner
 
 
 def given(variable: Tensor, values: Mapping[Tensor, Tensor]) -> Tensor:

@@ -12,12 +12,15 @@ from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
 from ssm_gpo._types import Shape, Tensor
-from ssm_gpo.spec.graphs import is_data, origin
+from ssm_gpo.spec.graphs import as_tensors, is_data, library_name, origin, replace
+from ssm_gpo.spec.named_dims import has_named_dims
 
 FIXED_SHAPE_ADVICE = (
     "Shapes must be fixed. Use pm.math.switch in place of a mask, and an index such as "
     "x[t + np.arange(3)] in place of a computed slice."
 )
+# These have no rule for their shapes because there can be none.
+_SIZED_BY_VALUES = ("Unique", "Nonzero")
 
 
 def static_shape(variable: Tensor) -> Shape:
@@ -44,6 +47,8 @@ def keeps_shape_to_itself(outputs: Sequence[Tensor]) -> bool:
     """Whether an operation has no rule for the shapes of these, its outputs, as with `as_op`."""
     if not all(isinstance(output.type, pt.TensorType) for output in outputs):
         return False
+    if library_name(outputs[0].owner.op) in _SIZED_BY_VALUES:
+        return False
     lengths = [x for x in map(_folded_shape, outputs) if isinstance(x, Variable)]
     asked = [x.owner for x in ancestors(lengths) if x.owner]
     sources = [node.inputs[0].owner for node in asked if isinstance(node.op, ShapeOp | Shape_i)]
@@ -52,5 +57,7 @@ def keeps_shape_to_itself(outputs: Sequence[Tensor]) -> bool:
 
 def _folded_shape(variable: Tensor) -> Tensor:
     frozen = {v: pt.constant(v.get_value()) for v in ancestors([variable]) if is_data(v)}
+    named = {v: frozen.pop(v) for v in list(frozen) if has_named_dims(v)}
+    (variable,) = as_tensors(replace([variable], named))
     shape = clone_replace(variable.shape, frozen, rebuild_strict=False)
     return constant_fold([shape], raise_not_constant=False)[0]

@@ -14,12 +14,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import quoted, unknown_name
 from ssm_gpo._types import Tensor
 from ssm_gpo.spec.checks import as_integer
-from ssm_gpo.spec.graphs import is_custom, is_random, replace
+from ssm_gpo.spec.graphs import as_tensors, is_custom, is_random, replace
+from ssm_gpo.spec.named_dims import has_named_dims, unnamed
 from ssm_gpo.spec.operators import is_library, tracing_operators
 from ssm_gpo.spec.symbols import Arguments
 from ssm_gpo.spec.whole import uncut
@@ -38,6 +40,8 @@ _SYMBOLIC_SYMPTOMS = (
     *("setting an array element with a sequence", "dtype('O')", "are valid indices"),
     *("arrays used as indices", "slice indices must be"),
 )
+# Of OrderedLogistic and its kin, and of LKJCholeskyCov.
+_BY_PRODUCTS = ("probs", "corr", "stds")
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,11 @@ class Traced:
 
     def replaced(self, replacements: Mapping[Tensor, Tensor]) -> "Traced":
         return self.with_outputs(replace(self.outputs(), replacements))
+
+    def by_products(self) -> set[str]:
+        """What PyMC has declared beside a random variable, such as `k_probs` for an ordinal `k`."""
+        names = {f"{name}_{suffix}" for name in self.random for suffix in _BY_PRODUCTS}
+        return names & self.named.keys() - {*self.random, *self.returned}
 
     def with_outputs(self, outputs: list[Tensor]) -> "Traced":
         copies = iter(outputs)
@@ -146,6 +155,12 @@ def _call(
             "with observed= or pm.Potential. Declare a plain random variable named as the "
             "column of data; for a density of your own, use pm.CustomDist."
         )
+    if labelled := [v.name for v in inner.free_RVs if has_named_dims(v)]:
+        raise ValueError(
+            f"{where} declares {quoted(labelled)} with pymc.dims, which is for parameters only. "
+            "Use an ordinary distribution, such as pm.Normal with dims=, and give it the .values "
+            "of each parameter."
+        )
     random = {variable.name: variable for variable in inner.free_RVs}
     named = random | {variable.name: variable for variable in inner.deterministics}
     if role == "initial" and isinstance(result, Mapping):
@@ -158,9 +173,10 @@ def _call(
         if all(inner.coords.get(dim) is not None for dim in dims)
     }
     traced = Traced(random, named | returned, tuple(returned), axes)
+    declared = set(outer.named_vars.values())
+    traced = traced.with_outputs(as_tensors(traced.outputs(), declared))
     if role != "initial":
         _refuse_outside_noise(where, traced, outer, first_serial)
-    declared = set(outer.named_vars.values())
     return traced.with_outputs(uncut(traced.outputs(), declared, symbols.whole, symbols.integers))
 
 
@@ -195,8 +211,9 @@ def _returned_values(where: str, result: Any, named: dict[str, Tensor]) -> dict[
         )
     values = {}
     for name, value in result.items():
+        is_symbolic = isinstance(value, Variable)
         try:
-            values[name] = pt.as_tensor_variable(value)
+            values[name] = pt.as_tensor_variable(unnamed(value) if is_symbolic else value)
         except (TypeError, ValueError, NotImplementedError) as error:
             raise ValueError(
                 f"{where} returns {value!r} for {name!r}. Give a number, an array or a tensor."

@@ -107,6 +107,8 @@ class Call:
     description: str = ""
     # Whether it stands for `pm.Flat`.
     is_flat: bool = False
+    # Whether its shape was only seen at trial values, so that each call must confirm it.
+    checks_shape: bool = False
 
 
 _INTERNED: WeakValueDictionary[Hashable, Node] = WeakValueDictionary()

@@ -12,7 +12,8 @@ from ssm_gpo._types import Tensor
 from ssm_gpo.compiler.ir.algebra import reduce, where
 from ssm_gpo.compiler.ir.graph import Node, constant, noise_of
 from ssm_gpo.compiler.lowering.walk import Lowering
-from ssm_gpo.spec.graphs import given, library_name, replace
+from ssm_gpo.spec.graphs import distribution, given, library_name, replace
+from ssm_gpo.spec.named_dims import has_named_dims, named_as
 from ssm_gpo.spec.observations import ELLIPTICAL
 
 
@@ -26,11 +27,21 @@ def symbolise(values: Mapping[Tensor, Node], lowering: Lowering) -> dict[Tensor,
 
 def log_density(variable: Tensor, symbols: Mapping[Tensor, Tensor], lowering: Lowering) -> Node:
     """Of one random variable at its symbol, given the others'. One term for each batch element."""
-    name = variable.name or variable.owner.op.name
+    name = variable.name or distribution(variable).op.name
+    if library_name(variable.owner.op) == "PartialObservedRV":
+        raise ValueError(
+            f"The observed variable {name.rpartition('_')[0]!r}, outside the StateSpace, has "
+            "missing values that PyMC cannot separate from the others. Leave out the incomplete "
+            "rows, or give their observed parts variables of their own. In the observation of a "
+            "StateSpace, an MvNormal may have gaps."
+        )
     try:
-        logp = pm.logp(given(variable, symbols), symbols[variable], warn_rvs=False)
+        value = named_as(variable, symbols[variable])
+        logp = pm.logp(given(variable, symbols), value, warn_rvs=False)
     except NotImplementedError as error:
         raise NotImplementedError(f"PyMC has no logp for {name!r}") from error
+    if has_named_dims(logp):
+        logp = logp.transpose(*(dim for dim in variable.type.dims if dim in logp.type.dims))
     lowering.subject = f"in the density of {name!r}"
     density, lowering.subject = lowering.log_density(logp), ""
     known = noise_of(lowering.value(symbol) for symbol in symbols.values())
@@ -55,7 +66,9 @@ def observed_density(
         logp = marginal_logp(given(variable, symbols), symbols[variable], mask)
         return where(reduce("or", present), lowering.log_density(logp), 0.0)
     density = log_density(variable, symbols, lowering)
-    return where(reduce("or", present, range(density.ndim, present.ndim)), density, 0.0)
+    # Terms that are not laid out as the elements are can only be left out all together.
+    n_axes = density.ndim if density.shape == present.shape[: density.ndim] else 0
+    return where(reduce("or", present, range(n_axes, present.ndim)), density, 0.0)
 
 
 def marginal_logp(variable: Tensor, value: Tensor, mask: Tensor) -> Tensor:

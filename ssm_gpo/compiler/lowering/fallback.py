@@ -15,7 +15,7 @@ from pytensor.scalar import ScalarType
 
 from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.ir.algebra import unflatten
-from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make
+from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make, toposort
 from ssm_gpo.compiler.lowering.conditions import Conditions, joined
 from ssm_gpo.compiler.lowering.indexing import as_argument
 from ssm_gpo.spec.graphs import is_custom, is_generator, library_name
@@ -83,10 +83,19 @@ def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any],
         many and (lambda rng, n, *values: joined_up(many(rng, *values), (n,))),
         (size,),
     )
-    call = Call(str(node.op), function, bool(generators), description)
+    call = Call(str(node.op), function, bool(generators), description, checks_shape=is_silent)
     *parts, flag = unflatten(make("call", list(arguments.values()), call, (size,)), [*shapes, ()])
     outputs = [None if is_generator(result) else parts.pop(0) for result in results]
     return outputs, joined([~apply("isnan", flag)])
+
+
+def shape_checks(conditions: Conditions) -> Conditions:
+    """Of the conditions on a value, those that its shape needs even if its elements are not used.
+
+    They make the calls run whose shapes were only tried. One that gives another shape raises.
+    """
+    calls = (x for x in toposort(conditions) if x.op == "call" and x.attribute.checks_shape)
+    return joined(~apply("isnan", call[-1]) for call in calls)
 
 
 def call_sampler(node: Any, arguments: list[Node], valid: Node, shape: Shape, origin: str) -> Node:

@@ -22,6 +22,7 @@ from ssm_gpo.compiler.lowering.densities import (
     total,
     without_missing,
 )
+from ssm_gpo.compiler.lowering.gaps import check_gaps
 from ssm_gpo.compiler.lowering.route import Route
 from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.program import Graphs, Probe, Program, Proposal, RowKinds, Sampler
@@ -63,7 +64,7 @@ def translate(series: Series, outer: list[Node], route: Route, row_kinds: RowKin
         name: where(emission.validity(series.observation.random[name]), draw, np.nan)
         for name, draw in observation.values.items()
     }
-    return Program(
+    program = Program(
         name=series.name,
         row_kinds=row_kinds,
         timeline=series.timeline,
@@ -87,6 +88,8 @@ def translate(series: Series, outer: list[Node], route: Route, row_kinds: RowKin
             _transition_density, series, bindings, route.unrecorded()
         ),
     )
+    check_gaps(program, series)
+    return program
 
 
 def with_gaps(

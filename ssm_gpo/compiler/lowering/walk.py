@@ -33,6 +33,7 @@ from ssm_gpo.compiler.lowering.route import Route, Step
 from ssm_gpo.compiler.program import Fork
 from ssm_gpo.spec.checks import element_conditions
 from ssm_gpo.spec.graphs import is_data, is_generator, library_name, origin
+from ssm_gpo.spec.named_dims import is_named_operation, is_relabelling, tensor_form
 
 # The outputs of a node, and the conditions on them.
 Lowered = tuple[list[Any], Conditions]
@@ -115,11 +116,15 @@ class Lowering:
     ) -> list[tuple[Any, Conditions]]:
         op = node.op
         is_fixed = not any(isinstance(x, Ragged) for x in inputs)
+        if is_relabelling(op):
+            return [(inputs[0], incoming[0])]
+        if is_named_operation(op):
+            return self._inner_graph(node, *tensor_form(node), inputs, incoming)
         if isinstance(op, RandomVariable) or random_variables.draws_by_rejection(op):
             draw, conditions = random_variables.draw(self, node, inputs, incoming)
             return [(None if is_generator(x) else draw, conditions) for x in node.outputs]
         if isinstance(op, OpFromGraph):
-            return self._inner_graph(node, inputs, incoming)
+            return self._inner_graph(node, op.inner_inputs, op.inner_outputs, inputs, incoming)
         if isinstance(op, CheckAndRaise):
             return [(inputs[0], joined(incoming[0], self._checked(node, inputs[0])))]
         if library_name(op) == "IfElse" and is_fixed and (branches := _if_else(inputs, incoming)):
@@ -135,14 +140,19 @@ class Lowering:
         return [(output, lowered[1]) for output in lowered[0]]
 
     def _inner_graph(
-        self, node: Any, inputs: list[Any], incoming: list[Conditions]
+        self,
+        node: Any,
+        symbols: Sequence[Tensor],
+        outputs: Sequence[Tensor],
+        inputs: list[Any],
+        incoming: list[Conditions],
     ) -> list[tuple[Any, Conditions]]:
-        op = node.op
-        inner = self.nested(dict(zip(op.inner_inputs, inputs, strict=True)))
+        """For a node that stands for the graph from `symbols` to `outputs`."""
+        inner = self.nested(dict(zip(symbols, inputs, strict=True)))
         inner.subject = self.where_from(node)
-        inner._conditions = dict(zip(op.inner_inputs, incoming, strict=True))
+        inner._conditions = dict(zip(symbols, incoming, strict=True))
         results = []
-        for variable in op.inner_outputs:
+        for variable in outputs:
             value, conditions = inner._lowered(variable), inner._conditions_of(variable)
             if isinstance(value, Node):
                 parts = random_variables.component_conditions(node, incoming)
@@ -161,7 +171,8 @@ class Lowering:
         op = node.op
         if isinstance(op, Shape | Shape_i):
             lengths = inputs[0].shape
-            return [constant(lengths if isinstance(op, Shape) else lengths[op.i])], ()
+            shape = constant(lengths if isinstance(op, Shape) else lengths[op.i])
+            return [shape], fallback.shape_checks(incoming[0])
         if library_name(op) in _VIEWS:
             return inputs[:1], incoming[0]
         if not hasattr(node.outputs[0], "dtype"):
@@ -231,7 +242,9 @@ def _elementwise(node: Any, inputs: list[Node], incoming: list[Conditions]) -> L
     scalar_op = getattr(node.op, "scalar_op", node.op)
     if isinstance(scalar_op, Second):
         shape = np.broadcast_shapes(*(x.shape for x in inputs))
-        return [broadcast(inputs[1], shape)], incoming[1]
+        return [broadcast(inputs[1], shape)], joined(
+            incoming[1], fallback.shape_checks(incoming[0])
+        )
     value = operations.elementwise(scalar_op, node, inputs)
     if isinstance(scalar_op, Switch):
         incoming = [incoming[0], chosen(inputs[0], *incoming[1:])]
