@@ -27,7 +27,7 @@ from ssm_gpo.likelihood.params import by_name
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.workers import as_executor
 from ssm_gpo.spec.series import resolve_model
-from ssm_gpo.traces.fit import fit_trace
+from ssm_gpo.traces.fit import FLAT_STATES, fit_trace
 from ssm_gpo.traces.labels import Labels
 
 # The work that a default fit usually takes, from which backend="auto" decides whether to compile.
@@ -194,11 +194,21 @@ def fit(
         "draws": draws,
         "random_seed": saved.seed,
         "seconds": time.perf_counter() - started,
+        FLAT_STATES: _count_flat_states(likelihood),
     }
     trace = fit_trace(record, labels, settings)
     for doubt in doubts:
         warn(doubt.message)
     return trace
+
+
+def _count_flat_states(likelihood: Likelihood) -> int:
+    """In scalars, over all the series and their units."""
+    return sum(
+        node.size * (len(program.panel.timelines) if program.panel else 1)
+        for program in likelihood.compiled.programs
+        for node in program.flat_draws
+    )
 
 
 def _warn_of_unused(method: str, *, zeta: float, floor: float | None) -> None:

@@ -11,6 +11,7 @@ from ssm_gpo._errors import check_known, quoted, warn
 from ssm_gpo._types import Trace
 from ssm_gpo.tables.summary import criteria, summary
 from ssm_gpo.traces.container import read_groups
+from ssm_gpo.traces.fit import FLAT_STATES
 
 Groups = dict[str, xr.Dataset]
 
@@ -90,6 +91,7 @@ def compare_models(fits: Mapping[str, Trace]) -> pd.DataFrame:
     groups = _read_all(fits, "optimizer_result", "observed_data")
     if len({observed_values(group).tobytes() for group in groups.values()}) > 1:
         warn("The fits are of different observations, so their likelihoods cannot be compared.")
+    warn_of_flat_states({repr(name): group for name, group in groups.items()})
     if with_prior := [name for name, group in groups.items() if group["mle"].attrs["use_prior"]]:
         warn(f"{quoted(with_prior)} used the priors, and AIC and BIC assume maximum likelihood.")
     rows = {
@@ -163,6 +165,22 @@ def _cost(groups: Groups) -> dict[str, float]:
         "evaluations": float(evaluations),
         "seconds": float(attrs.get("seconds", attrs.get("sampling_time", np.nan))),
     }
+
+
+def warn_of_flat_states(fits: Mapping[str, Groups]) -> None:
+    """Each flat scalar takes up one observation, and with it that one's units of measurement."""
+    counts = {name: groups["mle"].attrs.get(FLAT_STATES) for name, groups in fits.items()}
+    if len(set(counts.values())) == 1 or not any(counts.values()):
+        return
+    listed = ", ".join(
+        f"{'an unrecorded number' if count is None else count} in {name}"
+        for name, count in counts.items()
+    )
+    warn(
+        f"The fits start different numbers of states from pm.Flat ({listed}). Which likelihood is "
+        "higher then depends on the units of the data, so they cannot be compared. Fit them with "
+        "the same flat states, and make any other start a parameter or a proper distribution."
+    )
 
 
 def observed_values(groups: Groups) -> np.ndarray:

@@ -6,7 +6,7 @@ from scipy import stats
 
 from ssm_gpo._errors import check_count, warn
 from ssm_gpo._types import Trace
-from ssm_gpo.tables.compare import observed_values
+from ssm_gpo.tables.compare import observed_values, warn_of_flat_states
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.fit import read_doubts
 
@@ -56,6 +56,7 @@ def likelihood_ratio_test(restricted: Trace, full: Trace, *, df: int | None = No
             "smaller first, or give df. For models that are not nested, use ssm.compare_models."
         )
     df = check_count("df", many - few if df is None else df)
+    warn_of_flat_states({"the restricted": small, "the full": large})
     statistic, error = 2 * (high - low), 2 * float(np.hypot(low_error, high_error))
     if statistic < -2 * _SLACK - 3 * error:
         warn(
