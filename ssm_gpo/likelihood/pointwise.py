@@ -13,6 +13,7 @@ from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
+from ssm_gpo.likelihood.observed_rows import observed_rows, pair_with_terms, terms_name
 from ssm_gpo.likelihood.params import read_draws, with_estimates_for_gaps
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor
@@ -109,6 +110,7 @@ def compute_log_likelihood(
     if not extend_inferencedata:
         return group
     set_group(idata, "log_likelihood", group)
+    pair_with_terms(idata, labels)
     return idata
 
 
@@ -127,10 +129,6 @@ def _warn(loss: float, n_particles: int, rows: list[Array]) -> None:
 
 def _labelled(labels: Labels, series: Series, terms: Array) -> xr.Dataset:
     """The term of an empty row is zero but for rounding and noise, and goes to the one before."""
-    gaps = [np.isnan(x).reshape(len(x), -1).all(axis=1) for x in series.observed.values()]
-    rows = np.flatnonzero(~np.all(gaps, axis=0))
+    rows = observed_rows(series)
     terms = np.add.reduceat(terms, np.append(0, rows[1:]), axis=-1)
-    first, *others = series.observed
-    return labels.over_rows(
-        series, series.name if others else labels.name(series, first), terms, rows
-    )
+    return labels.over_rows(series, terms_name(labels, series), terms, rows)

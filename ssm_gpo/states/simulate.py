@@ -11,6 +11,7 @@ from ssm_gpo._errors import check_count
 from ssm_gpo._types import RandomSeed
 from ssm_gpo.filters.simulation import simulate_paths
 from ssm_gpo.likelihood.memory import check_memory
+from ssm_gpo.likelihood.observed_rows import pair_with_terms
 from ssm_gpo.likelihood.params import draws_group
 from ssm_gpo.spec.graphs import is_discrete
 from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
@@ -78,4 +79,5 @@ def simulate(
         # PyMC's own trace has the ordinary observed variables alone.
         if not predictive.keys() <= set(groups.get("observed_data", ())):
             set_group(params, "observed_data", labels.data_groups()["observed_data"])
+        pair_with_terms(params, labels)
     return result

@@ -14,6 +14,8 @@ from ssm_gpo._types import Trace
 
 # Raise it with any change that an earlier reader would misread, and migrate in `read_groups`.
 FORMAT_VERSION = 2
+# After the name of a group that was cut to the rows with an observation: the whole of it.
+ALL_ROWS = "_all_rows"
 _PACKAGES = ("ssm_gpo", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba", "scikit-optimize")
 
 
@@ -63,4 +65,4 @@ def read_groups(trace: object, *required: str) -> dict[str, xr.Dataset]:
                 f"The trace has format {group.attrs['format_version']}, and this ssm_gpo reads "
                 f"up to {FORMAT_VERSION}. Upgrade ssm_gpo."
             )
-    return groups
+    return groups | {k: groups[k + ALL_ROWS] for k in groups if k + ALL_ROWS in groups}
