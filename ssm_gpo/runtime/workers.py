@@ -3,7 +3,7 @@
 import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -12,6 +12,8 @@ import cloudpickle
 from ssm_gpo._errors import warn
 
 T = TypeVar("T")
+# By name, since Dask need not be installed.
+_DASK_LOSSES = ("KilledWorker", "ClosedClientError")
 
 
 def available_cores() -> int:
@@ -86,8 +88,13 @@ def run_tasks(
             f"A Dask worker lacks code that the model needs ({error}), so the work goes on here. "
             "Install it on the workers, or send a file of your own with `client.upload_file`."
         )
+    except CancelledError:
+        warn(
+            "The executor cancelled its tasks, as a Dask client does when it is restarted or "
+            "closed, so the work on those goes on here."
+        )
     except Exception as error:
-        if not isinstance(error, BrokenExecutor) and type(error).__name__ != "KilledWorker":
+        if not isinstance(error, BrokenExecutor) and type(error).__name__ not in _DASK_LOSSES:
             raise
         warn(f"The executor lost its workers ({type(error).__name__}), so the work goes on here.")
     finally:

@@ -6,6 +6,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import Executor, ProcessPoolExecutor
 
 import distributed
@@ -16,7 +17,7 @@ from oracles import AR_PARAMS, QUIET, ar_data, ar_functions
 
 import ssm_gpo as ssm
 from ssm_gpo.mcmc.pmmh import chains as pmmh
-from ssm_gpo.runtime.workers import run_tasks
+from ssm_gpo.runtime.workers import as_executor, run_tasks
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:(R-hat|The effective sample size):ssm_gpo.SSMWarning"
@@ -68,6 +69,21 @@ def client():
 on_a_cluster = pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+
+
+@on_a_cluster
+def test_a_dask_client_that_is_restarted_part_way_costs_no_result(client):
+    here = os.getpid()
+
+    def slow_on_a_worker(seconds):
+        time.sleep(0 if os.getpid() == here else seconds)
+        return seconds
+
+    results = run_tasks(slow_on_a_worker, [(0,), (60,)], executor=as_executor(client))
+    first = next(results)
+    client.restart(wait_for_workers=False)
+    with pytest.warns(ssm.SSMWarning, match="restarted"):
+        assert [first, *results] == [0, 60]
 
 
 @on_a_cluster
