@@ -1,11 +1,13 @@
 """Small models, and answers for them that owe nothing to ssm_gpo."""
 
+import os
 import warnings
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from hypothesis import settings
 from scipy.special import logsumexp
 from statsmodels.datasets import nile as nile_dataset
 from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
@@ -143,3 +145,8 @@ def nile_surface(sigma_level, sigma_obs):
         total = total - (np.log(2 * np.pi * spread) + (flow - mean) ** 2 / spread) / 2
         mean, variance = mean + variance / spread * (flow - mean), variance - variance**2 / spread
     return total
+
+
+def examples(count):
+    """So many examples for a property. SSM_GPO_EXAMPLES=50 asks for fifty times as many."""
+    return settings(max_examples=count * int(os.environ.get("SSM_GPO_EXAMPLES", 1)))

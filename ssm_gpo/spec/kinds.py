@@ -8,9 +8,10 @@ from pytensor.graph.traversal import ancestors
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.checks import is_integer_check
 from ssm_gpo.spec.data.columns import refuse_cells
-from ssm_gpo.spec.graphs import depends_on, is_discrete
+from ssm_gpo.spec.graphs import depends_on, is_discrete, library_name
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.time.timeline import Timeline
+from ssm_gpo.spec.whole import UPDATING
 
 
 def check_kinds(series: Series) -> None:
@@ -55,5 +56,9 @@ def _check_kind(series: Series, name: str, symbol: Tensor, values: Array, index:
 def _must_be_whole(series: Series, symbol: Tensor) -> bool:
     functions = series.source.needs.traced.values() if series.source else series.functions
     outputs = [value for traced in functions for value in traced.outputs()]
-    integers = [x for x in ancestors(outputs) if is_integer_check(x)]
+    graph = list(ancestors(outputs))
+    integers = [x for x in graph if is_integer_check(x)]
+    # What is written into an array of integers would be cut.
+    updates = (x.owner for x in graph if x.owner and library_name(x.owner.op) in UPDATING)
+    integers += [node.inputs[1] for node in updates if is_discrete(node.inputs[0])]
     return depends_on(outputs if is_discrete(symbol) else integers, symbol)

@@ -43,9 +43,6 @@ def _familiar(data: Any) -> Any:
         return data
     if isinstance(data, xr.DataTree):
         return data.to_dataset()
-    if getattr(getattr(data, "schema", None), "pandas_metadata", None):
-        # Arrow keeps there which of its columns were the index.
-        return data.to_pandas()
     if isinstance(data, list | tuple) and data and all(isinstance(x, Mapping) for x in data):
         return pd.DataFrame(data).to_dict("list")
     if names := getattr(getattr(data, "dtype", None), "names", None):
@@ -54,10 +51,17 @@ def _familiar(data: Any) -> Any:
     if isinstance(frame, nw.LazyFrame):
         return _familiar(frame.collect().to_native())
     if isinstance(frame, nw.DataFrame):
+        if frame.implementation.is_pandas_like() or _remembers_an_index(frame):
+            return frame.to_pandas()
         return {name: _from_narwhals(frame[name]) for name in frame.columns}
     if hasattr(data, "__arrow_c_stream__") and hasattr(getattr(data, "schema", None), "names"):
         return _familiar(nw.from_arrow(data, backend="pyarrow").to_native())
     return data
+
+
+def _remembers_an_index(frame: Any) -> bool:
+    """An Arrow table that was made from pandas notes which of its columns were the index."""
+    return frame.implementation.is_pyarrow() and bool(frame.to_native().schema.pandas_metadata)
 
 
 def _from_narwhals(column: Any) -> Any:

@@ -69,7 +69,8 @@ def locate_labels(wanted: Collection[Any], labels: pd.Index, subject: str) -> Ar
 def axes_of(value: Any) -> tuple[Any, list[Axis]]:
     """The plain values of a container, and its axes. An array or a list has none."""
     if isinstance(value, Mapping):
-        value = pd.Series(value) if not any(map(np.ndim, value.values())) else _by_key(value)
+        has_rows = any(np.ndim(x) or isinstance(x, Mapping) for x in value.values())
+        value = _by_key(value) if has_rows else pd.Series(value)
     if isinstance(value, pd.Series) and value.index.nlevels > 1 and value.index.is_unique:
         value = value.to_xarray()
     if isinstance(value, pd.Series | pd.DataFrame):

@@ -103,7 +103,7 @@ def _plain_dates(
     frequency = frequency or past.freq
     _refuse_if(len(past) == 1 and not frequency)
     past = _with_room(past)
-    if frequency := frequency or pd.DatetimeIndex(past, freq="infer").freq:
+    if frequency:
         return pd.date_range(past[-1], periods=periods + 1, freq=frequency, unit=past.unit)[
             1:
         ], True
@@ -130,7 +130,7 @@ def _periods(past: pd.PeriodIndex, periods: int) -> tuple[pd.PeriodIndex, bool]:
     start, end = period_starts(pd.PeriodIndex([past[0], past[0] + 1]))
     if len(past) > 1 and end - start <= DAY and past.freqstr != "B":
         # Days and hours may keep to weekdays, or to the ends of months.
-        dates, is_sure = _plain_dates(period_starts(past), periods)
+        dates, is_sure = _plain_dates(pd.DatetimeIndex(period_starts(past).values), periods)
         return dates.to_period(past.freq), is_sure
     return pd.PeriodIndex([past[-1] + int(gap * k) for k in range(1, periods + 1)]), is_sure
 
