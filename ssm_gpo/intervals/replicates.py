@@ -138,7 +138,10 @@ def _copies(
         paths = simulate_paths(
             own, values, {k: x[:count] for k, x in parameters.items()}, count, rng
         )
-        return _check_finite({name: paths[name] for name in program.observation.values})
+        drawn = {name: paths[name] for name in program.observation.values}
+        # In a gap a covariate may be missing, and the draw with it.
+        _check_finite({k: x[:, ~np.isnan(values[program.columns[k]])] for k, x in drawn.items()})
+        return drawn
 
     weights, panel = row_weights(program), program.panel
     if panel is None or not is_weighted(program):
@@ -189,7 +192,6 @@ def _design(unit: Program, values: Values) -> Iterator[bytes]:
             yield (values[node][:1] if name in lags else values[node]).tobytes()
 
 
-def _check_finite(drawn: dict[Any, Array]) -> dict[Any, Array]:
+def _check_finite(drawn: dict[Any, Array]) -> None:
     if not all(np.isfinite(values).all() for values in drawn.values()):
         raise _NotFinite
-    return drawn

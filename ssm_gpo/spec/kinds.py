@@ -3,15 +3,13 @@
 from typing import Any
 
 import numpy as np
-from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.checks import is_integer_check
 from ssm_gpo.spec.data.columns import refuse_cells
-from ssm_gpo.spec.graphs import depends_on, is_discrete, library_name
+from ssm_gpo.spec.names import AMOUNT, AT_START, lags_name
+from ssm_gpo.spec.rows.needs import needing_whole_values
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.time.timeline import Timeline
-from ssm_gpo.spec.whole import UPDATING
 
 
 def check_kinds(series: Series) -> None:
@@ -35,30 +33,27 @@ def check_column(series: Series, name: str, values: Array, index: Any) -> None:
 
 
 def check_rest(series: Series, timeline: Timeline, columns: dict[str, Array]) -> None:
-    """The times, and the columns that we derive, such as lags and the amounts of events."""
+    """The times; and among the columns that we derive, the lags and the amounts of events."""
     _check_kind(series, "t", series.t, timeline.times, timeline.index)
-    for name, values in columns.items():
-        label, index = name.partition("/")[0], timeline.index
-        _check_kind(series, label, series.columns[name], values, index)
+    owners = {lags_name(name): lags_name(name) for name in series.lagged}
+    for name in series.source.needs.events if series.source else ():
+        owners |= {AMOUNT.format(name): name, AT_START.format(name): name}
+    for key in owners.keys() & columns.keys():
+        _check_kind(series, owners[key], series.columns[key], columns[key], timeline.index)
 
 
 def _check_kind(series: Series, name: str, symbol: Tensor, values: Array, index: Any) -> None:
     is_fraction = np.abs(values - np.round(values)) > 0
     if symbol.dtype == "bool":
         bad, kind = is_fraction | (values < 0) | (values > 1), "is true or false in the data"
-    elif is_fraction.any() and _must_be_whole(series, symbol):
+    elif is_fraction.any() and _must_be_whole(series, name, symbol):
         bad, kind = is_fraction, "is used as an index or a count"
     else:
         return
     refuse_cells(name, bad, values, index, f"but it {kind}. Give values of that kind")
 
 
-def _must_be_whole(series: Series, symbol: Tensor) -> bool:
-    functions = series.source.needs.traced.values() if series.source else series.functions
-    outputs = [value for traced in functions for value in traced.outputs()]
-    graph = list(ancestors(outputs))
-    integers = [x for x in graph if is_integer_check(x)]
-    # What is written into an array of integers would be cut.
-    updates = (x.owner for x in graph if x.owner and library_name(x.owner.op) in UPDATING)
-    integers += [node.inputs[1] for node in updates if is_discrete(node.inputs[0])]
-    return depends_on(outputs if is_discrete(symbol) else integers, symbol)
+def _must_be_whole(series: Series, name: str, symbol: Tensor) -> bool:
+    if series.source is not None:
+        return name in series.source.needs.whole
+    return symbol in needing_whole_values(series.functions, [symbol])

@@ -86,6 +86,16 @@ class Series:
         index = self.timeline.index
         return clock_of(index, self.panel.positions if self.panel else np.zeros(len(index), int))
 
+    def drawn_rows(self, name: str) -> Array:
+        """Where a state or an observed variable has a value: not where its covariate is missing."""
+        is_drawn = self.timeline.shown_rows.copy()
+        for column, own in self.source.needs.columns.items() if self.source else ():
+            if name in own.observed:
+                is_drawn &= ~np.isnan(self.covariates[column]).reshape(len(is_drawn), -1).any(
+                    axis=1
+                )
+        return is_drawn
+
     def next_lags(self, name: str, row: int) -> Array:
         """Of an observed variable, for the row after this one."""
         earlier = self.covariates[lags_name(name)][row]

@@ -59,7 +59,7 @@ def simulate(
     parameters, parts = ensemble.repeated(ensemble.shares(n)), []
     for series, program in ensemble.all_series():
         paths = simulate_paths(program, ensemble.data, parameters, n, ensemble.generator)
-        warn_of_invalid(paths)
+        warn_of_invalid({name: x[:, series.drawn_rows(name)] for name, x in paths.items()})
         parts.append(ensemble.labelled(series, paths, shape))
     by_name = dict(zip(compiled.parameters, parameters.values(), strict=True))
     ordinary = compiled.draw_observed(ensemble.data, by_name, n, ensemble.generator)

@@ -259,7 +259,7 @@ SURVEYS = pd.DataFrame(
         "site": list("aaabbb"),
         "size": [1.0, np.nan, np.nan, -1, np.nan, np.nan],
         "effort": [0.5, np.nan, 2, np.nan, 1, 1.5],
-        "y": [2.2, np.nan, -9.1, np.nan, 3.4, -7.0],
+        "y": [1.2, np.nan, -4.1, np.nan, 2.4, -4.0],
     }
 )
 
@@ -287,7 +287,7 @@ def test_a_column_may_be_missing_where_nothing_reads_it(filter_type, backend):
         laws = {"A": 1, "Q": 1, "H": effort, "R": effort**2, "m0": own["size"].iloc[0], "P0": 1}
         right += kalman(own["y"], **laws).llf_obs.sum()
     options = {"filter_type": filter_type, "backend": backend}
-    assert_unbiased(surveyed(SURVEYS), {"s": 1}, right, runs=8, **options)
+    assert_unbiased(surveyed(SURVEYS), {"s": 1}, right, runs=8, n_particles=4096, **options)
 
 
 def test_what_follows_a_fit_with_such_gaps():

@@ -126,6 +126,9 @@ def _from_dataset(dataset: xr.Dataset, time: Any, by: Any) -> Table:
     if isinstance(by, str) and by in dataset.sizes and by != rows:
         dataset, rows = _stacked(dataset, rows, by), "/row"
     index = dataset.get_index(rows)
+    if by is not None and rows not in dataset.coords:
+        # A dimension with no coordinate only numbers the rows of a long table.
+        index = index.rename(None)
     columns, axes = {}, {}
     for name, array in {**dataset.coords, **dataset.data_vars}.items():
         if rows in array.dims and name not in (rows, *index.names):

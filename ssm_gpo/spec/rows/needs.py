@@ -1,5 +1,6 @@
 """What the traced functions need of any table, so that other rows can be read without them."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,13 +8,15 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import quoted
 from ssm_gpo._types import Tensor
+from ssm_gpo.spec.checks import is_integer_check
 from ssm_gpo.spec.data.labels import Axis
 from ssm_gpo.spec.functions import Functions
-from ssm_gpo.spec.graphs import depends_on, library_name
+from ssm_gpo.spec.graphs import depends_on, is_discrete, library_name
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.symbols import Symbols
 from ssm_gpo.spec.time.timeline import Lead
 from ssm_gpo.spec.tracing import Traced
+from ssm_gpo.spec.whole import UPDATING
 
 
 class Input(NamedTuple):
@@ -42,6 +45,7 @@ class Needs:
     lags : how many earlier values are read, of each observed variable whose lags are.
     moves_by_lags : whether the states depend on those.
     time_arguments : which of `t` and `dt` the user's functions take.
+    whole : the arguments that must be whole numbers, since they index.
     derived : the columns of our own that the graphs read, of those in `names.py`.
     """
 
@@ -54,6 +58,7 @@ class Needs:
     lead: Lead
     moves_by_lags: bool
     time_arguments: frozenset[str]
+    whole: frozenset[str]
     derived: frozenset[str] = frozenset()
 
 
@@ -84,6 +89,7 @@ def needs_of(functions: Functions, symbols: Symbols) -> Needs:
     columns = inputs({name: symbols.columns[name] for name in symbols.headers})
     _check_headers({name: symbols.headers[name] for name in (*random, *columns)})
     moves_by_lags = any(is_taken(k, functions.used("initial", "transition")) for k in symbols.lags)
+    arguments = [symbols.t, *symbols.columns.values(), *symbols.from_tables["events"].values()]
     return Needs(
         traced=functions.traced,
         observed={name: symbols.axes[name] for name in random},
@@ -96,7 +102,18 @@ def needs_of(functions: Functions, symbols: Symbols) -> Needs:
         ),
         moves_by_lags=moves_by_lags,
         time_arguments=functions.time_arguments,
+        whole=frozenset(x.name for x in needing_whole_values(functions.traced.values(), arguments)),
     )
+
+
+def needing_whole_values(functions: Iterable[Traced], symbols: Iterable[Tensor]) -> list[Tensor]:
+    """Those of the placeholders whose fractions would be refused, or cut."""
+    graph = list(ancestors(x for traced in functions for x in traced.outputs()))
+    integers = [x for x in graph if is_integer_check(x)]
+    updates = (x.owner for x in graph if x.owner and library_name(x.owner.op) in UPDATING)
+    integers += [node.inputs[1] for node in updates if is_discrete(node.inputs[0])]
+    sources = set(ancestors(integers))
+    return [x for x in symbols if x in sources or (is_discrete(x) and x in graph)]
 
 
 def _looks_back(functions: Functions) -> bool:

@@ -49,7 +49,8 @@ def check_rivals(
         _warn_of_packed_dates(axis)
     if choice.is_explicit:
         return
-    is_numbered = choice.header is None and (choice.times is None or has_plain_integers(axis.index))
+    is_plain = choice.times is None or table.is_positional or has_plain_integers(axis.index)
+    is_numbered = choice.header is None and is_plain
     if not is_numbered and not any(use):
         return
     order = np.lexsort([axis.times, units])
