@@ -9,6 +9,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Call, Draw, Node, toposort
 from ssm_gpo.filters.reference import reference_loglik
 from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.weights import is_weighted, row_weights
 
 _PROBE_POINTS, _PROBE_PARTICLES, _PROBE_ROWS = 4, 16, 30
 # A further run is hardly ever outside the range of so many by more than that range again.
@@ -25,6 +26,7 @@ def data_digest(likelihood: Likelihood) -> str:
         timeline = program.timeline
         arrays += [timeline.times, timeline.counts, timeline.lengths]
         arrays += [program.panel.positions] if program.panel else []
+        arrays += [row_weights(program)] if is_weighted(program) else []
     # NaN has many bit patterns.
     return _digest(np.nan_to_num(np.asarray(a, "<f8"), nan=np.inf).tobytes() for a in arrays)
 

@@ -21,6 +21,7 @@ from ssm_gpo.likelihood.memory import check_particles
 from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.shipping import packed, unpacked
 from ssm_gpo.likelihood.space import ParameterSpace
+from ssm_gpo.likelihood.weights import is_weighted, row_weights, weighted_sum
 from ssm_gpo.runtime.workers import available_cores, is_dask, run_tasks
 from ssm_gpo.spec.series import check_starts, resolve_model
 from ssm_gpo.traces.labels import Labels
@@ -141,11 +142,19 @@ class Likelihood:
         return all(choice.backend == "numba" for choice in self.choices)
 
     @property
-    def n_observations(self) -> int:
-        """Observed scalars that are not missing."""
-        columns = [p.columns[name] for p in self.compiled.programs for name in p.observation.values]
-        nodes = [*columns, *self.compiled.observed.values()]
-        return int(sum(np.count_nonzero(~np.isnan(self.data[node])) for node in nodes))
+    def is_weighted(self) -> bool:
+        """Whether a unit of a panel stands for another number of units than one."""
+        return any(map(is_weighted, self.compiled.programs))
+
+    @property
+    def n_observations(self) -> float:
+        """Observed scalars that are not missing, each as many times as its unit's weight."""
+        count = sum(np.sum(~np.isnan(self.data[x])) for x in self.compiled.observed.values())
+        for program in self.compiled.programs:
+            for name in program.observation.values:
+                is_seen = ~np.isnan(self.data[program.columns[name]])
+                count += np.sum(is_seen.T @ row_weights(program))
+        return int(count) if count % 1 == 0 else float(count)
 
     def settings(self) -> dict[str, str]:
         return settings_of(self.choices)
@@ -187,7 +196,14 @@ class Likelihood:
         return [results[start : start + count] for start in range(0, len(results), count)]
 
     def total(self, parameters: Mapping[str, Array], runs: Sequence[Run]) -> float:
-        return self.compiled.exact_loglik(self.values(parameters)) + sum(run.loglik for run in runs)
+        """The log-likelihood, from one run of each series. The weights of units count in it."""
+        logliks = (
+            float(weighted_sum(run.rows, row_weights(program)))
+            if is_weighted(program)
+            else run.loglik
+            for run, program in zip(runs, self.compiled.programs, strict=True)
+        )
+        return self.compiled.exact_loglik(self.values(parameters)) + sum(logliks)
 
     def terms_by_series(
         self,
@@ -225,7 +241,8 @@ class Likelihood:
     ) -> Array:
         """The same side by side, at unconstrained points; -inf outside the priors' support.
 
-        Neighbours are summed if there are very many. Such sums are still uncorrelated.
+        Neighbours are summed if there are very many. Such sums are still uncorrelated. A term is
+        that of one unit, whatever its weight.
         """
         natural = self.space.to_natural(points)
         inside = np.flatnonzero(self.space.natural_log_prior(natural.values()) > -np.inf)

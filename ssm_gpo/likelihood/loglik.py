@@ -28,7 +28,8 @@ def loglik(
     """Estimate the log-likelihood. Its exponential is unbiased for the likelihood.
 
     The result is -inf, never NaN, if every particle has zero weight at some time. An `SSMWarning`
-    says if the filter collapsed to a single particle.
+    says if the filter collapsed to a single particle. In a panel with weights, each unit's estimate
+    is unbiased, and its logarithm counts as many times as its weight.
 
     Parameters
     ----------

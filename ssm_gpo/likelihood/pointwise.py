@@ -15,6 +15,7 @@ from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.likelihood.observed_rows import observed_rows, pair_with_terms, terms_name
 from ssm_gpo.likelihood.params import read_draws, with_estimates_for_gaps
+from ssm_gpo.likelihood.weights import refuse_weights
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor
 from ssm_gpo.spec.series import Series, resolve_model
@@ -67,6 +68,8 @@ def compute_log_likelihood(
     posterior = read_groups(idata, "posterior")["posterior"]
     model, seed, executor = resolve_model(model), resolve_seed(random_seed), as_executor(executor)
     compiled = compile_model(model)
+    reason = "ArviZ counts each row once, and would leave out all that it stands for together"
+    refuse_weights(compiled.programs, "compute_log_likelihood", reason, "Use ssm.compare_models")
     draws = with_estimates_for_gaps(model, idata, read_draws(model, idata) or {})
     shape = next(iter(draws.values())).shape[:2]
     count, n_rows = int(np.prod(shape)), sum(len(x.timeline) for x in compiled.programs)

@@ -1,8 +1,11 @@
 """`weights=`: a unit of weight w counts as w identical units, so its rows' terms count w times."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy.special import logsumexp
 
+from ssm_gpo._errors import quoted
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.program import Program
 from ssm_gpo.gpo.weights import weighted
@@ -18,6 +21,15 @@ def row_weights(program: Program) -> Array:
     if panel is None or panel.weights is None:
         return np.ones(len(program.timeline))
     return panel.weights[panel.positions]
+
+
+def refuse_weights(programs: Iterable[Program], function: str, reason: str, remedy: str) -> None:
+    """Raise an error if any unit has a weight. It reads "`function` cannot ..., since `reason`"."""
+    if names := [program.name for program in programs if is_weighted(program)]:
+        raise ValueError(
+            f"{function} cannot take the weights of {quoted(names)}, since {reason}. {remedy}, or "
+            "write each unit out as many times as its weight."
+        )
 
 
 def weighted_sum(terms: Array, weights: Array | None) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import pymc as pm
 
 from ssm_gpo._compat import trace_groups
-from ssm_gpo._errors import SSMWarning, check_choice, check_count, warn
+from ssm_gpo._errors import SSMWarning, check_choice, check_count, quoted, warn
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import RandomSeed, Trace
 from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates
@@ -17,6 +17,8 @@ from ssm_gpo.gpo.search.maximise import thread_pools
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.likelihood.params import read_point
+from ssm_gpo.likelihood.units import parameters_of_weighted_units
+from ssm_gpo.likelihood.weights import refuse_weights
 from ssm_gpo.mcmc.nuts import sample_nuts
 from ssm_gpo.mcmc.pmmh.chains import Chains
 from ssm_gpo.mcmc.pmmh.start import choose_particles, start_chain, starting_moments
@@ -124,6 +126,8 @@ def sample(
             f"filter_type={filter_type!r} approximates the likelihood, so the chains would not "
             "follow the posterior. Use filter_type='auto'."
         )
+    if likelihood.is_weighted:
+        _check_weights(likelihood)
     likelihood = in_stored_coordinates(likelihood, checkpoint)
     check_memory(
         4 * chains * length * (likelihood.space.size + 4),
@@ -162,6 +166,19 @@ def sample(
         running.run(likelihood, settings["tune"], saved, progressbar=progressbar, **workers)
     settings |= {"random_seed": saved.seed, "seconds": time.perf_counter() - started}
     return chains_trace(likelihood, running, settings)
+
+
+def _check_weights(likelihood: Likelihood) -> None:
+    """The chain is exact if the weighted units' likelihoods are, and all parameters are shared."""
+    programs = likelihood.compiled.programs
+    pairs = zip(programs, likelihood.choices, strict=True)
+    noisy = [program for program, choice in pairs if not choice.traits.is_deterministic]
+    reason = "a power of a particle filter's estimate is biased, and the chains would be too"
+    refuse_weights(noisy, "sample", reason, "Use an exact filter or ssm.fit")
+    units = unit_posterior(likelihood)
+    if names := units.names if units else parameters_of_weighted_units(likelihood):
+        reason = f"{quoted(names)} has one value for each unit, however many that stands for"
+        refuse_weights(programs, "sample", reason, "Use ssm.fit with marginalize")
 
 
 def _refuse_unused(method: str, **options: Any) -> None:

@@ -1,6 +1,7 @@
 """`to_pymc`."""
 
 import cloudpickle
+import numpy as np
 import pymc as pm
 
 from ssm_gpo.mcmc.explicit.path import add_explicit_path
@@ -19,11 +20,19 @@ def to_pymc(*, model: pm.Model | None = None) -> pm.Model:
     Raises
     ------
     ValueError
-        If the noise is discrete or has no density. `sample` works for those by PMMH.
+        If the noise is discrete or has no density. `sample` works for those by PMMH. Also if a
+        panel has weights.
     """
     original = resolve_model(model).root
     labels = Labels(original)
     check_starts(labels.series)
+    for series in labels.series:
+        if series.panel and series.panel.weights is not None and np.any(series.panel.weights != 1):
+            raise ValueError(
+                f"to_pymc and NUTS cannot take the weights of {series.name!r}, since each of the "
+                "units that a unit stands for has a path of its own. Use method='pmmh', or write "
+                "each unit out as many times as its weight."
+            )
     # Unlike `Model.copy`, this accepts a model with initial values.
     explicit = cloudpickle.loads(cloudpickle.dumps(original))
     found = find_series(explicit)

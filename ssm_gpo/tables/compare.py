@@ -184,8 +184,14 @@ def warn_of_flat_states(fits: Mapping[str, Groups]) -> None:
 
 
 def observed_values(groups: Groups) -> np.ndarray:
-    """Whatever the columns are called."""
-    values = np.concatenate(
-        [np.ravel(x) for x in groups["observed_data"].data_vars.values()], dtype=float
-    )
-    return np.sort(values[~np.isnan(values)])
+    """The distinct values and how often each was seen, whatever the columns are called."""
+    values, counts, weights = [], [], groups.get("weights", xr.Dataset())
+    for name, array in groups["observed_data"].data_vars.items():
+        # With several series, a column's name begins with that of its own.
+        series = str(name).rpartition("::")[0] or next(iter(weights), "")
+        weight = weights[series] if "by" in array.attrs and series in weights else 1.0
+        values.append(np.ravel(array))
+        counts.append(np.ravel(array.notnull() * weight))
+    seen, count = np.concatenate(values, dtype=float), np.concatenate(counts)
+    distinct, places = np.unique(seen[count > 0], return_inverse=True)
+    return np.array([distinct, np.bincount(places, count[count > 0])])
