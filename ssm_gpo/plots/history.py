@@ -8,6 +8,7 @@ from scipy.interpolate import PchipInterpolator
 
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.gpo.acquisition import expected_improvement
+from ssm_gpo.gpo.covariance import SHARED
 from ssm_gpo.gpo.surrogate import MaternSurrogate
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.elements import elements, positions_of
@@ -17,6 +18,8 @@ from ssm_gpo.traces.fit import evaluation_keys
 _NEAR_TOP, _MOST_POINTS = 12.0, 250
 # A panel may have thousands of parameters. So many are drawn unless some are named.
 MOST_PANELS = 30
+# A surrogate over more coordinates takes gigabytes, so it is over a panel's shared ones alone.
+_MOST_COORDINATES = 2000
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,9 @@ class History:
         )
         self.values, self.stages = evaluations["objective"].values, evaluations["stage"].values
         self.points = evaluations["search_point"].values
+        if self.points.shape[1] > _MOST_COORDINATES and "unit_position" in self._fit:
+            is_shared = self._fit["unit_position"].values == SHARED
+            self.points, self._fit = self.points[:, is_shared], self._fit.isel(rows=is_shared)
         self.quantity = "log-posterior" if self._settings["use_prior"] else "log-likelihood"
         self.estimate, self.std_error, self.tried, self.running = {}, {}, {}, {}
         tried, running = evaluation_keys(groups["mle"])
@@ -86,6 +92,11 @@ class History:
 
     def snapshot(self, count: int) -> Snapshot:
         points, values = self.points[:count], self.values[:count]
+        if not points.shape[1]:
+            raise ValueError(
+                "The surrogate of so large a panel is over the parameters that its units share, "
+                "and this has none. Use ssm.plot_convergence."
+            )
         is_finite = np.isfinite(values)
         if is_finite.sum() < 2:
             raise ValueError(

@@ -33,7 +33,8 @@ def plot_surrogate(
 
     Two parameters are drawn as a map. One, or more than two, are drawn as slices through the best
     point. The paper's Matérn 3/2 surrogate is refitted to the stored evaluations: to all of them
-    for "gpo-paper", and to those near the top for the other methods.
+    for "gpo-paper", and to those near the top for the other methods. For a panel with more than
+    2,000 parameters and effects, it is over the shared parameters alone.
 
     Parameters
     ----------

@@ -8,10 +8,12 @@ from ssm_gpo._compat import trace_groups
 from ssm_gpo._seeds import child_seed, generator
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.objective import particle_range, prior_region
+from ssm_gpo.gpo.covariance import SHARED, Covariance
 from ssm_gpo.likelihood.failure import explain_failure
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.params import read_draws, read_point
 from ssm_gpo.mcmc.pmmh.chain import Chain, log_densities
+from ssm_gpo.mcmc.pmmh.units import unit_posterior
 
 # A variance of the log-likelihood near one is best (Doucet and others 2015). Below it is safer.
 _TARGET_VARIANCE = 0.6
@@ -26,15 +28,17 @@ _ABOUT_A_POINT, _UNKNOWN = 1 / 50, 1 / 10
 _JITTER = 1e-6
 
 
-def starting_moments(likelihood: Likelihood, start: Any) -> tuple[Array, Array]:
+def starting_moments(likelihood: Likelihood, start: Any) -> tuple[Array, Covariance]:
     """A mean and a covariance, in unconstrained coordinates, from a trace or a dict."""
     space, region = likelihood.space, prior_region(likelihood.space)
     point = read_point(likelihood.model, start)
     draws = read_draws(likelihood.model, start)
     if draws is None:
-        return space.point_from(point, region.middle, "start"), np.diag(
-            (_ABOUT_A_POINT * region.width) ** 2
+        variances = (_ABOUT_A_POINT * region.width) ** 2
+        covariance = _covariance(
+            likelihood, variances, np.empty((0, space.size)), np.zeros(space.size, bool)
         )
+        return space.point_from(point, region.middle, "start"), covariance
     mean = space.to_unconstrained({name: x[None] for name, x in point.items()})[0]
     flat = {name: x.reshape(-1, *x.shape[2:]) for name, x in draws.items()}
     points = space.to_unconstrained(flat)
@@ -44,15 +48,39 @@ def starting_moments(likelihood: Likelihood, start: Any) -> tuple[Array, Array]:
     is_known[is_known] = np.ptp(points[:, is_known], axis=0) > 0
     inside = np.clip(np.where(np.isnan(mean), region.middle, mean), region.lower, region.upper)
     mean = np.where(is_known | (~region.warped & np.isfinite(mean)), mean, inside)
-    covariance = np.diag((_UNKNOWN * region.width) ** 2)
+    return mean, _covariance(likelihood, (_UNKNOWN * region.width) ** 2, points, is_known)
+
+
+def _covariance(
+    likelihood: Likelihood, variances: Array, points: Array, is_known: Array
+) -> Covariance:
+    """That of `points` where it `is_known`, and otherwise these `variances`.
+
+    The units of a panel have proposals of their own, so their coordinates only need a spread.
+    """
+    posterior, size = unit_posterior(likelihood), len(variances)
+    shared = posterior.layout.others if posterior else np.arange(size)
+    matrix, known = np.diag(variances[shared]), is_known[shared]
+    if known.any():
+        block = np.atleast_2d(np.cov(points[:, shared[known]].T))
+        matrix[np.ix_(known, known)] = block + _JITTER * np.diag(np.diag(block))
+    if posterior is None:
+        return Covariance.of(matrix)
+    spreads, units = np.sqrt(variances), np.arange(size)
     if is_known.any():
-        block = np.atleast_2d(np.cov(points[:, is_known].T))
-        covariance[np.ix_(is_known, is_known)] = block + _JITTER * np.diag(np.diag(block))
-    return mean, covariance
+        spreads[is_known] = points[:, is_known].std(axis=0, ddof=1)
+    spreads[shared], units[shared] = 0.0, SHARED
+    loadings = 1.0 * (np.arange(size)[:, None] == shared)
+    return Covariance(loadings, matrix, spreads[:, None], units)
 
 
 def choose_particles(
-    likelihood: Likelihood, start: Any, mean: Array, covariance: Array, seed: int, **workers: Any
+    likelihood: Likelihood,
+    start: Any,
+    mean: Array,
+    covariance: Covariance,
+    seed: int,
+    **workers: Any,
 ) -> int:
     """From the fit's count and noise, then checked at points across the posterior."""
     effort = particle_range(likelihood, None)
@@ -63,7 +91,7 @@ def choose_particles(
     if "loglik_sd" in outcome and 0 < float(outcome["loglik_sd"]) < np.inf:
         ratio = float(outcome["loglik_sd"]) ** 2 / _TARGET_VARIANCE
         count = effort.scaled(max(int(outcome["n_particles"]), 1), ratio)
-    points = generator(seed).multivariate_normal(mean, covariance, _PILOT_POINTS, method="cholesky")
+    points = mean + covariance.draws(_PILOT_POINTS, generator(seed))
     points = points.repeat(_PILOT_REPEATS, axis=0)
     while count < effort.most:
         seeds = [child_seed(seed, count, i) for i in range(len(points))]
@@ -78,17 +106,18 @@ def choose_particles(
 
 
 def start_chain(
-    likelihood: Likelihood, mean: Array, covariance: Array, n_particles: int, seed: int
+    likelihood: Likelihood, mean: Array, covariance: Covariance, n_particles: int, seed: int
 ) -> Chain:
-    """At a draw around the mean, so that R-hat has different starts to compare."""
+    """At a draw around the mean, so that R-hat has different starts to compare.
+
+    Its covariance is of the shared coordinates alone. If there are others, `split_chain` is next.
+    """
     rng = generator(seed)
     for attempt in range(_START_ATTEMPTS):
-        point = mean + _SHRINKING**attempt * np.linalg.cholesky(covariance) @ rng.standard_normal(
-            len(mean)
-        )
+        point = mean + _SHRINKING**attempt * covariance.draws(1, rng)[0]
         loglik, log_prior = log_densities(likelihood, point, n_particles, int(rng.integers(2**63)))
         if np.isfinite(loglik + log_prior):
-            return Chain(seed, 0, point, loglik, log_prior, mean, covariance)
+            return Chain(seed, 0, point, loglik, log_prior, mean, covariance.shared)
     natural = {name: x[0] for name, x in likelihood.space.to_natural(mean[None]).items()}
     raise ValueError(
         f"A chain found no start with a positive likelihood. "

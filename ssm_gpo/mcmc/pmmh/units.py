@@ -103,7 +103,7 @@ def unit_posterior(likelihood: Likelihood) -> UnitPosterior | None:
 
 
 def split_chain(likelihood: Likelihood, chain: Chain, n_particles: int) -> UnitChain:
-    """From a new chain over all parameters."""
+    """From a new chain, whose point and mean are over all parameters."""
     posterior = unit_posterior(likelihood)
     assert posterior is not None
     layout, seed = posterior.layout, chain.seed
@@ -114,9 +114,8 @@ def split_chain(likelihood: Likelihood, chain: Chain, n_particles: int) -> UnitC
     start = base.next_points[0], base.frames[0]
     here = posterior.ascent(likelihood, shared, start, n_particles, seed, _MAP_SEARCH)
     (terms,) = posterior.terms(likelihood, chain.point[None], n_particles, child_seed(seed, 0, 0))
-    covariance = chain.covariance[np.ix_(layout.others, layout.others)]
     return UnitChain(
-        **vars(replace(chain, point=shared, mean=mean, covariance=covariance)),
+        **vars(replace(chain, point=shared, mean=mean)),
         own=chain.point[layout.own],
         terms=terms,
         modes=here.next_points[0],
