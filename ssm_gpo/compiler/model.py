@@ -3,7 +3,7 @@
 import copy
 import hashlib
 import threading
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from weakref import WeakKeyDictionary, WeakValueDictionary, finalize
@@ -205,19 +205,6 @@ class CompiledModel:
         function = NumpyFunction(nodes, list(inputs.values()))
         results = function(data, n, *(draws[name] for name in inputs), generator=generator)
         return {v.name: np.array(x) for v, x in zip(self.observed, results, strict=True)}
-
-    def redrawn(
-        self,
-        names: Collection[str],
-        data: Values,
-        point: Mapping[str, Array],
-        generator: np.random.Generator,
-    ) -> dict[str, Array]:
-        """A point, with a leading axis, with these drawn from their priors given the rest."""
-        lowering = self.lowering({k: x for k, x in self.parameters.items() if k not in names})
-        function = NumpyFunction([lowering.value(self.variables[name]) for name in names])
-        values = self.values(data, {name: x[0] for name, x in point.items()})
-        return {**point, **dict(zip(names, function(values, 1, generator=generator), strict=True))}
 
     def batched_parameters(self) -> dict[str, Node]:
         """Stand-ins for the parameters that take a different value in each particle."""
