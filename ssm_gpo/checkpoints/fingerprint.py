@@ -1,12 +1,14 @@
 """What identifies a model and its data, so that a checkpoint is resumed by the same job only."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Call, Draw, Node, toposort
+from ssm_gpo.compiler.ir.graph import Call, Draw, Node, noise_of, toposort
+from ssm_gpo.compiler.model import CompiledModel
+from ssm_gpo.compiler.program import Program
 from ssm_gpo.filters.reference import reference_loglik
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.weights import is_weighted, row_weights
@@ -37,20 +39,65 @@ def structure_digest(likelihood: Likelihood) -> str:
     names = {node: name for name, node in compiled.parameters.items()}
     parts: list[object] = [(name, node.shape) for name, node in compiled.parameters.items()]
     for program in compiled.programs:
-        inputs = {"t": program.t, "dt": program.dt, **program.states, **program.columns}
-        names |= {node: name for name, node in inputs.items()}
-        samplers = [program.initial, program.transition, program.observation]
-        samplers += [program.proposal.sampler] if program.proposal else []
-        order = toposort(node for sampler in samplers for node in sampler.values.values())
-        number = {node: i for i, node in enumerate(order)}
-        parts += [
-            program.accumulators,
-            *((k, number[v]) for s in samplers for k, v in s.values.items()),
-        ]
-        parts += [
-            (n.op, n.shape, names.get(n), _detail(n), [number[x] for x in n.inputs]) for n in order
-        ]
+        parts += _samplers(program, names)
     return _digest(repr(part).encode() for part in parts)
+
+
+def series_digests(compiled: CompiledModel, number: int) -> dict[str, str]:
+    """Of the series with this number, whatever its rows and its table of covariates are.
+
+    Two series are of one model if they agree under every key that both have.
+    """
+    series, program = compiled.series[number], compiled.programs[number]
+    names = {node: name for name, node in compiled.parameters.items()}
+
+    def functions() -> str:
+        if series.interpolated is None:
+            parts = _samplers(program, names)
+        else:
+            outputs, symbols = compiled.without_tables(number)
+            parts = [program.accumulators, *outputs, *_listing(outputs.values(), names | symbols)]
+        return _digest(repr(part).encode() for part in parts)
+
+    def density() -> str:
+        parts = _listing([program.observation_density], names | _input_names(program))
+        return _digest(repr(part).encode() for part in parts)
+
+    digests = {"functions": program.once("digest", functions, given=())}
+    digests["longest step"] = repr(program.timeline.max_length)
+    # Where the observation's draws are opaque, as with a logp alone, only the density tells.
+    is_opaque = any(x.op == "call" for x in noise_of(program.observation.values.values()))
+    if is_opaque and series.interpolated is None:
+        gaps = program.row_kinds.gaps
+        digests[f"density with gaps in {sorted(gaps)}"] = program.once(
+            "density digest", density, given=gaps
+        )
+    return digests
+
+
+def _samplers(program: Program, parameters: Mapping[Node, str]) -> list[object]:
+    samplers = [program.initial, program.transition, program.observation]
+    samplers += [program.proposal.sampler] if program.proposal else []
+    outputs = [pair for sampler in samplers for pair in sampler.values.items()]
+    number = {node: i for i, node in enumerate(toposort(node for _, node in outputs))}
+    return [
+        program.accumulators,
+        *((name, number[node]) for name, node in outputs),
+        *_listing((node for _, node in outputs), {**parameters, **_input_names(program)}),
+    ]
+
+
+def _input_names(program: Program) -> dict[Node, str]:
+    inputs = {"t": program.t, "dt": program.dt, **program.states, **program.columns}
+    return {node: name for name, node in inputs.items()}
+
+
+def _listing(outputs: Iterable[Node], names: Mapping[Node, str]) -> list[object]:
+    """Each node that the outputs need, with the numbers of its inputs."""
+    number = {node: i for i, node in enumerate(toposort(outputs))}
+    return [
+        (n.op, n.shape, names.get(n), _detail(n), [number[x] for x in n.inputs]) for n in number
+    ]
 
 
 def probe_values(likelihood: Likelihood, repeat: int = 0) -> list[float]:

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary, WeakValueDictionary, finalize
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs
 
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.compiler.ir.algebra import all_of, flatten, where
@@ -39,13 +39,13 @@ class CompiledModel:
 
     def __init__(self, model: pm.Model, row_kinds: Sequence[RowKinds] | None = None) -> None:
         """`row_kinds` are those to provide for in each series; by default, those that it has."""
-        # `_KEPT` holds this until the model's own transition is freed, so it must hold a copy.
+        # `_KEPT` holds this until the model's own transition is freed, so it must not hold that.
         self._found = [
-            (replace(series, transition=copy.copy(series.transition)), outer)
+            (replace(series, transition=copy.copy(series.transition), source=None), outer)
             for series, outer in find_series(model)
         ]
         self.series = [series for series, _ in self._found]
-        self._row_kinds = row_kinds or [RowKinds.of(series) for series in self.series]
+        self._row_kinds = row_kinds or [RowKinds.of(x.observed, x.timeline) for x in self.series]
         # In a result of `with_series`: the model that was compiled.
         self._origin: CompiledModel | None = None
         self.variables = {variable.name: variable for variable in model.free_RVs}
@@ -67,14 +67,34 @@ class CompiledModel:
         `series` has one for each of `self.series`, with the same traced functions.
         """
         origin = self._origin or self
+        assert list(map(_outputs, series)) == list(map(_outputs, origin.series))
         other = copy.copy(origin)
         other._origin, other.series = origin, list(series)
         other.programs = [origin._program_for(*pair) for pair in enumerate(series)]
         return other
 
+    def without_tables(self, number: int) -> tuple[dict[str, Node], dict[Node, str]]:
+        """The named values of a series' functions, with inputs in place of its table of covariates.
+
+        The second result has the name of each input that is not a parameter.
+        """
+        series, (_, variables) = self.series[number], self._found[number]
+        assert series.source is not None
+        traced, model = series.source.needs.traced, self.lowering(self.parameters)
+        outputs = {f"{role}.{k}": x for role, own in traced.items() for k, x in own.named.items()}
+        bindings = dict(zip(series.outer, map(model.value, variables), strict=True))
+        symbols = {
+            x: placeholder(x.type.shape, Level.PARTICLE)
+            for x in explicit_graph_inputs(list(outputs.values()))
+            if x not in bindings
+        }
+        lowering = Lowering(bindings | symbols, self.route)
+        names = {node: str(symbol.name) for symbol, node in symbols.items()}
+        return {name: lowering.value(x) for name, x in outputs.items()}, names
+
     def _program_for(self, number: int, series: Series) -> Program:
         program = first = self.programs[number]
-        kinds = first.row_kinds.union(RowKinds.of(series))
+        kinds = first.row_kinds.union(RowKinds.of(series.observed, series.timeline))
         if kinds.gaps != first.row_kinds.gaps:
             program = first.once(
                 "gaps", lambda: self._with_gaps(number, kinds.gaps), given=kinds.gaps

@@ -14,7 +14,6 @@ from ssm_gpo.compiler.ir.graph import Level, Node, constant, noise_of, substitut
 from ssm_gpo.spec.data.columns import with_lags_of
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.panel import Panel
-from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.time.timeline import Timeline
 
 # The value of every input that is not a state: parameters, `pm.Data` and columns.
@@ -43,13 +42,13 @@ class RowKinds(NamedTuple):
     no_step: bool
 
     @classmethod
-    def of(cls, series: Series) -> "RowKinds":
-        """Those that the rows of this series need."""
-        lengths, counts = series.timeline.lengths, series.timeline.counts
+    def of(cls, observed: Mapping[str, Array], timeline: Timeline) -> "RowKinds":
+        """Those that rows with these observed values and these steps need."""
+        lengths, counts = timeline.lengths, timeline.counts
         return cls(
-            gaps=frozenset(name for name, x in series.observed.items() if np.isnan(x).any()),
+            gaps=frozenset(name for name, x in observed.items() if np.isnan(x).any()),
             step_length=float(lengths[0]) if np.all(lengths == lengths[0]) else None,
-            sub_steps=series.timeline.has_sub_steps,
+            sub_steps=timeline.has_sub_steps,
             no_step=bool(np.any(counts == 0)),
         )
 

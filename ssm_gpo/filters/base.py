@@ -172,6 +172,10 @@ class Filter(ABC):
         """If its laws are samples: `size` draws from a state, with the scalars on the last axis."""
         raise NotImplementedError
 
+    def thinned(self, state: State, n_floats: int, generator: np.random.Generator) -> State:
+        """A rougher state of about `n_floats`, if this one has more and can do with fewer."""
+        return state
+
     def smoothing_floats(self, inputs: Inputs) -> int:
         """How many floats `smooth` holds for each particle, beyond the paths that it returns."""
         return 0

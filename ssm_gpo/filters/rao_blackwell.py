@@ -17,6 +17,7 @@ from ssm_gpo.compiler.structure.gaussian import is_normal
 from ssm_gpo.compiler.structure.marginal import Marginal
 from ssm_gpo.filters.base import Filter, Pass, Run, Settings, Smoothed, State, Traits
 from ssm_gpo.filters.particle.filter import ParticleFilter, SchemeFilter
+from ssm_gpo.filters.particle.history import ParticleStates
 from ssm_gpo.filters.particle.smoothing import Smoother
 from ssm_gpo.filters.particle.variants import backend_of, is_quasi_scalar
 
@@ -41,7 +42,7 @@ def build(program: Program, native: bool) -> Filter:
     )
 
 
-class RaoBlackwellFilter(Filter):
+class RaoBlackwellFilter(ParticleStates):
     """Its state is that of the particle filter on the marginal program."""
 
     def __init__(

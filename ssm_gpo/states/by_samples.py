@@ -36,7 +36,12 @@ class BySamples(Engine):
         length = max(1, _SPAN_FLOATS // (total * program.width))
         spans = [range(row, min(row + length, n_rows)) for row in range(0, n_rows, length)]
         simulator = Simulator(program, ensemble.data, ensemble.repeated(kept), total, rng)
-        states, parts, tables = simulator.initial(), [], Frequencies(self._discrete(), n_rows)
+        if self._states is None:
+            states = simulator.initial()
+        else:
+            drawn = [self._filter.draw(own, kept, rng) for own in self._states[: ensemble.size]]
+            states = program.split(np.concatenate(drawn))
+        parts, tables = [], Frequencies(self._discrete(), n_rows)
         pits, passes = defaultdict(list), self._passes()
         for span, samples in zip(spans, self._samples(passes, spans, kept), strict=True):
             pooled, predicted = np.concatenate(samples, axis=2), []

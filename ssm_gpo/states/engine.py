@@ -3,16 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ssm_gpo._seeds import child_seed
+from ssm_gpo._seeds import generator as make_generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.program import Inputs
-from ssm_gpo.filters.base import Pass, Settings, Smoothed, ZeroLikelihoodError
+from ssm_gpo.filters.base import Pass, Settings, Smoothed, State, ZeroLikelihoodError
 from ssm_gpo.filters.selection import Choice
 from ssm_gpo.filters.simulation import joined
 from ssm_gpo.likelihood.failure import describe_failure, describe_impossible
@@ -44,6 +45,9 @@ class Estimates:
     # The values of a discrete state, and their probabilities.
     probability: dict[str, tuple[Array, Array]] = field(default_factory=dict)
     diagnostics: dict[str, Array] = field(default_factory=dict)
+    # Of one unit: each run's state after the last row, and whether those were cut to fit.
+    states: list[State] = field(default_factory=list)
+    is_thinned: bool = False
 
     @classmethod
     def of_pieces(cls, parts: Sequence["Estimates"]) -> "Estimates":
@@ -81,7 +85,7 @@ class Engine(ABC):
     """It runs the chosen filter, with `n` particles if it has any, for each member."""
 
     def __init__(self, piece: Piece, choice: Choice, n: int) -> None:
-        self._ensemble, self._series, self._program, self._stream = piece
+        self._ensemble, self._series, self._program, self._stream, self._states = piece
         self._choice, self._filter, self._n = choice, choice.filter, n
         # How the paths were smoothed.
         self.method = ""
@@ -98,6 +102,15 @@ class Engine(ABC):
     def last_states(self, shares: Array, tick: Tick) -> list[Array]:
         """Each member gives its share of the draws."""
 
+    def thin(self, result: Estimates, n_floats: int) -> Estimates:
+        """With states that hold about `n_floats` in all, if they are larger and can be cut."""
+        if (size := sum(state.size for state in result.states)) <= n_floats:
+            return result
+        rng = make_generator(child_seed(self._ensemble.seed, 3, *self._stream))
+        each = n_floats // len(result.states)
+        states = [self._filter.thinned(state, each, rng) for state in result.states]
+        return replace(result, states=states, is_thinned=sum(x.size for x in states) < size)
+
     def _inputs(self, member: int) -> Inputs:
         return self._program.inputs(self._ensemble.values(member))
 
@@ -106,7 +119,8 @@ class Engine(ABC):
 
     def _start(self, member: int, run: int) -> Pass:
         """The first runs are those of the members, and any later ones repeat a member's."""
-        return self._filter.start(self._inputs(member), self._settings(run))
+        state = None if self._states is None else self._states[run]
+        return self._filter.start(self._inputs(member), self._settings(run), state)
 
     def _smooth(self, member: int, n_paths: int, generator: np.random.Generator) -> Smoothed:
         with self._explaining(member):
@@ -124,9 +138,11 @@ class Engine(ABC):
             return forwards.record(n_rows, self._n)
 
     def _ended(self, passes: Sequence[Pass]) -> Estimates:
-        """The diagnostics of these runs, which have recorded every row."""
+        """The diagnostics and the last states of these runs, which have recorded every row."""
         logliks, ess = np.mean([(x.logliks, x.ess) for x in passes[: self._ensemble.size]], axis=0)
-        return Estimates(diagnostics={"loglik": logliks, "ess": ess})
+        return Estimates(
+            diagnostics={"loglik": logliks, "ess": ess}, states=[x.state() for x in passes]
+        )
 
     def _by_state(self, joint: Array) -> dict[str, Array]:
         return dict(zip(self._program.states, self._program.split(joint), strict=True))

@@ -1,7 +1,7 @@
 """What the functions on states share: a model at one or many values of its parameters."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +12,12 @@ from ssm_gpo._errors import check_count, quoted, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed
 from ssm_gpo.compiler.ir.graph import Node
-from ssm_gpo.compiler.model import compile_model
+from ssm_gpo.compiler.model import CompiledModel, compile_model
 from ssm_gpo.compiler.program import Program, Values
+from ssm_gpo.filters.base import State
 from ssm_gpo.filters.selection import Choice, settings_of
 from ssm_gpo.likelihood.params import read_draws, read_point, with_estimates_for_gaps
-from ssm_gpo.spec.series import Series, resolve_model
+from ssm_gpo.spec.series import Series, check_starts, resolve_model
 from ssm_gpo.traces.labels import Labels, as_declared
 
 # Filters for a single value of the parameters, and for each of many.
@@ -27,12 +28,21 @@ class Ensemble:
     """A dict is one member. A trace gives `size` members spread evenly through its posterior."""
 
     def __init__(
-        self, params: Any, size: int | None, model: pm.Model | None, random_seed: RandomSeed
+        self,
+        params: Any,
+        size: int | None,
+        model: pm.Model | None,
+        random_seed: RandomSeed,
+        *,
+        goes_on: bool = False,
     ) -> None:
+        """If it `goes_on` from earlier rows, it must be told where by `resume`."""
         model = resolve_model(model)
         self.compiled, self.labels = compile_model(model), Labels(model)
+        if not goes_on:
+            check_starts(self.compiled.series)
         self.data, self.seed = self.compiled.data(), resolve_seed(random_seed)
-        self.generator = generator(child_seed(self.seed, 0))
+        self.generator, self._given_seed = generator(child_seed(self.seed, 0)), self.seed
         draws = read_draws(model, params)
         if not draws:
             draws = {k: x[None, None] for k, x in read_point(model, params).items()}
@@ -45,6 +55,20 @@ class Ensemble:
         # Where each series' particles first collapsed, and the filters that ran.
         self.collapses: dict[str, str] = {}
         self.choices: list[Choice] = []
+        # For each series, by the position of a unit: the states in which its runs ended before.
+        self._states: Sequence[Mapping[int | None, list[State]]] = [{}] * len(self.compiled.series)
+
+    def resume(
+        self,
+        compiled: CompiledModel,
+        states: Sequence[Mapping[int | None, list[State]]],
+        n_calls: int,
+    ) -> None:
+        """Go on from the `states` after `n_calls` earlier calls, over the rows of `compiled`."""
+        self.compiled, self.data, self._states = compiled, compiled.data(), states
+        # With the same seed, each particle would get the same noise in every call.
+        self.seed = child_seed(self._given_seed, 2, n_calls)
+        self.generator = generator(child_seed(self.seed, 0))
 
     def all_series(self) -> list[tuple[Series, Program]]:
         return list(zip(self.compiled.series, self.compiled.programs, strict=True))
@@ -57,14 +81,15 @@ class Ensemble:
         """The series itself, or each unit of a panel."""
         number = self.compiled.programs.index(program)
         if series.panel is None:
-            yield Piece(self, series, program, (number,))
+            yield Piece(self, series, program, (number,), self._states[number].get(None))
             return
         for position, (own, data) in zip(
             series.panel.timelines, program.pieces(self.data), strict=True
         ):
             ensemble = copy.copy(self)
             ensemble.data = dict(data)
-            yield Piece(ensemble, series.of_unit(position), own, (number, position))
+            states = self._states[number].get(position)
+            yield Piece(ensemble, series.of_unit(position), own, (number, position), states)
 
     def n_particles(self, requested: int | None) -> int:
         default = _PARTICLES_ALONE if self.size == 1 else _PARTICLES_EACH
@@ -104,7 +129,7 @@ class Ensemble:
             )
         merged = xr.merge(parts, compat="no_conflicts", join="exact")
         attrs |= settings_of(self.choices) if self.choices else {}
-        return merged.assign_attrs(random_seed=self.seed, parameter_draws=self.size, **attrs)
+        return merged.assign_attrs(random_seed=self._given_seed, parameter_draws=self.size, **attrs)
 
 
 class Piece(NamedTuple):
@@ -114,6 +139,8 @@ class Piece(NamedTuple):
     series: Series
     program: Program
     stream: tuple[int, ...]
+    # The state from which each run goes on. With None they start from `initial`.
+    states: list[State] | None
 
 
 def warn_of_invalid(paths: Mapping[str, Array]) -> None:

@@ -115,6 +115,18 @@ def test_a_new_filter_gives_the_states(toy):
     assert ahead == pytest.approx(0.7 * exact.filtered_state[0, -1], abs=tolerance)
 
 
+def test_a_new_filter_goes_on_from_an_earlier_result(toy):
+    y = pd.Series(ar_data(6), name="y")
+    first, options = ar_model(y[:4]), {"n_particles": 8000, **toy, **QUIET}
+    earlier = ssm.filter_states(AR_PARAMS, model=first, **options)
+    later = ssm.filter_states(
+        AR_PARAMS, model=ssm.with_data(y[4:], model=first), after=earlier, **options
+    )
+    np.testing.assert_allclose(
+        later["x_mean"], ar_exact(y).filtered_state[0, 4:], atol=4 / np.sqrt(500)
+    )
+
+
 def test_mcmc_refuses_a_filter_that_is_biased(toy, monkeypatch):
     monkeypatch.setattr(ToyFilter, "traits", replace(ToyFilter.traits, is_unbiased=False))
     with pytest.raises(ValueError, match="'toy' approximates the likelihood"):

@@ -65,7 +65,7 @@ def _view_code(context: Any, builder: Any, signature: Any, arguments: Any) -> An
     return array._getvalue()
 
 
-def dot(a: Array, b: Array) -> float:
+def dot(a: Array, b: Array) -> Any:
     """Of `a` with as many of the first elements of `b`."""
     return a @ b[: len(a)]
 

@@ -1,7 +1,6 @@
 """The memory of the Kalman loop, and the call of it: in Python, or as machine code."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -85,8 +84,8 @@ class Recursion:
         k, m, n_link = self.sizes.states, self.sizes.observed, self.sizes.link
         n_rows = np.count_nonzero(steps.observes)
         shapes = (k,), (k, k + self.sizes.flat), (m,), (m,), (n_link,), (n_link, 2 * n_link)
-        arrays: list[Any] = [np.zeros((n_rows, *shape)) for shape in shapes]
-        record = Record(True, *arrays, np.zeros(n_rows, np.int64))
+        arrays = [np.zeros((n_rows, *shape)) for shape in shapes]
+        record = Record._make([True, *arrays, np.zeros(n_rows, np.int64)])
         self._call(steps, move, seen, data, record, False)
         return record
 

@@ -11,8 +11,7 @@ import numpy as np
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._seeds import generator as make_generator
-from ssm_gpo._types import Array
-from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values
+from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values, join
 from ssm_gpo.compiler.scheme import build_scheme
 from ssm_gpo.compiler.structure.twisted import Twisted
 from ssm_gpo.filters.base import (
@@ -29,7 +28,7 @@ from ssm_gpo.filters.exact import Tables
 from ssm_gpo.filters.laplace.advice import Advice
 from ssm_gpo.filters.laplace.guide import Guides
 from ssm_gpo.filters.particle.filter import ParticleFilter, Step, StepsPass
-from ssm_gpo.filters.particle.history import History, sample_of
+from ssm_gpo.filters.particle.history import History, ParticleStates, sample_of
 from ssm_gpo.filters.particle.variants import backend_of, is_quasi_scalar
 
 # Filtering starts afresh when the particles descend in effect from less than this share of them.
@@ -56,9 +55,7 @@ def _twisted(program: Graphs) -> Twisted:
     return program.once("twisted", lambda: Twisted(program))
 
 
-class LaplaceFilter(Filter):
-    """Its state is a particle filter's."""
-
+class LaplaceFilter(ParticleStates):
     traits = Traits("sample", is_deterministic=False)
 
     def __init__(self, program: Graphs, twisted: Twisted, native: bool) -> None:
@@ -86,9 +83,6 @@ class LaplaceFilter(Filter):
         return Run(
             float(logliks.sum()), run.min_ess, rows[run.worst_row], logliks, guided.fell_back
         )
-
-    def draw(self, state: State, size: int, generator: np.random.Generator) -> Array:
-        return sample_of(state, size, generator)
 
     def smooth(
         self, inputs: Inputs, settings: Settings, n_paths: int, generator: np.random.Generator
@@ -129,7 +123,7 @@ class LaplaceFilter(Filter):
             loglik = (cut.logliks + guided.logliks)[:end].sum()
             yield Step(states, np.ones(n), None, loglik - total, cut.ess.min())
             total, row, founders = loglik, row + 1, np.arange(n)
-            state = Step(states, np.ones(n), None, 0.0, n).state(self._program)
+            state = np.vstack([np.ones(n), join(self._program.reset(states)).T])
             for step in self._onward.steps(by_row, n, generator, resampling, state, row):
                 founders = founders if step.ancestors is None else founders[step.ancestors]
                 shares = np.bincount(founders, step.weights) / step.weights.sum()

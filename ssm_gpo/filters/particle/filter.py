@@ -17,7 +17,6 @@ from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values, join
 from ssm_gpo.compiler.scheme import STEP, Scheme, Stage
 from ssm_gpo.filters.base import (
-    Filter,
     Resampling,
     Run,
     Settings,
@@ -27,7 +26,13 @@ from ssm_gpo.filters.base import (
     ZeroLikelihoodError,
 )
 from ssm_gpo.filters.noiseless import NoiselessPanel
-from ssm_gpo.filters.particle.history import History, ParticlePass, sample_of, with_count
+from ssm_gpo.filters.particle.history import (
+    History,
+    ParticlePass,
+    ParticleStates,
+    as_state,
+    with_count,
+)
 from ssm_gpo.filters.particle.quasi import particle_order, shifted_points, tail_strata
 from ssm_gpo.filters.particle.resampling import METHODS, invert_cdf, stratified, systematic
 from ssm_gpo.filters.particle.smoothing import Smoother
@@ -46,7 +51,7 @@ class Step(NamedTuple):
     ess: float
 
     def state(self, program: Graphs) -> State:
-        return np.vstack([self.weights, join(program.reset(self.states)).T])
+        return as_state(self.weights, join(program.reset(self.states)).T)
 
 
 class Cloud:
@@ -93,7 +98,7 @@ class Cloud:
         self._total = self.ess = float(self.n)
 
 
-class SchemeFilter(Filter):
+class SchemeFilter(ParticleStates):
     """What the two backends share."""
 
     def __init__(self, scheme: Scheme) -> None:
@@ -116,9 +121,6 @@ class SchemeFilter(Filter):
 
     def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
         return self._noiseless.row_logliks(program, data, points, n_points)
-
-    def draw(self, state: State, size: int, generator: np.random.Generator) -> Array:
-        return sample_of(state, size, generator)
 
     def smooth(
         self,

@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.filters.base import Pass, State
+from ssm_gpo.filters.base import Filter, Pass, State
 from ssm_gpo.filters.particle.resampling import stratified
+
+# A state is not thinned to fewer particles than this, which could no longer describe a law.
+_FEWEST_KEPT = 128
 
 
 class History(NamedTuple):
@@ -37,6 +40,23 @@ class ParticlePass(Pass):
 
     def record(self, stop: int, size: int) -> Array:
         return self.history(stop, size).particles
+
+
+class ParticleStates(Filter):
+    """A filter whose state is that of a `ParticlePass`."""
+
+    def draw(self, state: State, size: int, generator: np.random.Generator) -> Array:
+        return sample_of(state, size, generator)
+
+    def thinned(self, state: State, n_floats: int, generator: np.random.Generator) -> State:
+        n = max(n_floats // len(state), _FEWEST_KEPT)
+        return with_count(state, min(n, state.shape[1]), generator)
+
+
+def as_state(weights: Array, particles: Array) -> State:
+    """`particles` has a scalar to a row. If they are all alike, as with no noise, one is kept."""
+    state = np.vstack([weights, particles])
+    return state[:, :1].copy() if np.all(state == state[:, :1]) else state
 
 
 def sample_of(state: State, size: int, generator: np.random.Generator) -> Array:

@@ -14,7 +14,7 @@ from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.compiler.program import Inputs
 from ssm_gpo.filters.base import RESAMPLERS, Run, Settings, State, ZeroLikelihoodError
 from ssm_gpo.filters.particle.filter import SchemeFilter
-from ssm_gpo.filters.particle.history import History, ParticlePass, with_count
+from ssm_gpo.filters.particle.history import History, ParticlePass, as_state, with_count
 from ssm_gpo.filters.particle.native import loop
 from ssm_gpo.filters.particle.native import resampling as native_resampling
 from ssm_gpo.filters.particle.native.check import check_stages
@@ -107,7 +107,7 @@ class _NativePass(ParticlePass):
 
     def state(self) -> State:
         cloud = self.frame.cloud
-        return np.vstack([cloud.weights[: cloud.n], self.frame.particles()])
+        return as_state(cloud.weights[: cloud.n], self.frame.particles())
 
     def _run(self, stop: int, record: loop.Record) -> None:
         if stop <= self._row:
