@@ -26,6 +26,7 @@ from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.params import by_name
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.workers import as_executor
+from ssm_gpo.spec.graphs import IMPROPER, distribution, library_name
 from ssm_gpo.spec.series import resolve_model
 from ssm_gpo.traces.fit import FLAT_STATES, fit_trace
 from ssm_gpo.traces.labels import Labels
@@ -194,7 +195,7 @@ def fit(
         "draws": draws,
         "random_seed": saved.seed,
         "seconds": time.perf_counter() - started,
-        FLAT_STATES: _count_flat_states(likelihood),
+        FLAT_STATES: _count_flat_states(likelihood, target.effects),
     }
     trace = fit_trace(record, labels, settings)
     for doubt in doubts:
@@ -202,13 +203,17 @@ def fit(
     return trace
 
 
-def _count_flat_states(likelihood: Likelihood) -> int:
-    """In scalars, over all the series and their units."""
-    return sum(
+def _count_flat_states(likelihood: Likelihood, effects: Sequence[str]) -> int:
+    """In scalars, over all series and units. A flat random effect is a state that never moves."""
+    compiled = likelihood.compiled
+    sizes = [
         node.size * (len(program.panel.timelines) if program.panel else 1)
-        for program in likelihood.compiled.programs
+        for program in compiled.programs
         for node in program.flat_draws
-    )
+    ]
+    kinds = {name: library_name(distribution(compiled.variables[name]).op) for name in effects}
+    sizes += [compiled.parameters[name].size for name, kind in kinds.items() if kind in IMPROPER]
+    return sum(sizes)
 
 
 def _warn_of_unused(method: str, *, zeta: float, floor: float | None) -> None:

@@ -11,6 +11,7 @@ from ssm_gpo._errors import quoted, warn
 from ssm_gpo.spec.data.labels import axes_of, label_text
 from ssm_gpo.spec.origin import ORIGIN, UNITS, doubts_of_origin, units_digest
 from ssm_gpo.spec.series import Series
+from ssm_gpo.traces.container import ALL_ROWS
 from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
 
 
@@ -19,7 +20,7 @@ def warn_of_other_source(labels: Labels, params: Any, values: Mapping[str, Any])
     groups = trace_groups(params) or {}
     own = [params] if isinstance(params, xr.Dataset | xr.DataTree) else []
     attrs = {key: value for x in (*groups.values(), *own) for key, value in x.attrs.items()}
-    observed = groups.get("observed_data", xr.Dataset())
+    observed = groups.get("observed_data" + ALL_ROWS, groups.get("observed_data", xr.Dataset()))
     if ORIGIN in attrs:
         doubts = doubts_of_origin(attrs[ORIGIN], labels.series)
     else:

@@ -37,7 +37,7 @@ from ssm_gpo.likelihood.parameter_checks import (
     shaped,
 )
 from ssm_gpo.likelihood.support import within_density
-from ssm_gpo.spec.graphs import distribution, given
+from ssm_gpo.spec.graphs import IMPROPER, distribution, given, library_name
 from ssm_gpo.spec.named_dims import has_named_dims, named_as
 from ssm_gpo.traces.elements import element_labels
 from ssm_gpo.traces.labels import Labels
@@ -211,9 +211,9 @@ class ParameterSpace:
         """Finite points from the priors' bulk, within the bounds. They are not exact draws."""
         lowering, draws = self._compiled.lowering({}), []
         for name, variable in self._compiled.variables.items():
-            if (kind := distribution(variable).op.name) in ("flat", "half_flat"):
+            if (kind := library_name(distribution(variable).op)) in IMPROPER:
                 vague = Noise(self.shapes[name]).normal() * _VAGUE_SCALE
-                lowering.bind(variable, vague if kind == "flat" else apply("exp", vague))
+                lowering.bind(variable, vague if kind == "FlatRV" else apply("exp", vague))
             draws.append(lowering.value(variable))
         natural = {}
         for name, draw in zip(self.shapes, draws, strict=True):

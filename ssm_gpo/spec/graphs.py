@@ -20,6 +20,7 @@ from ssm_gpo.spec.named_dims import (
     unnamed,
 )
 
+IMPROPER = ("FlatRV", "HalfFlatRV")
 _COUNT_DISTRIBUTIONS = {
     "bernoulli",
     "beta_binomial",

@@ -177,9 +177,9 @@ def warn_of_flat_states(fits: Mapping[str, Groups]) -> None:
         for name, count in counts.items()
     )
     warn(
-        f"The fits start different numbers of states from pm.Flat ({listed}). Which likelihood is "
-        "higher then depends on the units of the data, so they cannot be compared. Fit them with "
-        "the same flat states, and make any other start a parameter or a proper distribution."
+        f"The fits have different numbers of pm.Flat states or random effects ({listed}). Which "
+        "likelihood is higher then depends on the units of the data, so they cannot be compared. "
+        "Give them the same flat ones, and make any other a parameter or a proper distribution."
     )
 
 

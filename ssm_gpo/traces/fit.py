@@ -35,7 +35,7 @@ PARAMETER_GROUPS = ("mle", "std_error", "mc_error", "quantiles")
 DERIVED_GROUPS = ("derived", "derived_std_error", "derived_mc_error", "derived_quantiles")
 # An attribute of a derived quantity that stands for a Cholesky factor: the factor's name.
 FACTOR = "cholesky_factor"
-# An attribute of a fit: how many scalars start from `pm.Flat`. Older traces lack it.
+# An attribute of a fit: the scalars integrated out under a flat prior. Older traces lack it.
 FLAT_STATES = "n_flat_states"
 
 

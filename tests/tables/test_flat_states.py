@@ -45,3 +45,23 @@ def test_a_trace_without_the_count_still_compares(fits):
     assert len(ssm.compare_models({"older": older, "proper": fits["proper"]})) == 2
     with pytest.warns(ssm.SSMWarning, match="an unrecorded number in 'older'"):
         ssm.compare_models({"older": older, "flat": fits["flat"]})
+
+
+def test_a_random_effect_with_a_flat_prior_counts_too(fits):
+    with pm.Model(coords={"plot": ["a", "b"]}):
+        step, level = pm.HalfNormal("step"), pm.Flat("level", dims="plot")
+        ssm.StateSpace(
+            "growth",
+            lambda plot: {"x": level[plot]},
+            lambda x: pm.Normal("x", x, step),
+            lambda x: pm.Normal("y", x, 0.3),
+            data=FRAME,
+            by="plot",
+        )
+        effects = ssm.fit(marginalize="level", draws=10, **QUIET)
+    table = ssm.compare_models({"effects": effects, "states": fits["flat"]})
+    # The diffuse likelihood of Durbin and Koopman keeps a normal constant for each flat state.
+    gap = table["loglik"]["effects"] - table["loglik"]["states"]
+    assert gap == pytest.approx(np.log(2 * np.pi), abs=0.01)
+    with pytest.warns(ssm.SSMWarning, match="2 in 'effects', 0 in 'proper'"):
+        ssm.compare_models({"effects": effects, "proper": fits["proper"]})
