@@ -18,7 +18,7 @@ from ssm_gpo.compiler.ir.graph import (
     gather,
     make,
 )
-from ssm_gpo.compiler.ir.semidefinite import CANCELLATION, INDEFINITE, mended_factor
+from ssm_gpo.compiler.ir.semidefinite import INDEFINITE, mended_factor
 
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
 # A pivot this small, relative to its diagonal element, is rounding error.
@@ -159,7 +159,7 @@ def cholesky(matrix: Node) -> Node:
         return _eliminated(matrix, _SINGULAR, _SINGULAR)
     if matrix.is_batched:
         # The kernel has no eigenvalues. A ridge keeps rounding from making a pivot negative.
-        ridged = _without_cancelled(matrix) * (1.0 + RIDGE * np.eye(size))
+        ridged = matrix * (1.0 + RIDGE * np.eye(size))
         return _eliminated(ridged, RIDGED_SINGULAR, INDEFINITE)
     call = Call("cholesky", lambda _rng, _n, *arrays: mended_factor(*arrays))
     inputs = [as_float(matrix), _eliminated(matrix, _SINGULAR, _SINGULAR)]
@@ -180,14 +180,6 @@ def _eliminated(matrix: Node, above: float, below: float) -> Node:
         columns.append(concatenate([constant(np.zeros((*matrix.shape[:-2], j))), column]))
         remainder = remainder[..., 1:, 1:] - column[..., 1:, None] * column[..., None, 1:]
     return stack(columns)
-
-
-def _without_cancelled(matrix: Node) -> Node:
-    """With zeros for each variable whose variance has rounded to zero or just below."""
-    variances, sizes = diagonal(matrix), apply("abs", matrix)
-    sources = reduce("max", where(sizes > 0.0, variances[..., None, :], 0.0))
-    is_lost = (variances <= 0.0) & (reduce("max", sizes) <= CANCELLATION * sources)
-    return where(is_lost[..., :, None] | is_lost[..., None, :], 0.0, matrix)
 
 
 def solve_lower(lower: Node, right: Node) -> Node:

@@ -19,7 +19,7 @@ _ZERO_EIGENVALUE = 1e-14
 _IN_SPAN = 1e-10
 # A variance of zero that comes from a subtraction is left with errors of up to this share of the
 # variances that were subtracted. That is 2^10 roundings, so such an error has at most ten bits.
-CANCELLATION, _CANCELLED_BITS = 2e-13, 10
+_CANCELLATION, _CANCELLED_BITS = 2e-13, 10
 
 
 def mended_factor(matrix: Array, factor: Array) -> Array:
@@ -33,7 +33,7 @@ def mended_factor(matrix: Array, factor: Array) -> Array:
     # Cholesky's zeros are exact, which is worth keeping where a zero column has left nothing out.
     scales = np.sqrt(np.abs(_diagonal(matrix)))
     errors = np.abs(np.tril(factor @ factor.mT - matrix))
-    is_whole = (errors <= CANCELLATION * scales[..., :, None] * scales[..., None, :]).all(axis=-2)
+    is_whole = (errors <= _CANCELLATION * scales[..., :, None] * scales[..., None, :]).all(axis=-2)
     is_safe |= (_diagonal(factor) == 0) & is_whole
     is_doubtful = ~is_safe.all(axis=-1) & np.isfinite(np.tril(matrix)).all(axis=(-2, -1))
     if not is_doubtful.any():
@@ -77,7 +77,7 @@ def _without_cancelled(covariances: Array) -> Array:
     mantissas = np.frexp(sizes)[0] * 2**_CANCELLED_BITS
     has_few_bits = (mantissas == np.rint(mantissas)).all(axis=2, keepdims=True)
     sources = np.where((sizes > 0) | has_few_bits, variances[:, None, :], 0.0)
-    is_kept = sizes.max(axis=2) > CANCELLATION * sources.max(axis=2)
+    is_kept = sizes.max(axis=2) > _CANCELLATION * sources.max(axis=2)
     return covariances * (is_kept[:, :, None] & is_kept[:, None, :])
 
 
