@@ -25,6 +25,7 @@ from ssm_gpo.checkpoints.fingerprint import (
     probe_values,
     structure_digest,
 )
+from ssm_gpo.filters.reference import was_quasi_random
 from ssm_gpo.likelihood.function import Likelihood
 
 FORMAT, FORMAT_VERSION = "ssm_gpo checkpoint", 2
@@ -39,6 +40,7 @@ class Checkpoint:
     ----------
     seed : the job's seed. With `random_seed=None` it is the one that the file was started with.
     arrays : what was last saved; empty for a new job.
+    is_quasi_random : whether the job plans its particles for quasi-random noise.
     identity : a digest of what the file's header says of the job.
     """
 
@@ -52,6 +54,7 @@ class Checkpoint:
     ) -> None:
         self.seed = resolve_seed(random_seed)
         self.arrays: dict[str, Array] = {}
+        self.is_quasi_random = likelihood.is_quasi_random
         self.path = None if path is None else Path(path)
         self._next_write, self._has_warned = 0.0, False
         if self.path is None:
@@ -63,6 +66,9 @@ class Checkpoint:
         stored, self.arrays = read_checkpoint(self.path) if self.path.exists() else (None, {})
         if stored is not None and random_seed is None:
             self.seed = stored["settings"]["random_seed"]
+        if stored is not None:
+            # A search that planned otherwise could not replay its runs.
+            self.is_quasi_random = stored.get("quasi_random", was_quasi_random(likelihood.choices))
         # What "auto" chooses may change with a release, so the job is known by what was asked for.
         asked = {key: likelihood.options.get(key) for key in likelihood.settings()}
         settings = {**settings, **asked, "random_seed": self.seed}
@@ -74,6 +80,7 @@ class Checkpoint:
             "lowering": LOWERING_VERSION,
             "model": structure_digest(likelihood),
             "probes": probe_values(likelihood),
+            "quasi_random": self.is_quasi_random,
             "settings": json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist())),
         }
         self.identity = hashlib.sha256(json.dumps(stored or self._header).encode()).digest()

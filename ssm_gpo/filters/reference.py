@@ -4,7 +4,7 @@ It is the bootstrap filter in NumPy, whose particles are the model's own states.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from ssm_gpo._seeds import generator
 from ssm_gpo.compiler.program import Inputs, Program, Values
 from ssm_gpo.filters.base import Resampling, Settings
 from ssm_gpo.filters.particle.filter import ParticleFilter, Step
-from ssm_gpo.filters.selection import build
+from ssm_gpo.filters.selection import Choice, build
 
 
 def reference_steps(program: Program, values: Values, n: int, seed: int) -> Iterator[Step]:
@@ -33,3 +33,8 @@ def reference_loglik(program: Program, values: Values, n: int, seed: int, n_rows
     with np.errstate(all="ignore"):
         logliks = [step.loglik for step in itertools.islice(steps, n_rows)]
     return sum(value for value in logliks if np.isfinite(value))
+
+
+def was_quasi_random(choices: Sequence[Choice]) -> bool:
+    """What a job assumed whose checkpoint does not say. It credited one filter alone."""
+    return all(choice.filter_type == "sqmc" for choice in choices)

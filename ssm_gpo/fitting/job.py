@@ -64,7 +64,9 @@ class FitJob:
                 max_evals=options.max_evals or _BASELINE_EVALS[options.method],
             )
         self.options = options
-        self.effort = particle_range(self.likelihood, options.n_particles)
+        self.effort = particle_range(
+            self.likelihood, options.n_particles, objective.checkpoint.is_quasi_random
+        )
         self.target = objective.target
         self.effects: RandomEffects | None = None
         self._quadrature_error = 0.0

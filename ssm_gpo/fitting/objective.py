@@ -174,7 +174,10 @@ def _is_warped(space: ParameterSpace) -> Array:
     return is_warped
 
 
-def particle_range(likelihood: Likelihood, n_particles: int | None) -> Effort:
+def particle_range(
+    likelihood: Likelihood, n_particles: int | None, is_quasi_random: bool | None = None
+) -> Effort:
+    """`is_quasi_random` overrules the filters' own trait, for a job that resumes."""
     if likelihood.is_exact:
         steps = max(likelihood.n_steps, _LEAST_EXACT_STEPS) * (
             1 if likelihood.is_batched else _UNBATCHED_COST
@@ -185,5 +188,6 @@ def particle_range(likelihood: Likelihood, n_particles: int | None) -> Effort:
         return Effort(n_particles, n_particles, cheap=cheap)
     affordable = 2 ** int(np.log2(_LONGEST_RUN / max(likelihood.n_steps, 1)))
     most = int(np.clip(affordable, _LOWEST_LIMIT, _MOST_PARTICLES))
-    decay = _QUASI_DECAY if likelihood.is_quasi_random else 1.0
+    is_quasi_random = likelihood.is_quasi_random if is_quasi_random is None else is_quasi_random
+    decay = _QUASI_DECAY if is_quasi_random else 1.0
     return Effort(_FEWEST_PARTICLES, most, decay=decay, cheap=cheap)
