@@ -103,9 +103,10 @@ def test_particle_filters_are_unbiased(filter_type, backend):
     assert_unbiased(model(TABLE), params, exact(), filter_type=filter_type, backend=backend)
 
 
-def test_labels_that_differ_in_a_space_are_pointed_out():
-    with pytest.warns(ssm.SSMWarning, match="'7', '7 ' differ only"):
-        model(TABLE.replace({"town": {"x[0]": "7 "}}))
+@pytest.mark.parametrize("twin", ["7 ", "7.", "\N{FULLWIDTH DIGIT SEVEN}"])
+def test_labels_that_differ_in_their_writing_are_pointed_out(twin):
+    with pytest.warns(ssm.SSMWarning, match=f"'7', '{twin}' differ only"):
+        model(TABLE.replace({"town": {"x[0]": twin}}))
 
 
 def test_units_share_one_clock_of_dates():

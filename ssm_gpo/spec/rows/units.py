@@ -1,5 +1,6 @@
 """Which unit each row of a table belongs to, and when it is. A single series is one unit."""
 
+import unicodedata
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -201,14 +202,20 @@ def _sorted(by: str, found: pd.Index) -> pd.Index:
         ordered = found.sort_values()
     except TypeError:
         ordered = found[np.argsort(found.astype(str))]
-    plain = pd.Index([plain_name(label) for label in ordered])
+    plain = pd.Index(map(_bare, ordered))
     if plain.has_duplicates:
         twins = ordered[plain == plain[plain.duplicated()][0]]
         warn(
-            f"The labels {quoted(twins.tolist())} differ only in case, spaces or type, and are "
+            f"The labels {quoted(twins.tolist())} differ only in how they are written, and are "
             f"taken for separate units. Correct them, or confirm that with a coordinate {by!r}."
         )
     return as_labels(ordered)
+
+
+def _bare(label: Any) -> str:
+    """Without its case, the encoding of its letters, stray spaces and a final full stop."""
+    text = unicodedata.normalize("NFKC", plain_name(label))
+    return " ".join(text.rstrip("\0.").split())
 
 
 def _checked(by: str, coordinate: Any) -> pd.Index:

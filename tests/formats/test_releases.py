@@ -1,5 +1,5 @@
-"""Pickles name our modules, and hold paths and a Python version. So none is kept as a sample: the
-first release is taken from the history, and makes them afresh."""
+"""Pickles name our modules, and hold paths and a Python version. So none is kept as a sample: each
+release is taken from the history, and makes them afresh."""
 
 import io
 import os
@@ -13,30 +13,30 @@ import arviz as az
 import numpy as np
 import pytest
 import skopt
+import xarray as xr
+from formats import by_the_second_release as second
 from formats.by_the_release import FIT, outbreak
 
 import ssm_gpo as ssm
 
-RELEASE = "5401a64"
 HERE = Path(__file__).parent
 
 
-@pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
+def store(folder, release, script):
     archive = subprocess.run(
-        ["git", "archive", RELEASE, "ssm_gpo"], cwd=HERE.parents[1], capture_output=True
+        ["git", "archive", release, "ssm_gpo"], cwd=HERE.parents[1], capture_output=True
     )
     if archive.returncode:
         pytest.skip("this copy has no history")
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(folder, filter="data")
-    command = [sys.executable, HERE / "by_the_release.py", folder]
+    command = [sys.executable, HERE / script, folder]
     subprocess.run(command, env=os.environ | {"PYTHONPATH": str(folder)}, check=True)
     return folder
 
 
-def test_what_it_stored_still_works(folder):
+def test_what_the_first_stored_still_works(tmp_path):
+    folder = store(tmp_path, "5401a64", "by_the_release.py")
     stored = pickle.loads((folder / "stored.pkl").read_bytes())
     assert all(thing is getattr(ssm, name) for name, thing in stored["public"].items())
     assert "AIC" in repr(stored["table"])
@@ -58,3 +58,26 @@ def test_what_it_stored_still_works(folder):
     before = az.from_netcdf(folder / "fit.nc")["evaluations"]
     for name in ("seen", "loglik"):
         np.testing.assert_allclose(resumed["evaluations"][name], before[name])
+
+
+def test_what_the_second_stored_still_works(tmp_path, monkeypatch):
+    folder = store(tmp_path, "0724ed2", "by_the_second_release.py")
+    stored = pickle.loads((folder / "stored.pkl").read_bytes())
+    for model in (stored["model"], second.ponds()):
+        assert ssm.loglik(second.POINT, model=model) == pytest.approx(stored["loglik"])
+        means = (x.mean(["chain", "draw"]) for x in (second.ahead(model), stored["ahead"]))
+        xr.testing.assert_allclose(*means, atol=0.08)
+    with pytest.raises(ValueError, match="Build the model again"):
+        ssm.with_data(None, t0="2023-03-20", model=stored["model"])
+
+    fit = az.from_netcdf(folder / "ponds.nc")
+    best = float(fit["optimizer_result"]["loglik"])
+    assert ssm.loglik(fit, model=second.ponds()) == pytest.approx(best)
+
+    # Its jobs replay their runs, and make none again.
+    monkeypatch.delattr("ssm_gpo.fitting.objective.Objective._run")
+    for name, filter_type in (("ponds", "auto"), ("swings", "guided")):
+        model, path = getattr(second, name)(), folder / f"{name}.npz"
+        resumed = ssm.fit(model=model, checkpoint=path, filter_type=filter_type, **second.FIT)
+        before = az.from_netcdf(folder / f"{name}.nc")
+        assert resumed["mle"]["s"].item() == pytest.approx(before["mle"]["s"].item())
