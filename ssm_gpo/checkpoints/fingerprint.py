@@ -19,7 +19,7 @@ _PROBE_REPEATS = 40
 # Rewrites that stabilise an expression change its last digits.
 PROBE_TOLERANCE = 1e-9
 # Raise this when a change to lowering, or to a sampler, changes the digest or the probes.
-LOWERING_VERSION = 2
+LOWERING_VERSION = 3
 
 
 def data_digest(likelihood: Likelihood) -> str:

@@ -21,6 +21,7 @@ from ssm_gpo.compiler.ir.primitives import spread
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.lowering.audit import Point, audited
 from ssm_gpo.compiler.lowering.densities import log_density, symbolise, total
+from ssm_gpo.compiler.lowering.gaps import check_gaps
 from ssm_gpo.compiler.lowering.probes import draw_probe, ordinary_values
 from ssm_gpo.compiler.lowering.random_variables import has_loop
 from ssm_gpo.compiler.lowering.route import Route
@@ -99,6 +100,7 @@ class CompiledModel:
             program = first.once(
                 "gaps", lambda: self._with_gaps(number, kinds.gaps), given=kinds.gaps
             )
+        check_gaps(program, series)
         return replace(program, row_kinds=kinds, timeline=series.timeline, panel=series.panel)
 
     def _with_gaps(self, number: int, gaps: frozenset[str]) -> Program:

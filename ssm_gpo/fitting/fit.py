@@ -166,6 +166,7 @@ def fit(
     may_split = method == "gpo" and covariance == "observed"
     target = Target(likelihood, use_prior=bool(use_prior), marginalize=effects, may_split=may_split)
     target.check()
+    _warn_of_imputed(likelihood)
     check_memory(4 * draws * space.size, f"{draws:,} draws", "Lower draws.")
     region, start = prior_region(space), None
     initvals = _starting_values(initvals, labels, space, region.middle)
@@ -201,6 +202,17 @@ def fit(
     for doubt in doubts:
         warn(doubt.message)
     return trace
+
+
+def _warn_of_imputed(likelihood: Likelihood) -> None:
+    """PyMC splits an observed variable that has gaps, and makes the missing part a parameter."""
+    compiled = likelihood.compiled
+    names = (variable.name.removesuffix("_observed") for variable in compiled.observed)
+    if imputed := [name for name in names if f"{name}_unobserved" in compiled.parameters]:
+        warn(
+            f"The missing values of {quoted(imputed)} are parameters. A fit maximises over them, "
+            "which makes their spread seem too small. Leave those values out, or use ssm.sample."
+        )
 
 
 def _count_flat_states(likelihood: Likelihood, effects: Sequence[str]) -> int:

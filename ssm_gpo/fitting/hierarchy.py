@@ -6,6 +6,7 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo.compiler.ir.graph import Level, Node, toposort
 from ssm_gpo.compiler.model import CompiledModel
+from ssm_gpo.spec.graphs import distribution, library_name
 
 
 class Hierarchy(NamedTuple):
@@ -31,8 +32,8 @@ def hierarchies(compiled: CompiledModel) -> list[Hierarchy]:
 
 
 def _is_standard(compiled: CompiledModel, name: str) -> bool:
-    owner = compiled.variables[name].owner
-    if owner.op.name != "normal":
+    owner = distribution(compiled.variables[name])
+    if library_name(owner.op) != "NormalRV":
         return False
     mean, scale = map(compiled.lowering(compiled.parameters).value, owner.op.dist_params(owner))
     return mean.equals(0) and scale.equals(1)

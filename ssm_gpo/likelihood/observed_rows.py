@@ -53,7 +53,8 @@ def _at_observed_rows(
     if terms.shape != rows.shape:
         return {}
     # The empty cells of a panel's grid are NaN, which sorts last.
-    cells = np.unravel_index(np.argsort(numbers.values, axis=None)[rows], numbers.shape)
+    places = np.argsort(numbers.values, axis=None)[series.timeline.next_shown[rows]]
+    cells = np.unravel_index(places, numbers.shape)
     chosen = {dim: xr.Variable(terms.dims, x) for dim, x in zip(numbers.dims, cells, strict=True)}
     keys = (labels.name(series, column) for column in series.observed)
     return {

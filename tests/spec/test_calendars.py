@@ -15,8 +15,9 @@ from ssm_gpo.spec.time.following import following_times
 
 FREQUENCIES = [
     *("D", "3D", "B", "W-WED", "2W-SUN", "h", "15min", "bh", "MS", "ME", "BMS", "BME", "2MS"),
-    *("SMS", "SME", "QS", "QE", "BQE", "QS-FEB", "YS", "YE-JUN", "BYE", "WOM-3FRI", "LWOM-THU"),
+    *("SMS", "SME", "QS", "QE", "BQE", "QS-FEB", "YS", "YE-JUN", "BYE", "WOM-3FRI"),
     pd.DateOffset(months=1),
+    pd.offsets.LastWeekOfMonth(weekday=3),
     pd.offsets.CustomBusinessDay(weekmask="Mon Wed Fri"),
     pd.offsets.CustomBusinessDay(weekmask="Sun Mon Tue Wed Thu"),
 ]

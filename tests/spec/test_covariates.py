@@ -160,7 +160,7 @@ def test_units_have_their_own_rows_or_share_all():
 
 
 def test_a_forecast_reads_on_and_stops_at_the_tables_end():
-    model = integrating(Y[:2], TABLE, t0=0)
+    model = integrating(Y.iloc[:2], TABLE, t0=0)
     ahead = ssm.forecast({"s": 1e-9}, periods=5, model=model, draws=2, **QUIET)
     np.testing.assert_allclose(ahead["y"].values[0, 0], at(np.arange(3, 8)), atol=1e-6)
     with pytest.raises(ValueError, match="the forecast also needs 'u' from 7 to 8"):

@@ -72,6 +72,7 @@ KINDS = {
     "seconds": VISITS.as_unit("s"),
     "the year 1492": pd.Index([datetime.date(1492, 10, 12 + k) for k in OFFSETS]),
     "the year 1492 as text": pd.Index([f"1492-10-{12 + k}" for k in OFFSETS]),
+    "the year 1492 in words": pd.Index([f"{12 + k} October 1492" for k in OFFSETS]),
     "a short year over 1968 and 1969": pd.Index(
         ["12/25/68", "12/27/68", "12/28/68", "1/1/69", "1/2/69", "1/9/69"]
     ),

@@ -120,7 +120,7 @@ class DateClock(Clock):
         dates = period_starts(times) if isinstance(times, pd.PeriodIndex) else times
         if not isinstance(dates, pd.DatetimeIndex):
             return None
-        origin = pd.DatetimeIndex([self.origin])
+        origin = _as_index(self.origin)
         if origin.tz is None or (self.wall and dates.tz is None):
             return _days(local(dates).values, local(origin).values)
         if self.wall:
@@ -134,7 +134,7 @@ class DateClock(Clock):
         is_summer = np.ones(len(dates), bool)
         zoned = dates.tz_localize(self.origin.tz, ambiguous=is_summer, nonexistent="NaT")
         exists, shown = ~zoned.isna(), _days(dates.values)
-        known = _days(instants(zoned[exists]), instants(pd.DatetimeIndex([self.origin])))
+        known = _days(instants(zoned[exists]), instants(_as_index(self.origin)))
         order, positions = np.argsort(known), np.empty(len(dates))
         positions[exists] = known
         positions[~exists] = np.interp(shown[~exists], shown[exists][order], known[order])
@@ -153,7 +153,7 @@ class DateClock(Clock):
             return self
         dates = times.tz_convert(self.wall)
         if not np.ptp(units):
-            dates = dates.insert(0, self.origin.tz_convert(self.wall))
+            dates = _as_index(self.origin).tz_convert(self.wall).append(dates)
             units = np.zeros(len(dates), int)
         kept = ~pd.MultiIndex.from_arrays([units, dates]).duplicated()
         return replace(self, wall=zone_of_whole_days(dates[kept], units[kept]) or self.wall)
@@ -168,7 +168,7 @@ class DateClock(Clock):
         if isinstance(time, pd.Period):
             return pd.PeriodIndex([time])
         _warn_if_ambiguous(time)
-        return pd.DatetimeIndex(pd.array([pd.Timestamp(time)]))
+        return _as_index(pd.Timestamp(time))
 
 
 @dataclass(frozen=True)
@@ -255,7 +255,7 @@ class CftimeClock(Clock):
     def _index_of(self, time: Any) -> pd.Index | None:
         if is_cftime(time):
             return pd.Index([time], dtype=object)
-        return None if isinstance(time, Real) else pd.DatetimeIndex(pd.array([pd.Timestamp(time)]))
+        return None if isinstance(time, Real) else _as_index(pd.Timestamp(time))
 
 
 def clock_of(times: pd.Index, units: Array) -> Clock:
@@ -269,6 +269,12 @@ def clock_of(times: pd.Index, units: Array) -> Clock:
     if is_labels(times):
         return LabelClock()
     return CftimeClock(min(times)) if is_cftime(times[0]) else Clock()
+
+
+def _as_index(date: pd.Timestamp) -> pd.DatetimeIndex:
+    """In the date's own unit, where pandas 2 would take nanoseconds."""
+    index = pd.DatetimeIndex(np.array([date.to_datetime64()]))
+    return index.tz_localize("UTC").tz_convert(date.tz) if date.tz else index
 
 
 def _days(times: Array, origins: Array | None = None) -> Array:

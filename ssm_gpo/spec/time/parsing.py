@@ -127,6 +127,8 @@ def _layouts(text: str) -> list[str | None]:
     if match := re.fullmatch(r"\d\d?([/.-])\d\d?\1\d\d", text):
         return [match[1].join(parts) for parts in (("%m", "%d", "%y"), ("%d", "%m", "%y"))]
     orders = [False] if re.match(r"\d{4}\D", text) else [False, True]
+    # pandas 2 guesses nothing from a year that is beyond its nanoseconds.
+    text = re.sub(r"(?<![\d.:+-])1[0-6]\d\d(?![\d:])", "2000", text)
     with warnings.catch_warnings(action="ignore"):
         return [guess_datetime_format(text, dayfirst=is_day_first) for is_day_first in orders]
 
@@ -134,11 +136,17 @@ def _layouts(text: str) -> list[str | None]:
 def _parsed(texts: list[str], layout: str, has_offsets: bool) -> pd.DatetimeIndex:
     """NaT where a text does not have the layout."""
     dates = pd.to_datetime(texts, format=layout, errors="coerce", utc=has_offsets)
-    if dates.hasnans and "%Y" in layout and not has_offsets:
+    if dates.hasnans and "%y" not in layout and not has_offsets:
         # pandas 2 reads no date before 1677 or after 2262.
         with contextlib.suppress(ValueError):
-            return _dates([datetime.datetime.strptime(text, layout) for text in texts])
+            return _dates([_parsed_by_python(text, layout) for text in texts])
     return _in_nearest_centuries(dates) if "%y" in layout and not dates.hasnans else dates
+
+
+def _parsed_by_python(text: str, layout: str) -> datetime.datetime:
+    if layout == "ISO8601":
+        return datetime.datetime.fromisoformat(text + "-01" * (len(text) == len("1492-10")))
+    return datetime.datetime.strptime(text, layout)
 
 
 def _in_nearest_centuries(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
