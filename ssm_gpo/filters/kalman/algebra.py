@@ -18,7 +18,7 @@ from ssm_gpo._types import Array
 # coordinate any such error would count as information, so the margin there is wide.
 ROUNDING, FLAT_ROUNDING = 1e-14, 1e-9
 
-_OPTIONS = {"error_model": "numpy", "boundscheck": False, "_nrt": False}
+_OPTIONS = {"error_model": "numpy", "boundscheck": False, "_nrt": False, "no_cfunc_wrapper": True}
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -27,11 +27,11 @@ def portable(function: Function) -> Function:
     return register_jitable(**_OPTIONS)(function)
 
 
-def _on_kernel(in_numpy: Callable[..., Any]) -> Callable[[Function], Function]:
+def _on_kernel(in_numpy: Callable[..., Any], **options: Any) -> Callable[[Function], Function]:
     """The kernel runs the decorated function in place of this one."""
 
     def register(loops: Function) -> Function:
-        overload(in_numpy, jit_options=_OPTIONS, strict=False)(lambda *_: loops)
+        overload(in_numpy, jit_options=_OPTIONS | options, strict=False)(lambda *_: loops)
         return loops
 
     return register
@@ -70,7 +70,8 @@ def dot(a: Array, b: Array) -> Any:
     return a @ b[: len(a)]
 
 
-@_on_kernel(dot)
+# The sum may be taken in any order, so that it is vectorised. NaN and infinity keep their meaning.
+@_on_kernel(dot, fastmath={"reassoc"})
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):

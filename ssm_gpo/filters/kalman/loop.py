@@ -24,9 +24,9 @@ from ssm_gpo.filters.kalman.factor import (
     triangulate,
 )
 
-# Rotating spare columns away costs about as much as carrying one through as many observed elements
-# as there are states, and so many more. Until then they pile up.
-SLACK = 4
+# Spare columns pile up to so many more than there are states before they are rotated away. Each
+# observed element pays for them, so beyond a few elements the limit falls in proportion.
+SLACK, _FEW_ELEMENTS = 4, 4
 # Gains that stay within this share of their size have converged as far as rounding lets them.
 _STEADY = 1e-13
 
@@ -154,7 +154,7 @@ def recurse(
                 )
                 predict(factor, shift, transition, loading)
             n_spare = factor.counts[WIDTH] - factor.counts[N_FLAT] - k - sizes.link
-            if n_spare * max(m, 1) > k + SLACK:
+            if n_spare > (k + SLACK) * _FEW_ELEMENTS / max(m, _FEW_ELEMENTS):
                 factor.counts[WIDTH] = triangulate(factor, 0, factor.n_rows, factor.counts[N_FLAT])
             if not steps.observes[step]:
                 continue
