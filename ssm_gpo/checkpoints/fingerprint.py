@@ -52,7 +52,7 @@ def series_digests(compiled: CompiledModel, number: int) -> dict[str, str]:
     names = {node: name for name, node in compiled.parameters.items()}
 
     def functions() -> str:
-        if series.interpolated is None:
+        if series.interpolated is None or series.source is None:
             parts = _samplers(program, names)
         else:
             outputs, symbols = compiled.without_tables(number)
