@@ -8,8 +8,12 @@ from scipy.optimize import OptimizeResult
 from skopt.callbacks import VerboseCallback, check_callback
 from skopt.utils import eval_callbacks, is_2Dlistlike
 
+from ssm_gpo._errors import warn
 from ssm_gpo.gpo.optimizer import FLOOR, Optimizer
 from ssm_gpo.gpo.surrogate import MaternSurrogate
+
+# scikit-optimize's defaults.
+_XI, _KAPPA = 0.01, 1.96
 
 
 def gp_minimize(
@@ -32,8 +36,8 @@ def gp_minimize(
     n_points: int = 10_000,
     n_restarts_optimizer: int = 5,
     zeta: float | None = None,
-    xi: float = 0.01,
-    kappa: float = 1.96,
+    xi: float = _XI,
+    kappa: float = _KAPPA,
     noise: str | float = "gaussian",
     floor: float | None = FLOOR,
     n_jobs: int = 1,
@@ -92,6 +96,10 @@ def gp_minimize(
         raise ValueError(f'noise must be "gaussian" or a variance, not {noise!r}.')
     if floor is not None and not floor > 0:
         raise ValueError(f"floor must be a positive number or None, not {floor!r}.")
+    if acq_func in ("EI", "PI") and kappa != _KAPPA:
+        warn(f"kappa has no effect on acq_func={acq_func!r}. It is for 'LCB'.")
+    if acq_func == "LCB" and (zeta is not None or xi != _XI):
+        warn("zeta and xi have no effect on acq_func='LCB'. They are for 'EI' and 'PI'.")
     starts, known = _starting_points(x0, y0)
     unknown = starts[len(known) :]
     if n_initial_points <= 0 and not starts:

@@ -143,7 +143,10 @@ def read_fit(idata: Trace, model: pm.Model | None) -> Fitted:
         name in theirs and np.array_equal(theirs[name], ours[name], equal_nan=True) for name in ours
     )
     if not is_same or not has_weights_of(groups, Labels(likelihood.model)):
-        raise ValueError("The trace was fitted to other parameters or other data. Pass its model=.")
+        raise ValueError(
+            "The trace was fitted to other parameters or other data, or to the same in another "
+            "order. Pass the model= that was fitted."
+        )
     _warn_of_other_inputs(data, groups)
     warn_of_other_source(Labels(likelihood.model), idata, {})
     likelihood.warn_if_slow()

@@ -4,9 +4,10 @@ from typing import Any
 
 import pymc as pm
 
-from ssm_gpo._errors import check_count
+from ssm_gpo._errors import check_count, warn
 from ssm_gpo._seeds import resolve_seed
 from ssm_gpo._types import RandomSeed
+from ssm_gpo.filters.base import Resampling
 from ssm_gpo.likelihood.failure import warn_of_collapse
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.params import read_point
@@ -62,6 +63,14 @@ def loglik(
     )
     point, seed = read_point(likelihood.model, params), resolve_seed(random_seed)
     likelihood.warn_if_slow()
+    traits = [choice.traits for choice in likelihood.choices]
+    has_say = any(not x.is_deterministic and not x.is_quasi_random for x in traits)
+    if likelihood.resampling != Resampling() and not has_say:
+        warn(
+            "resampling and ess_threshold have no effect on an exact filter, or on one that uses "
+            f"quasi-random points, and this is {likelihood.settings()['filter_type']!r}. Leave "
+            "them out, or use filter_type='bootstrap'."
+        )
     (runs,) = likelihood.runs([point], n_particles, [seed], executor=as_executor(executor))
     warn_of_collapse(likelihood, runs, n_particles)
     return likelihood.total(point, runs)

@@ -1,5 +1,6 @@
 """Warn where a trace's parameters would mean something else in the model that they are given to."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import quoted, warn
 from ssm_gpo.spec.data.labels import axes_of, label_text
-from ssm_gpo.spec.origin import ORIGIN, UNITS, doubts_of_origin, units_digest
+from ssm_gpo.spec.origin import LABELS, ORIGIN, doubts_of_origin, labels_digest
 from ssm_gpo.spec.series import Series
 from ssm_gpo.traces.container import ALL_ROWS
 from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
@@ -27,8 +28,16 @@ def warn_of_other_source(labels: Labels, params: Any, values: Mapping[str, Any])
         doubts = [x for series in labels.series if (x := _other_start(labels, series, observed))]
     for doubt in doubts:
         warn(doubt)
+    # Without the record, a trace still has the labels of its units.
+    digests = (
+        json.loads(attrs[LABELS])
+        if LABELS in attrs
+        else {k: labels_digest(x) for k, x in observed.indexes.items()}
+    )
     for series in labels.series:
-        _warn_of_other_units(labels, series, values, attrs.get(UNITS), observed)
+        for name, own in series.element_labels.items() if digests else ():
+            if name in digests and digests[name] != labels_digest(own):
+                _warn_of_positions(name, len(own), values)
 
 
 def _other_start(labels: Labels, series: Series, observed: xr.Dataset) -> str | None:
@@ -48,30 +57,19 @@ def _other_start(labels: Labels, series: Series, observed: xr.Dataset) -> str | 
     )
 
 
-def _warn_of_other_units(
-    labels: Labels,
-    series: Series,
-    values: Mapping[str, Any],
-    digests: str | None,
-    observed: xr.Dataset,
-) -> None:
-    """A parameter with no dims has no labels to match, though it may have an element a unit."""
-    if (panel := series.panel) is None or not series.reads_unit:
-        return
-    if digests is None and panel.by in observed.indexes:
-        digests = units_digest(observed.indexes[panel.by])
-    if digests is None or units_digest(panel.labels) in digests:
-        return
+def _warn_of_positions(name: str, size: int, values: Mapping[str, Any]) -> None:
+    """A parameter with no dims has no labels to match, though it may run along these."""
 
     def has_unnamed_axis(value: xr.DataArray) -> bool:
         axes = zip(value.dims, axes_of(value)[1], strict=True)
-        sizes = (value.sizes[dim] for dim, own in axes if not own.name and dim not in SAMPLE_DIMS)
-        return len(panel.labels) in sizes
+        return size in (
+            value.sizes[dim] for dim, x in axes if not x.name and dim not in SAMPLE_DIMS
+        )
 
-    arrays = {name: x for name, x in values.items() if isinstance(x, xr.DataArray)}
-    if unlabelled := [name for name, x in arrays.items() if has_unnamed_axis(x)]:
+    arrays = {key: x for key, x in values.items() if isinstance(x, xr.DataArray)}
+    if unlabelled := [key for key, x in arrays.items() if has_unnamed_axis(x)]:
         warn(
-            f"The trace was fitted to other labels of {panel.by!r}, or in another order, and "
-            f"{quoted(unlabelled)} can only be read by position. If its elements belong to the "
-            f"units, it is wrong here: declare it with dims={panel.by!r}, and fit again."
+            f"The trace was fitted to other labels of {name!r}, or in another order, and "
+            f"{quoted(unlabelled)} can only be read by position. If its elements go with those "
+            "labels, it is wrong here: declare it with dims=, and fit again."
         )

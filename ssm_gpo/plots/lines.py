@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from ssm_gpo._errors import warn
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.spec.data.labels import locate_labels
 from ssm_gpo.traces.container import read_groups
@@ -35,6 +36,8 @@ def bands_of(
             "Pass the result of ssm.filter_states, smooth_states, simulate or forecast first, "
             f"not {type(dataset).__name__}."
         )
+    if units is not None and not any("by" in array.attrs for array in dataset.data_vars.values()):
+        warn("units has no effect, since this result is not of a panel.")
     found, copies = dict[str, Line](), set[str]()
     for array in dataset.data_vars.values():
         if array.dims[:2] == SAMPLE_DIMS and array.ndim > 2:

@@ -98,6 +98,5 @@ def start_doubts(series: Series) -> list[str]:
     row = first.shown_rows.argmax()
     if not all(np.isnan(values[row]).all() for values in series.observed.values()):
         doubts.append(doubt_of_long_start(first))
-    is_start_read = all(own.in_initial for own in source.needs.events.values())
-    doubts.append(source.schedule.doubt_of_start(series.timelines, is_start_read))
+    doubts += source.schedule.doubts(series.timelines, source.needs)
     return [doubt for doubt in doubts if doubt]

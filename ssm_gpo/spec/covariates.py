@@ -13,8 +13,8 @@ from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.data.labels import shown
 from ssm_gpo.spec.rows.side_tables import Knots
 from ssm_gpo.spec.rows.source import Source
-from ssm_gpo.spec.time.axis import TimeAxis
-from ssm_gpo.spec.time.rounding import binary_rounding
+from ssm_gpo.spec.time.axis import TimeAxis, shortest_gap
+from ssm_gpo.spec.time.rounding import written_rounding
 from ssm_gpo.spec.time.timeline import StartError, Timeline
 
 _INTERPOLATIONS = ("linear", "hold")
@@ -32,7 +32,7 @@ class Covariates:
     `knots` is by the position of a unit, or has None alone if there is one table for all.
     `late` has the names that `transition` or `observation` takes, which a forecast needs.
     `held` has those that keep their value until the next knot.
-    `rounding` is that of the type that held the times.
+    `rounding` is how far the data's times and the table's may differ by the way they were held.
     """
 
     axis: TimeAxis
@@ -147,7 +147,10 @@ def read_covariates(source: Source) -> Covariates | None:
             )
         knots = {position: knots[position] for position in units.rows}
     late = [name for name, own in needs.items() if own.in_steps or own.observed]
-    rounding = max(map(binary_rounding, (units.axis, source.covariates.units.axis)))
+    both = units, source.covariates.units
+    gaps = [shortest_gap(own.axis, own.positions) for own in both]
+    shortest = min(*gaps, source.schedule.stepping.max_length or np.inf)
+    rounding = sum(written_rounding(own.axis, shortest) for own in both)
     return Covariates(units.axis, knots, late, held, rounding)
 
 

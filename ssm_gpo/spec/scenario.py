@@ -45,6 +45,8 @@ def read_scenarios(all_series: Sequence[Series], given: Any) -> list[dict[Any, S
 def _read(series: Series, given: Any) -> tuple[dict[Any, Scenario], list[Any]]:
     """With the headers of the columns that have no effect."""
     panel, name = series.panel, series.timeline.index.name
+    if isinstance(given, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex):
+        given = pd.DataFrame(index=given)
     table = Table({}) if given is None else as_table(given, time=name, by=panel and panel.by)
     time = shared_time(table, name)
     if panel is not None and table.has(panel.by):

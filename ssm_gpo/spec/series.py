@@ -86,6 +86,18 @@ class Series:
         index = self.timeline.index
         return clock_of(index, self.panel.positions if self.panel else np.zeros(len(index), int))
 
+    @cached_property
+    def element_labels(self) -> dict[str, pd.Index]:
+        """What a parameter may run along without saying so: the units, and a column's elements."""
+        found = {self.panel.by: self.panel.labels} if self.panel and self.reads_unit else {}
+        if self.source is not None:
+            needs = self.source.needs
+            inputs = needs.columns | needs.covariates | needs.events
+            for name, axes in (needs.observed | {k: x.axes for k, x in inputs.items()}).items():
+                labelled = (axis.labels for axis in axes if axis.labels is not None)
+                found |= {name + "'" * i: labels for i, labels in enumerate(labelled)}
+        return found
+
     def drawn_rows(self, name: str) -> Array:
         """Where a state or an observed variable has a value: not where its covariate is missing."""
         is_drawn = self.timeline.shown_rows.copy()

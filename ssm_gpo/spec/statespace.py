@@ -195,7 +195,7 @@ def _series(
         accumulators = ()
     needs = replace(needs, derived=frozenset(k for k in symbols.columns if not is_storable(k)))
     data = read_data(timed, needs, options)
-    tables = {k: read_side_table(side, getattr(needs, k)) for k, side in sides.items()}
+    tables = {k: read_side_table(side, getattr(needs, k), data.units) for k, side in sides.items()}
     source = Source(needs, options, data, tables.get("covariates"), tables.get("events"))
     source.schedule.warn_of_strangers()
     rows, covariates = checked_rows(source, {})

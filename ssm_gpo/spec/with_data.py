@@ -14,12 +14,13 @@ from ssm_gpo._types import Tensor
 from ssm_gpo.spec.assembly import start_doubts, with_source
 from ssm_gpo.spec.data.containers import as_table
 from ssm_gpo.spec.data.labels import find_labels
+from ssm_gpo.spec.data.table import Table
 from ssm_gpo.spec.kinds import check_kinds
 from ssm_gpo.spec.origin import doubt_of_renumbering
 from ssm_gpo.spec.rows.arrangement import Earlier
 from ssm_gpo.spec.rows.side_tables import SideTable
 from ssm_gpo.spec.rows.source import Source, per_unit, read_data, read_side_table, timed_table
-from ssm_gpo.spec.rows.units import TimedTable
+from ssm_gpo.spec.rows.units import TimedTable, Units, split_off_labels
 from ssm_gpo.spec.series import Series, UseSsmSample, attached, find_series, resolve_model
 from ssm_gpo.spec.time.rule import has_plain_integers, shared_time
 from ssm_gpo.spec.time.timeline import StartError
@@ -97,6 +98,7 @@ def _on_other_rows(
         )
     if data is None and time is not None:
         raise ValueError("time names a column of data, and there is no new data. Leave it out.")
+    labels = source.data.units.labels
     if t0 is not None:
         source = replace(source, options=source.options._replace(t0=per_unit(t0)))
     if data is not None:
@@ -108,8 +110,10 @@ def _on_other_rows(
         if not (needed := getattr(source.needs, option)):
             raise ValueError(f"The model reads no {option}=. Build it again with that table.")
         side = SideTable(option, table, source.options.by, source.data.units.axis.index.name)
-        source = replace(source, **dict[str, Any]({option: read_side_table(side, needed)}))
-    if events is not None:
+        source = replace(
+            source, **dict[str, Any]({option: read_side_table(side, needed, source.data.units)})
+        )
+    if events is not None or not source.data.units.labels.equals(labels):
         source.schedule.warn_of_strangers()
     try:
         result = with_source(series, source, {})
@@ -123,28 +127,52 @@ def _on_other_rows(
 
 def _timed(series: Series, source: Source, model: pm.Model, data: Any, time: Any) -> TimedTable:
     """The new table, on the model's clock and with the model's units."""
-    old, options = source.data.units, source.options
-    table = as_table(data, time=time or options.time, by=options.by)
-    if time is None and old.has_times:
-        time = options.time if options.time and table.has(options.time) else None
-        time = time or shared_time(table, old.axis.index.name)
-    timed = None
-    if options.by is not None and _may_gain_units(series, model):
-        timed = timed_table(table, time, options.by, None)
-        assert timed.units is not None
-        timed = timed if None in find_labels(timed.units.labels, old.labels) else None
-    timed = timed or timed_table(table, time, options.by, old.labels)
-    if old.has_times and source.data.is_timed_by_column and timed.choice.header is None:
-        _refuse_row_numbers(timed, old.axis.index.name)
-    return timed.on(old.axis.clock, old.axis.index[0], "data")
+    old, by = source.data.units, source.options.by
+    table = as_table(data, time=time or source.options.time, by=by)
+    if time is None:
+        time = _name_of_time(table, source)
+    coordinate = old.labels
+    if by is not None and _may_gain_units(series, model) and _has_new_units(table, old):
+        coordinate = None
+    timed = timed_table(table, time, by, coordinate)
+    on_clock = timed.on(old.axis.clock, old.axis.index[0], "data")
+    _refuse_row_numbers(timed, source)
+    return on_clock
 
 
-def _refuse_row_numbers(timed: TimedTable, name: Any) -> None:
-    times = timed.choice.times
-    if times is None or (has_plain_integers(times) and not timed.choice.is_explicit):
+def _name_of_time(table: Table, source: Source) -> str | None:
+    """What the first data called its time, if the new table has that."""
+    name, old = source.options.time, source.data.units
+    if name is not None and table.has(name):
+        return name
+    return shared_time(table, old.axis.index.name) if old.has_times else None
+
+
+def _has_new_units(table: Table, old: Units) -> bool:
+    assert old.by is not None
+    labels = split_off_labels(table, old.by)[1].dropna().unique()
+    return None in find_labels(labels, old.labels)
+
+
+def _refuse_row_numbers(timed: TimedTable, source: Source) -> None:
+    """In the place of real times."""
+    old, choice = source.data.units, timed.choice
+    if choice.header is not None or choice.is_explicit or not old.axis.clock.has_distances:
+        return
+    name, times = old.axis.index.name, choice.times
+    if source.data.is_timed_by_column:
+        is_numbered, place = times is None or has_plain_integers(times), f"the column {name!r}"
+    else:
+        is_numbered = times is None or (has_plain_integers(times) and timed.table.is_positional)
+        # Plain integers in the first index may have numbered the rows of the same whole.
+        were_numbers = has_plain_integers(old.axis.index) and (
+            times is not None or not old.axis.times.min()
+        )
+        is_numbered, place = is_numbered and old.has_times and not were_numbers, "an index"
+    if is_numbered:
         raise ValueError(
-            f"The model takes its time from the column {name!r}, which data lacks. Add it, or "
-            "name another with time=."
+            f"The model takes its time from {place}, which data lacks. Give it its times, as a "
+            "named index or in a column that time= names."
         )
 
 

@@ -1,6 +1,7 @@
 """`compare` and `compare_models`."""
 
 import json
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 
 from ssm_gpo._errors import check_known, quoted, warn
 from ssm_gpo._types import Trace
+from ssm_gpo.spec.origin import ORIGIN, doubt_of_comparing
 from ssm_gpo.tables.summary import criteria, summary
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.fit import FLAT_STATES
@@ -46,6 +48,7 @@ def compare(
     if reference is None:
         reference = next((name for name in groups if "mle" not in groups[name]), next(iter(groups)))
     check_known("reference is", [reference], "one of the traces", groups)
+    _warn_of_origins(groups)
     var_names = var_names or _shared_variables(groups)
     tables = {
         name: pd.DataFrame(summary(trace, var_names=var_names, ci_prob=ci_prob)).drop(
@@ -60,18 +63,46 @@ def compare(
                 f"{name!r} and {reference!r} give a variable different shapes. Leave it out with "
                 "var_names."
             )
-        # The same elements may be labelled in one trace and numbered in another.
-        table = (
-            table.reindex(base.index)
-            if set(table.index) == set(base.index)
-            else table.set_axis(base.index)
-        )
+        if set(table.index) == set(base.index):
+            table = table.reindex(base.index)
+        else:
+            _check_numbered(table.index, base.index, name, reference)
+            # Labelled elements go by their labels, and the rest by their places.
+            pairs = zip(base.index, table.index, strict=True)
+            table = table.reindex([x if x in table.index else y for x, y in pairs]).set_axis(
+                base.index
+            )
         difference = (table["estimate"] - base["estimate"]) / base["std_error"]
         tables[name] = table.assign(difference=difference, **_cost(groups[name]))
     stacked = pd.concat(tables, names=["method", "parameter"]).swaplevel()
     return stacked.reindex(
         pd.MultiIndex.from_product([base.index, list(tables)], names=stacked.index.names)
     )
+
+
+def _check_numbered(labels: pd.Index, others: pd.Index, name: str, reference: str) -> None:
+    """The same elements may be labelled in one trace and numbered in another, and no more."""
+
+    def numbered(elements: pd.Index) -> set[str]:
+        """The variables whose elements are named by position."""
+        keys = defaultdict(list)
+        for variable, _, key in (label.partition("[") for label in elements):
+            keys[variable].append(key.rstrip("]").split(", "))
+        return {k for k, x in keys.items() if set(x[0]) == {"0"} and all(map(str.isdigit, x[-1]))}
+
+    unlabelled = numbered(labels) | numbered(others)
+    for label in others.difference(labels, sort=False):
+        if label.partition("[")[0] not in unlabelled:
+            raise ValueError(
+                f"{reference!r} has the element {label!r}, which {name!r} lacks. Leave that "
+                "variable out with var_names."
+            )
+
+
+def _warn_of_origins(groups: Mapping[str, Groups]) -> None:
+    records = {name: _estimates(own).attrs.get(ORIGIN) for name, own in groups.items()}
+    if doubt := doubt_of_comparing({name: x for name, x in records.items() if x}):
+        warn(doubt)
 
 
 def compare_models(fits: Mapping[str, Trace]) -> pd.DataFrame:

@@ -56,7 +56,8 @@ class Labels:
             return value
         dims = model.named_vars_to_dims.get(name) or [None] * model[name].ndim
         axes = [Axis(dim, as_labels(model.coords.get(dim))) for dim in dims]
-        return aligned(subject, value, axes, model.coords, leading)
+        of_columns = {k: x for series in self.series for k, x in series.element_labels.items()}
+        return aligned(subject, value, axes, of_columns | model.coords, leading)
 
     def name(self, series: Series, name: str) -> str:
         return name if len(self.series) == 1 else f"{series.name}::{name}"

@@ -81,6 +81,30 @@ def test_an_operation_that_hides_a_changing_size_is_refused():
         loglik(lambda x: pm.Normal("y", large(x).size, 1), [0.5], np.array([3.5, 20.5]))
 
 
+def test_new_rows_with_such_a_gap_are_refused_too():
+    summed = lambda x: pm.CustomDist("y", x * np.ones(2), logp=lambda v, mu: normal(v - mu).sum())  # noqa: E731
+    with pm.Model():
+        ssm.StateSpace(
+            "m", lambda: {"x": 0.0}, lambda x: {"x": x}, summed, data={"y": np.ones((1, 2))}
+        )
+        assert ssm.loglik({}) == pytest.approx(2 * stats.norm.logpdf(1))
+        with pytest.raises(ValueError, match="ties the elements of a row together"):
+            ssm.loglik({}, model=ssm.with_data({"y": [[1, np.nan]]}))
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_fit_says_that_it_maximises_over_imputed_values():
+    with pm.Model():
+        mean = pm.Normal("mean")
+        pm.Normal("z", mean, 1, observed=[1.0, np.nan])
+        ssm.StateSpace(
+            "m", lambda: {"x": mean}, lambda x: {"x": x}, lambda x: pm.Normal("y", x), data=[0.0]
+        )
+        with pytest.warns(ssm.SSMWarning) as caught:
+            ssm.fit(draws=2, random_seed=1, progressbar=False)
+    assert "missing values of 'z' are parameters" in str(caught[0].message)
+
+
 def test_an_ordinary_vector_with_a_gap_gets_a_remedy():
     with pm.Model():
         with pytest.warns(pm.exceptions.ImputationWarning):

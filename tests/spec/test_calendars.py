@@ -89,3 +89,18 @@ def test_a_unit_with_one_row_follows_the_others():
     months = pd.date_range("2020-01", periods=7, freq="MS")
     table = pd.DataFrame({"plot": list("ppppq"), "date": months[[0, 1, 2, 3, 3]], "y": 0.0})
     assert list(ahead(stepwise(table, by="plot"))["date"].values) == list(months[4:])
+
+
+def test_a_season_or_a_packed_month_is_not_continued_in_silence():
+    months = pd.date_range("2015", "2019-10", freq="MS")
+    for index in (months[(months.month > 2) & (months.month < 11)], 202301 + np.arange(12)):
+        with pytest.warns(ssm.SSMWarning, match="follow no calendar"):
+            times_after(index)
+    assert times_after(202301 + np.arange(6)) == [202307, 202308, 202309]
+
+
+def test_dates_alone_as_the_scenario():
+    days = pd.date_range("2020", periods=9)
+    assert list(
+        ahead(brownian(pd.Series(Y, days[:6])), None, scenario=days[7:])["time"].values
+    ) == list(days[7:])

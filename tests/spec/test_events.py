@@ -174,7 +174,7 @@ def test_a_bootstrap_feeds_lags_past_the_events():
         ssm.StateSpace(
             "m",
             lambda: {"x": 0.0},
-            lambda x, push: {"x": x + push},
+            lambda x, push, dt: {"x": x + push * dt},
             lambda y_lags: pm.Normal("y", phi * y_lags[0]),
             data=y,
             events=pd.Series(1.0, np.arange(200) + 0.5, name="push"),
@@ -192,6 +192,7 @@ def test_a_whole_amount_may_index():
         lambda n: pm.Poisson("y", n + 1),
         pd.Series([1, 1, 1], [1, 2, 3]),
         events=HARVESTS,
+        dt=0.25,
     )
     assert path(model, "n").tolist() == [2, 5, 6]
     with pytest.raises(ValueError, match=r"'taken' has 0\.5 .* a count"):
@@ -206,11 +207,59 @@ def test_an_event_that_comes_too_early():
     with pytest.warns(ssm.SSMWarning, match="let initial take the amount"):
         one_series(
             lambda: {"x": 0.0},
-            lambda x, dose: {"x": x + dose},
+            lambda x, dose, dt: {"x": x + dose + dt},
             lambda x: pm.Normal("y", x),
             Y,
             events=DOSES,
         )
+
+
+def counting(times, events, **options):
+    step = lambda x, dose: {"x": x + dose}  # noqa: E731
+    functions = lambda dose: {"x": dose}, step, lambda x: pm.Normal("y", x)
+    return one_series(*functions, pd.Series(0.0, times), events=events, **options)
+
+
+def test_an_event_at_a_row_but_for_rounding():
+    single = pd.Series(5, np.float32([0.2]), name="dose")
+    assert path(counting([0.1, 0.2, 0.3], single)).tolist() == [0, 5, 5]
+    written = {"time": [2000.167], "dose": [5]}
+    assert path(counting(2000 + np.arange(1, 4) / 12, written, dt=1 / 12)).tolist() == [0, 5, 5]
+    assert path(counting([2001, 2002], written, dt=1 / 12)).tolist() == [5, 5]
+
+
+@pytest.mark.parametrize(
+    ("events", "words"),
+    [
+        (pd.DataFrame({"when": [0, 2], "dose": 1}, [4, 5]), "column 'when' could be the time"),
+        ({"dose": [1, 1]}, "events has no times"),
+        ({"time": [2.5], "dose": [1]}, r"event at 2\.5 is between two steps, and adds a whole one"),
+    ],
+)
+def test_events_that_are_hardly_meant_so(events, words):
+    with pytest.warns(ssm.SSMWarning, match=words):
+        counting(range(1, 7), events)
+
+
+def test_events_that_reach_nobody_or_everybody():
+    with pytest.warns(
+        ssm.SSMWarning, match=r"at 1\.5 has no effect, since transition does not take"
+    ):
+        functions = (
+            lambda dose: {"x": dose},
+            lambda x, dt: {"x": x + dt},
+            lambda x: pm.Normal("y", x),
+        )
+        one_series(*functions, Y, events=DOSES, t0=0)
+    table = pd.DataFrame({"id": ["a", "b"], "time": 1, "y": 0.0})
+    events = pd.DataFrame({"subject": ["a", "b"], "time": 0, "dose": [1, 2]})
+    with pytest.warns(ssm.SSMWarning, match="column 'subject' holds labels of units"):
+        elimination(table, events, by="id")
+    model = elimination(table, events.rename(columns={"subject": "id"}), by="id")
+    with pytest.warns(
+        ssm.SSMWarning, match="events has rows for id 'a', 'b', which the model lacks"
+    ):
+        ssm.with_data(table.assign(id=["c", "d"]), model=model)
 
 
 def lagging(data, table, **options):
@@ -236,6 +285,19 @@ def test_a_held_input_against_scipy(interpolation):
     np.testing.assert_allclose(path(model), right)
     found = ssm.loglik({}, model=model, filter_type="bootstrap", backend="numba")
     assert found == pytest.approx(stats.norm.logpdf(right).sum())
+
+
+def test_a_held_input_whose_times_were_rounded():
+    months = 2000 + np.arange(13) / 12
+    model = one_series(
+        lambda: {"x": 0.0},
+        lambda u: {"x": u},
+        lambda x: pm.Normal("y", x),
+        pd.Series(0.0, months[1:]),
+        covariates=pd.DataFrame({"u": np.arange(13.0)}, months.round(3)),
+        interpolation="hold",
+    )
+    assert path(model).tolist() == list(range(12))
 
 
 def test_refusals_of_an_interpolation():

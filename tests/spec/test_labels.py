@@ -59,7 +59,7 @@ def test_a_parameter_with_no_dims_cannot_be_matched():
     fit = ssm.fit(model=lakes(NAMES, None), draws=2, **QUIET)
     assert ssm.loglik(fit, model=lakes(NAMES, None)) == RIGHT
     for params in (fit, fit["mle"]):
-        with pytest.warns(ssm.SSMWarning, match="'mean' can only be read by position.*dims='lake'"):
+        with pytest.warns(ssm.SSMWarning, match="'mean' can only be read by position.*dims="):
             ssm.loglik(params, model=lakes(NAMES[::-1], None))
 
 
@@ -71,6 +71,7 @@ def test_a_parameter_with_no_dims_cannot_be_matched():
         pd.Series(DEPTHS),
         xr.DataArray(SHUFFLED.rename_axis("lake")),
         xr.DataArray(SHUFFLED.rename_axis("water")),
+        xr.DataArray(SHUFFLED.values, {"lake": ("i", SHUFFLED.index)}, "i"),
         pd.Series([5.0, -10, 30]),
         xr.DataArray([5.0, -10, 30], dims="lake"),
     ],
@@ -83,7 +84,7 @@ def test_labels_find_their_coordinate_without_dims():
     model = lakes(NAMES, None)
     assert ssm.loglik({"mean": SHUFFLED.rename_axis("lake")}, model=model) == RIGHT
     assert ssm.loglik({"mean": pd.Series([5.0, -10, 30]).sort_values()}, model=model) == RIGHT
-    with pytest.warns(ssm.SSMWarning, match="labels of the coordinate 'lake' in another order"):
+    with pytest.warns(ssm.SSMWarning, match="labels of 'lake' in another order"):
         assert ssm.loglik({"mean": SHUFFLED}, model=model) == RIGHT
 
 
@@ -143,6 +144,8 @@ def test_numbers_that_could_be_labels_or_positions():
     model = grid({"row": [1, 0], "column": [10, 20]})
     with pytest.warns(ssm.SSMWarning, match="numbered from 0 and is read by position"):
         ssm.loglik({"w": MATRIX.reset_index(drop=True)}, model=model)
+    typed = {0: {10: 3, 20: 4}, 1: {10: 1, 20: 2}}
+    assert ssm.loglik({"w": typed}, model=model) == pytest.approx(4 * stats.norm.logpdf(0))
     with pytest.raises(ValueError, match="has the column 10 twice"):
         ssm.loglik({"w": MATRIX.set_axis([1, 0]).set_axis([10, 10], axis=1)}, model=model)
 
@@ -194,6 +197,37 @@ def test_the_elements_of_a_scenario_follow_the_datas(name):
     np.testing.assert_allclose(found["y"][0, 0], GASES, atol=0.01)
 
 
+def regression(loads, dims=None):
+    with pm.Model(coords={dims: ["ozone", "soot"]} if dims else None) as model:
+        b = pm.Normal("b", shape=2, dims=dims)
+        data = {"y": GASES @ [1.0, 10], "load": loads.rename_axis(columns=None)}
+        seen = lambda load: pm.Normal("y", load @ b, 0.1)  # noqa: E731
+        ssm.StateSpace("m", lambda: {"x": 0.0}, lambda x: {"x": x}, seen, data=data)
+    return model
+
+
+def test_coefficients_go_with_the_labels_of_their_columns():
+    right, b = pytest.approx(5 * stats.norm.logpdf(0, 0, 0.1)), pd.Series({"soot": 10, "ozone": 1})
+    with pytest.warns(ssm.SSMWarning, match="has the labels of 'load' in another order"):
+        assert ssm.loglik({"b": b}, model=regression(GASES)) == right
+    with pytest.warns(ssm.SSMWarning, match="has the labels of 'gas' in another order"):
+        assert (
+            ssm.loglik({"b": b}, model=regression(GASES[SWAPPED].rename(columns=str.upper), "gas"))
+            == right
+        )
+    with pytest.warns(ssm.SSMWarning, match="has some of the labels of 'gas'"):
+        regression(GASES.set_axis(["soot", "dust"], axis=1), "gas")
+    fit = ssm.fit(model=regression(GASES), draws=2, **QUIET)
+    with pytest.warns(ssm.SSMWarning, match="other labels of 'load', or in another order"):
+        ssm.loglik(fit, model=regression(GASES[SWAPPED]))
+
+
+def test_estimates_of_other_units_are_not_compared(fit):
+    other = ssm.fit(model=lakes(["east", "south", "west"]), draws=2, **QUIET)
+    with pytest.raises(ValueError, match=r"'a' has the element 'mean\[north\]', which 'b' lacks"):
+        ssm.compare({"a": fit, "b": other})
+
+
 def shop(data, **options):
     with pm.Model() as model:
         b = pm.Normal("b")
@@ -211,6 +245,11 @@ def test_arrow_is_read_by_its_names():
     assert ssm.loglik({"b": 1}, model=shop(table)) == pytest.approx(
         2 * stats.norm.logpdf(0, 0, 1e-3)
     )
+
+
+def test_a_dict_of_dicts():
+    right = ssm.loglik({"b": 2}, model=shop(SALES))
+    assert ssm.loglik({"b": 2}, model=shop(SALES.to_dict())) == pytest.approx(right)
 
 
 def test_a_panel_as_a_grid():
@@ -245,6 +284,12 @@ def test_other_arguments_that_have_no_effect():
         ssm.loglik({"b": 1, "twice": 3}, model=model)
     with pytest.warns(ssm.SSMWarning, match="floor has no effect on method='gpo'"):
         ssm.fit(model=model, floor=3, draws=2, **QUIET)
+    with pytest.warns(ssm.SSMWarning, match="ess_threshold have no effect on an exact filter"):
+        ssm.loglik({"b": 1}, model=model, resampling="residual")
+    with pytest.warns(ssm.SSMWarning, match="kappa has no effect"):
+        ssm.gp_minimize(np.linalg.norm, [(0.0, 1.0)], n_calls=1, n_initial_points=1, kappa=3)
+    with pytest.warns(ssm.SSMWarning, match="units has no effect"):
+        ssm.plot_states(ssm.simulate({"b": 1}, model=model), units=["a"])
     for option in ("covariates", "events"):
         with pytest.warns(ssm.SSMWarning, match=f"No function takes a column of {option}="):
             shop(SALES, **{option: {"time": [0, 9], "rain": [1, 2]}})

@@ -73,6 +73,9 @@ KINDS = {
     "the year 1492": pd.Index([datetime.date(1492, 10, 12 + k) for k in OFFSETS]),
     "the year 1492 as text": pd.Index([f"1492-10-{12 + k}" for k in OFFSETS]),
     "the year 1492 in words": pd.Index([f"{12 + k} October 1492" for k in OFFSETS]),
+    "months by name": VISITS.strftime("%d-%b-%y"),
+    "as SAS writes them": VISITS.strftime("%d%b%Y").str.upper(),
+    "a twelve-hour clock": VISITS.strftime("%m/%d/%Y 03:30 PM"),
     "a short year over 1968 and 1969": pd.Index(
         ["12/25/68", "12/27/68", "12/28/68", "1/1/69", "1/2/69", "1/9/69"]
     ),
@@ -133,6 +136,19 @@ YEARS = np.tile(np.arange(2001, 2007), 2)
 DOUBTFUL = {
     "uneven dates": (lambda: FRAME, {}, "column 'seen on' could be", 1),
     "as text": (lambda: through_csv(FRAME), {}, "time='seen on'", 1),
+    "with a blank first cell": (
+        lambda: FRAME.astype({"seen on": str}).mask(VISITS[0] == FRAME),
+        {},
+        "time='seen on'",
+        1,
+    ),
+    "with a unit in the name": (lambda: {"Time (h)": OFFSETS, "y": Y}, {}, "column 'Time", 1),
+    "as labels": (
+        lambda: {"date": [f"2020M{k + 1}" for k in OFFSETS], "y": Y},
+        {},
+        "time='date'",
+        1,
+    ),
     "in polars": (lambda: pl.from_pandas(FRAME), {}, "time='seen on'", 1),
     "weeks": (lambda: pd.DataFrame({"date": WEEKS, "y": Y}), {}, "time='date'", 1),
     "numbers": (lambda: {"Days": OFFSETS, "y": Y}, {}, "time='Days'", 1),
@@ -216,6 +232,28 @@ def test_labels_out_of_order(labels):
             stepwise(other, by="plot")
     ordered = table.astype({"time": pd.CategoricalDtype(labels, ordered=True)}).iloc[::-1]
     assert loglik(stepwise(ordered, by="plot")) == pytest.approx(2 * exact(1))
+    assert loglik(stepwise(ordered[:6], time="time")) == EVEN
+    for rows in ([5, 4, 3, 2, 1, 0], [0, 2, 1, 3, 4, 5]):
+        with pytest.warns(ssm.SSMWarning, match="do not seem to be in the order of time"):
+            stepwise(table.iloc[rows], time="time")
+
+
+def test_labels_that_run_over_the_end_of_a_year():
+    assert (
+        loglik(stepwise({"m": ["Oct", "Nov", "Dec", "Jan", "Feb", "Mar"], "y": Y}, time="m"))
+        == EVEN
+    )
+    for first in (1996, 2001):
+        seasons = pd.Series(Y, [f"{k}-{(k + 1) % 100:02}" for k in range(first, first + 6)])
+        assert loglik(stepwise(seasons)) == EVEN
+        with pytest.raises(ValueError, match="do not say how far apart"):
+            brownian(seasons)
+
+
+def test_an_index_of_names_against_a_column_of_times():
+    table = panel(OFFSETS, "time").iloc[::-1].set_axis(list("qwertyuiopas"))
+    with pytest.warns(ssm.SSMWarning, match="column 'time' is not in increasing order"):
+        stepwise(table, by="plot")
 
 
 @pytest.mark.parametrize(
@@ -242,6 +280,7 @@ ROUNDED = {
     "single precision, widened": (np.float32(300 + ROWS * 0.7).astype(float), 0.7),
     "single precision, as text": (np.float32(300 + ROWS / 3).astype(str), 1 / 3),
     "months to three decimals": (np.round(1950 + ROWS / 12, 3), 1 / 12),
+    "six significant digits": ([float(f"{(k + 1) / 3:.6g}") for k in ROWS], 1 / 3),
     "dates from floats": (pd.to_datetime(1.6e9 + ROWS / 10, unit="s"), "100ms"),
     "dates cut to seconds": (
         pd.date_range("2020", periods=60, freq=pd.Timedelta(days=1) / 7).floor("s"),
@@ -319,6 +358,10 @@ def test_hours_stay_hours():
 def test_days_that_lost_their_zone_are_pointed_out():
     with pytest.warns(ssm.SSMWarning, match="moves by an hour when the clocks change"):
         brownian(AUTUMN.tz_convert(None))
+    zones = AUTUMN.index, pd.date_range("2021-10-29", periods=6, tz="CET")
+    table = panel(0).assign(date=zones[0].tz_convert("UTC").append(zones[1].tz_convert("UTC")))
+    with pytest.warns(ssm.SSMWarning, match="give each row its local time"):
+        brownian(table, by="plot")
 
 
 RISING = pd.Series(0.2 * np.arange(40) + np.resize(Y, 40), pd.date_range("2021", periods=40))
@@ -344,6 +387,14 @@ def test_a_fit_on_a_clock_with_another_origin(early_fit, tmp_path):
         ssm.loglik(early_fit, model=brownian(RISING.resample("ME").last().to_period()))
     assert np.isfinite(ssm.loglik(early_fit, model=trending(RISING)))
     assert np.isfinite(ssm.loglik(early_fit, model=brownian(RISING[30:])))
+
+
+def test_estimates_on_two_clocks_are_not_compared_in_silence(early_fit):
+    later = ssm.fit(model=trending(RISING[10:]), draws=2, **QUIET)
+    with pytest.warns(
+        ssm.SSMWarning, match="'a' counts t from 2021-01-01, and 'b' from 2021-01-11"
+    ):
+        ssm.compare({"a": early_fit, "b": later})
 
 
 def test_a_trace_with_no_record_goes_by_its_first_row(early_fit, tmp_path):

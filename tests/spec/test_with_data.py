@@ -152,7 +152,11 @@ def test_a_new_table_of_covariates():
         (FRAME[:3].drop(columns="kind"), {}, "reads the column 'kind', which data lacks"),
         (FRAME[:3].rename(columns={"y": "yy"}), {}, "column 'y'.*Did you mean 'yy'"),
         (FRAME[:3].assign(kind=0.5), {}, r"'kind' has 0\.5 in row 0 .* used as an index"),
-        ({"y": np.zeros((2, 2)), "kind": [0, 0]}, {"t0": 0}, r"'y' has the shape \(2,\)"),
+        (
+            {"y": np.zeros((2, 2)), "kind": [0, 0], "k": [1, 2]},
+            {"time": "k"},
+            r"'y' has the shape \(2,\)",
+        ),
         (FRAME[:3].set_axis(DAYS[:3]), {}, "has times such as Timestamp.*the model has numbers"),
         (
             FRAME[:3],
@@ -174,6 +178,14 @@ def test_dates_cannot_be_left_out():
     first = stepwise({"year": [2001, 2002], "y": Y[:2]}, time="year")
     with pytest.raises(ValueError, match="its time from the column 'year', which data lacks"):
         ssm.with_data(pd.DataFrame({"y": Y}), model=first)
+
+
+def test_nor_can_an_index_of_years():
+    first = trending(pd.Series(Y[:2], pd.Index([2001, 2002], name="year")))
+    for data in (Y, pd.DataFrame({"y": Y})):
+        with pytest.raises(ValueError, match="its time from an index, which data lacks"):
+            ssm.with_data(data, model=first)
+    assert loglik(ssm.with_data(pd.Series(Y[:1], [2003]), model=first)) == trend_exact(Y[0], 2003)
 
 
 def test_too_few_rows_for_the_lags_can_only_go_on():

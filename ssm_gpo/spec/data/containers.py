@@ -80,10 +80,15 @@ def _from_mapping(data: Mapping[Any, Any], time: Any, by: Any) -> Table:
     columns: dict[Any, Any] = {}
     indexes: dict[Any, Any] = {}
     axes: dict[Any, list[Axis]] = {}
+    # As from `DataFrame.to_dict()`. Among other columns, a dict may be a note that nothing reads.
+    are_dicts = all(isinstance(column, Mapping) for column in data.values())
     for name, given in data.items():
         column = given if isinstance(given, list | tuple | np.ndarray) else _familiar(given)
-        if isinstance(column, Mapping) and column is not given:
+        if isinstance(column, Mapping) and _is_table(column):
             column = pd.DataFrame(column)
+        elif isinstance(column, Mapping) and are_dicts:
+            column = pd.Series(column)
+            indexes[name] = column.index
         elif isinstance(column, pd.Series | pd.DataFrame):
             indexes[name] = column.index
         if isinstance(column, pd.DataFrame):
@@ -107,6 +112,11 @@ def _from_mapping(data: Mapping[Any, Any], time: Any, by: Any) -> Table:
             )
         columns[name] = columns[name].take(rows, axis=0)
     return Table(columns, first, axes=axes)
+
+
+def _is_table(columns: Mapping[Any, Any]) -> bool:
+    is_plain = all(isinstance(x, list | tuple | np.ndarray | pd.Index) for x in columns.values())
+    return is_plain and len({len(x) for x in columns.values()}) == 1
 
 
 def _from_array(array: xr.DataArray, time: Any, by: Any) -> Table:

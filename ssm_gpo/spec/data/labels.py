@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ssm_gpo._errors import unknown_name, warn
+from ssm_gpo._errors import plain_name, unknown_name, warn
 from ssm_gpo._types import Array
 
 # What PyMC, ArviZ and xarray call a dimension that has no name.
@@ -71,17 +71,27 @@ def axes_of(value: Any) -> tuple[Any, list[Axis]]:
     if isinstance(value, Mapping):
         has_rows = any(np.ndim(x) or isinstance(x, Mapping) for x in value.values())
         value = _by_key(value) if has_rows else pd.Series(value)
+        # Keys are labels even if they count from 0, and an empty name says so.
+        return value.to_numpy(), [Axis("", value.index), *axes_of(value)[1][1:]]
     if isinstance(value, pd.Series) and value.index.nlevels > 1 and value.index.is_unique:
         value = value.to_xarray()
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.to_numpy(), [_axis(index.name, index) for index in value.axes]
     if isinstance(value, xr.DataArray):
-        return value.values, [_axis(dim, value.indexes.get(dim)) for dim in value.dims]
+        return value.values, [_axis_along(value, dim) for dim in value.dims]
     return value, []
 
 
 def _by_key(rows: Mapping[Any, Any]) -> pd.DataFrame:
     return pd.concat({key: pd.Series(row) for key, row in rows.items()}, axis=1).T
+
+
+def _axis_along(array: xr.DataArray, dim: Any) -> Axis:
+    """A dimension with no index may have one other coordinate, which then labels it."""
+    others = [x for x in array.coords.values() if x.dims == (dim,)]
+    if dim not in array.indexes and len(others) == 1:
+        return _axis(others[0].name, pd.Index(others[0].values))
+    return _axis(dim, array.indexes.get(dim))
 
 
 def _axis(name: Any, labels: pd.Index | None) -> Axis:
@@ -123,23 +133,33 @@ def completed(
 
 
 def _coordinate_for(subject: str, given: Axis, coordinates: Coordinates) -> Axis:
+    """The one of its name, or else one with the same labels. With neither, it keeps its order."""
     if given.name in coordinates:
         return Axis(given.name, as_labels(coordinates[given.name]))  # type: ignore[index]
     if given.labels is None or _only_counts(given):
         return Axis()
-    size = len(given.labels)
-    options = [Axis(k, as_labels(x)) for k, x in coordinates.items() if x and len(x) == size]
-    options.append(Axis(None, pd.RangeIndex(size)))
-    orders = [(axis, find_labels(axis.labels, given.labels)) for axis in options]  # type: ignore[arg-type]
-    alike = [(axis, order) for axis, order in orders if None not in order]
-    if not alike or any(order == list(range(size)) for _, order in alike):
+    own, size = given.labels, len(given.labels)
+    if None not in find_labels(range(size), own):
+        # The numbers of the elements, as a trace has them, in another order.
+        return Axis(None, pd.RangeIndex(size))
+    plain = _plain(own)
+    alike = {k: _plain(x) for k, x in coordinates.items() if x is not None and len(x) == size}
+    if (
+        not (alike := {k: x for k, x in alike.items() if set(x) & set(plain)})
+        or plain in alike.values()
+    ):
         return Axis()
-    if (chosen := alike[0][0]).name is not None:
-        warn(
-            f"{subject} has the labels of the coordinate {chosen.name!r} in another order, and is "
-            "put in the coordinate's. To be explicit, give its axis that name, or declare dims=."
-        )
-    return chosen
+    name = max(alike, key=lambda k: len(set(alike[k]) & set(plain)))
+    remedy = "To be explicit, name its axis as a coordinate, or declare dims=."
+    if sorted(alike[name]) != sorted(plain) or len(set(plain)) < size:
+        warn(f"{subject} has some of the labels of {name!r}, and is read by position. {remedy}")
+        return Axis()
+    warn(f"{subject} has the labels of {name!r} in another order, and is put in that. {remedy}")
+    return Axis(name, own[[plain.index(label) for label in alike[name]]])
+
+
+def _plain(labels: Collection[Any]) -> list[str]:
+    return [plain_name(label_text(label)) for label in labels]
 
 
 def reordered(subject: str, values: Any, given: Sequence[Axis], wanted: Sequence[Axis]) -> Any:

@@ -16,6 +16,7 @@ from ssm_gpo._errors import quoted, warn
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.labels import find_labels
 from ssm_gpo.spec.names import AMOUNT, AT_START, RESET, ROW_END, ROW_START
+from ssm_gpo.spec.rows.needs import Needs
 from ssm_gpo.spec.rows.side_tables import Knots, SideColumns
 from ssm_gpo.spec.rows.units import Units
 from ssm_gpo.spec.time.timeline import Stepping, Timeline
@@ -36,20 +37,20 @@ class Schedule:
     def _knots(self) -> dict[Any, Knots]:
         return {} if self.table is None else self.table.by_unit(self.units)
 
-    def _of_unit(self, position: int, start: float, times: Array) -> Knots | None:
+    def _events_of(self, position: int, start: float, times: Array) -> Knots | None:
         """Those that count, each at the row or at the start that it equals but for rounding."""
         if (own := self._knots.get(None) or self._knots.get(position)) is None:
             return None
         amounts = {name: np.nan_to_num(x) for name, x in own.columns.items()}
         # A table that was joined to the data has a row of zeros wherever nothing happens.
-        counts = np.any([x.any(axis=tuple(range(1, x.ndim))) for x in amounts.values()], axis=0)
-        at = self.stepping.snapped(own.times[counts], np.append(start, times))
-        return Knots(at, own.whose, {name: x[counts] for name, x in amounts.items()})
+        is_some = np.any(list(map(_is_some, amounts.values())), axis=0)
+        at = self.stepping.snapped(own.times[is_some], np.append(start, times))
+        return Knots(at, own.whose, {name: x[is_some] for name, x in amounts.items()})
 
     def timeline(self, position: int, index: pd.Index, start: float, times: Array) -> Timeline:
         """Of a unit's rows at `times`, with a row for each of its events between them."""
         between = None
-        if own := self._of_unit(position, start, times):
+        if own := self._events_of(position, start, times):
             between = own.times[(own.times > start) & (own.times < times[-1])]
         return self.stepping.timeline(index, start, times, between)
 
@@ -58,13 +59,14 @@ class Schedule:
         assert self.table is not None
         times = np.append(timeline.start, timeline.times)
         totals = {k: np.zeros((len(times), *x.shape[1:])) for k, x in self.table.columns.items()}
-        if own := self._of_unit(position, timeline.start, timeline.shown().times):
+        if own := self._events_of(position, timeline.start, timeline.shown().times):
             places = times.searchsorted(own.times, "right") - 1
             is_inside = (places >= 0) & (own.times <= times[-1])
             for name, total in totals.items():
                 np.add.at(total, places[is_inside], own.columns[name][is_inside])
-                # A row at the start has the same events.
-                total[0] += total[1] * (times[0] == times[1])
+                if times[0] == times[1]:
+                    # The first row is at the start, so `initial` gets its events too.
+                    total[0] = total[1]
         return totals
 
     def warn_of_strangers(self) -> None:
@@ -78,19 +80,48 @@ class Schedule:
                 "lacks, so they have no effect. Correct the labels, or drop those rows."
             )
 
-    def doubt_of_start(self, timelines: Mapping[Any, Timeline], is_start_read: bool) -> str | None:
-        """Of events that come too early to count. `is_start_read` if `initial` takes them all."""
+    def doubts(self, timelines: Mapping[Any, Timeline], needs: Needs) -> list[str]:
+        """Of events that have no effect, or one that is hardly meant. The first of each kind."""
+        found: dict[str, str] = {}
         for position, timeline in timelines.items() if self.table else ():
-            found = self._of_unit(position or 0, timeline.start, timeline.shown().times)
-            first = np.inf if found is None else found.times.min(initial=np.inf)
-            if first < timeline.start or (first == timeline.start and not is_start_read):
-                when, start = map(self.units.axis.clock.describe, (first, timeline.start))
-                return (
-                    f"The event at {when}{self.units.whose(position or 0)} has no effect, since "
-                    f"the states start at {start}. Move t0 before it; or to it, and let initial "
-                    "take the amount as an argument."
+            found = self._doubts_of(position or 0, timeline, needs) | found
+        return list(found.values())
+
+    def _doubts_of(self, position: int, timeline: Timeline, needs: Needs) -> dict[str, str]:
+        rows, start, found = timeline.shown(), timeline.start, {}
+        if (own := self._events_of(position, start, rows.times)) is None:
+            return {}
+
+        def first(times: Array) -> str:
+            return f"The event at {self.units.axis.clock.describe(times.min())}{own.whose}"
+
+        for name, reader in needs.events.items():
+            times = own.times[_is_some(own.columns[name])]
+            if (early := times[times < start if reader.in_initial else times <= start]).size:
+                found["early"] = (
+                    f"{first(early)} has no effect, since the states start at "
+                    f"{self.units.axis.clock.describe(start)}. Move t0 before it; or to it, and "
+                    "let initial take the amount as an argument."
                 )
-        return None
+            unread = times[:0] if reader.in_steps else times[times > start]
+            if (unread := np.setdiff1d(unread, rows.times if reader.observed else [])).size:
+                found["unread"] = (
+                    f"{first(unread)} has no effect, since transition does not take {name!r}."
+                )
+        if "dt" not in needs.time_arguments and timeline.is_shown is not None:
+            plain = self.stepping.timeline(rows.index, start, rows.times)
+            if plain.counts.sum() < timeline.counts.sum():
+                found["step"] = (
+                    f"{first(timeline.times[~timeline.is_shown])} is between two steps, and adds a "
+                    "whole one, since transition does not take dt. Let it take dt, or move the "
+                    "event to the end of a step."
+                )
+        return found
+
+
+def _is_some(amounts: Array) -> Array:
+    """For each event, whether any element of it is not zero."""
+    return np.asarray(amounts.any(axis=tuple(range(1, amounts.ndim))))
 
 
 def derived_columns(
@@ -102,19 +133,21 @@ def derived_columns(
     """Those of these names, for one unit after another. Units that are `continued` have no x_0."""
     if not names:
         return {}
-    parts = [_of_unit(own, events, k, k in continued) for k, own in timelines.items()]
+    parts = [_all_columns(own, events, k, k in continued) for k, own in timelines.items()]
     return {name: np.concatenate([part[name] for part in parts]) for name in sorted(names)}
 
 
-def _of_unit(
+def _all_columns(
     timeline: Timeline, events: Schedule, position: int, goes_on: bool
 ) -> dict[str, Array]:
-    is_shown = timeline.shown_rows
-    # No step starts within half its length of this.
-    never = timeline.row_starts - timeline.lengths
+    def starts(is_marked: Array) -> Array:
+        """A step is a row's first if it starts at this time. Elsewhere it is too early for any."""
+        return np.where(is_marked, timeline.row_starts, timeline.row_starts - timeline.lengths)
+
+    follows_data = timeline.shown_rows[:-1]
     columns = {
-        ROW_START: np.where(np.append(True, is_shown[:-1]), timeline.row_starts, never),
-        RESET: np.where(np.append(goes_on, is_shown[:-1]), timeline.row_starts, never),
+        ROW_START: starts(np.append(True, follows_data)),
+        RESET: starts(np.append(goes_on, follows_data)),
         ROW_END: timeline.times,
     }
     if events.table is not None:

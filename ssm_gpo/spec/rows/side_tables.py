@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.containers import as_table
 from ssm_gpo.spec.data.labels import Axis, find_labels
@@ -95,7 +96,7 @@ class SideTable:
         with self._explained():
             return self.table.numbers(name, axes)
 
-    def read(self, axes: Mapping[str, list[Axis]]) -> SideColumns:
+    def read(self, axes: Mapping[str, list[Axis]], data: Units) -> SideColumns:
         """The columns of these names, each with its elements in the order of its axes."""
         columns = {name: self.numbers(name, own) for name, own in axes.items()}
         if self._timed is None:
@@ -104,8 +105,36 @@ class SideTable:
             units = self._timed.of_length(len(next(iter(columns.values()))))
             if any(len(values) != len(units.positions) for values in columns.values()):
                 raise ValueError("It needs one value in every column for each of its times.")
-            self._timed.check_rivals(units, TimeUse(gaps=True, values=True))
+            # Its times matter, so any column that the model does not read may be meant for them.
+            unused = self.table.columns.keys() - set(map(self.table.header, axes))
+            self._timed.check_rivals(units, TimeUse(gaps=True, values=True), unused)
+        choice, index = self._timed.choice, self._timed.table.index
+        is_numbered = choice.times is None or (
+            isinstance(index, pd.RangeIndex) and index.name is None
+        )
+        if (
+            self.option == "events"
+            and choice.header is None
+            and is_numbered
+            and len(units.positions) > 1
+        ):
+            warn(
+                "events has no times, so its rows are taken to be at 0, 1, 2 and so on. Give it a "
+                "column 'time', or name its index."
+            )
+        if data.by is not None and units.by is None:
+            self._warn_of_unit_column(unused - {choice.header}, len(units.positions), data)
         return SideColumns(self.option, units, columns)
+
+    def _warn_of_unit_column(self, unused: set[Any], n_rows: int, data: Units) -> None:
+        """It serves all units, though a column may say which unit each row is for."""
+        for name in unused:
+            is_plain = self.table.is_along_rows(name, n_rows)
+            if is_plain and None not in find_labels(self.table.as_index(name), data.labels):
+                warn(
+                    f"{self.option} has no column {data.by!r}, so all its rows are for every unit. "
+                    f"But column {name!r} holds labels of units. Rename it {data.by!r}, or drop it."
+                )
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

@@ -57,7 +57,8 @@ class Source:
     @cached_property
     def schedule(self) -> Schedule:
         units = self.data.units
-        stepping = read_stepping(units.axis, units.positions, self.options.dt)
+        events = self.events.units.axis if self.events and self.events.units else None
+        stepping = read_stepping(units.axis, units.positions, self.options.dt, events)
         return Schedule(self.events, units, stepping)
 
 
@@ -66,7 +67,9 @@ def timed_table(table: Table, time: Any, by: Any, coordinate: Any) -> TimedTable
     return read_series(table, time) if by is None else read_panel(table, time, by, coordinate)
 
 
-def read_side_table(table: SideTable, needed: Mapping[str, Input]) -> SideColumns | None:
+def read_side_table(
+    table: SideTable, needed: Mapping[str, Input], data: Units
+) -> SideColumns | None:
     if not needed:
         warn(
             f"No function takes a column of {table.option}=, so the table has no effect. Its "
@@ -76,7 +79,7 @@ def read_side_table(table: SideTable, needed: Mapping[str, Input]) -> SideColumn
     for name in (name for name in needed if table.table.header(name) is None):
         complaint = f"The model reads the column {name!r}, which {table.option} lacks"
         raise unknown_name(complaint, name, table.table.columns)
-    return table.read({name: own.axes for name, own in needed.items()})
+    return table.read({name: own.axes for name, own in needed.items()}, data)
 
 
 def per_unit(t0: Any) -> Any:

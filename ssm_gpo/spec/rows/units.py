@@ -1,6 +1,7 @@
 """Which unit each row of a table belongs to, and when it is. A single series is one unit."""
 
 import unicodedata
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -116,8 +117,8 @@ class TimedTable:
         _refuse_repeats(units)
         return replace(self, units=units)
 
-    def check_rivals(self, units: Units, use: TimeUse) -> None:
-        check_rivals(self.table, units.positions, self.choice, units.axis, use)
+    def check_rivals(self, units: Units, use: TimeUse, suspects: Collection[Any] = ()) -> None:
+        check_rivals(self.table, units.positions, self.choice, units.axis, use, suspects)
 
 
 def read_series(
@@ -148,7 +149,7 @@ def read_panel(
     """A long table. `coordinate` has the labels that the model knows; if None, they are sorted."""
     if not isinstance(by, str):
         raise TypeError(f"by must be the name of one column or index level, not {by!r}.")
-    table, cells = _split_off_labels(table, by)
+    table, cells = split_off_labels(table, by)
     table, kept = without_empty_rows(table, cells)
     if not len(kept):
         raise ValueError("There is no observation at all: data has no rows.")
@@ -183,7 +184,7 @@ def _times_or_dates(table: Table, time: Any) -> pd.Index | None:
     return next((table.as_index(x) for x in headers if np.ndim(table.columns[x]) == 1), None)
 
 
-def _split_off_labels(table: Table, by: str) -> tuple[Table, pd.Index]:
+def split_off_labels(table: Table, by: str) -> tuple[Table, pd.Index]:
     index, header = table.index, table.header(by)
     columns = {name: x for name, x in table.columns.items() if table.is_bare or name != header}
     if index is not None and by in index.names:

@@ -1,8 +1,5 @@
 """The times of a table's rows as numbers, and the order that they put the rows in."""
 
-import graphlib
-import itertools
-import re
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -11,11 +8,11 @@ import pandas as pd
 
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
-from ssm_gpo.spec.time.clocks import Clock, LabelClock, clock_of
+from ssm_gpo.spec.time.clocks import Clock, DateClock, LabelClock, clock_of
+from ssm_gpo.spec.time.label_order import seems_out_of_order
 from ssm_gpo.spec.time.parsing import readings
 from ssm_gpo.spec.time.zones import zone_of_whole_days
 
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _BE_EXPLICIT = "To be explicit, convert them with pd.to_datetime(..., format=...)."
 
 
@@ -68,14 +65,16 @@ def read_time_axis(
     units = np.zeros(len(index), int) if units is None else units
     axes = [axis_of(reading, units) for reading in readings(index)]
     if not axes:
-        return TimeAxis(index, counted(units, _order_of_labels(index, units)), LabelClock())
+        return TimeAxis(
+            index, counted(units, _order_of_labels(index, units, may_sort)), LabelClock()
+        )
     if not all(np.isfinite(axis.times).all() for axis in axes):
         raise ValueError("The index of data has an infinite time. Correct or drop that row.")
     in_order = [axis for axis in axes if np.all(gaps_within(units, axis.times) >= 0)]
     if not in_order and not may_sort:
         _refuse_order(index, axes[0].times)
     if len(axes) == 1:
-        _warn_of_hidden_zone(axes[0].index, units)
+        _warn_of_hidden_zone(axes[0], units)
         return axes[0]
     return _among_two_readings(index, units, axes, in_order)
 
@@ -91,6 +90,12 @@ def gaps_within(units: Array, times: Array) -> Array:
     """From each row to the next of its unit, as the rows stand."""
     order = np.argsort(units, kind="stable")
     return np.diff(times[order])[np.diff(units[order]) == 0]
+
+
+def shortest_gap(axis: TimeAxis, units: Array) -> float:
+    """Between two rows of a unit. It is infinite if no unit has two."""
+    order = np.lexsort([axis.times, units])
+    return float(gaps_within(units[order], axis.times[order]).min(initial=np.inf))
 
 
 def counted(units: Array, keys: Array) -> Array:
@@ -119,59 +124,33 @@ def _among_two_readings(
     return chosen
 
 
-def _order_of_labels(index: pd.Index, units: Array) -> Array:
-    """That of an ordered categorical; otherwise the rows stand as they are."""
-    if isinstance(index, pd.CategoricalIndex) and index.ordered and np.ptp(units):
+def _order_of_labels(index: pd.Index, units: Array, may_sort: bool) -> Array:
+    """That of an ordered categorical, if the rows may be sorted; otherwise that of the rows."""
+    if may_sort and isinstance(index, pd.CategoricalIndex) and index.ordered:
         return np.asarray(index.codes)
-    codes, labels = pd.factorize(index)
-    order = np.argsort(units, kind="stable")
-    is_same_unit = np.diff(units[order]) == 0
-    pairs = set(zip(codes[order][1:][is_same_unit], codes[order][:-1][is_same_unit], strict=True))
-    is_repeated = pd.MultiIndex.from_arrays([units, codes]).has_duplicates
-    if not is_repeated and (_is_cyclic(pairs) or _is_sorted_as_text(labels.astype(str).tolist())):
+    is_repeated = pd.MultiIndex.from_arrays([units, pd.factorize(index)[0]]).has_duplicates
+    if not is_repeated and seems_out_of_order(index, units, is_surely_time=may_sort):
         warn(
             f"Times such as {index[0]!r} are only labels, so the rows are taken as they stand. But "
-            "they do not seem to be in the order of time. To be explicit, give numbers or dates."
+            "they do not seem to be in the order of time. To be explicit, give numbers or dates, "
+            "or name an ordered categorical with time=."
         )
     return np.arange(len(index))
 
 
-def _is_cyclic(pairs: set[tuple[int, int]]) -> bool:
-    """Whether no one order has the first of each pair after the second."""
-    sorter = graphlib.TopologicalSorter[int]()
-    for later, earlier in pairs:
-        sorter.add(later, earlier)
-    try:
-        sorter.prepare()
-    except graphlib.CycleError:
-        return True
-    return False
-
-
-def _is_sorted_as_text(labels: list[str]) -> bool:
-    """Such as "week 10" before "week 2", "Apr" before "Feb", or "Q1 2021" before "Q2 2020"."""
-
-    def numbers(label: str) -> list[int]:
-        """The longest first, which is the year if there is one; and a month's number last."""
-        digits = sorted(re.findall(r"\d+", label), key=lambda text: len(text) < 4)
-        words = (word[:3] for word in re.findall(r"[a-z]+", label.lower()))
-        return [*map(int, digits), *(_MONTHS.index(word) for word in words if word in _MONTHS)]
-
-    keys = list(map(numbers, labels))
-    has_one_form = all(keys) and len(set(map(len, keys))) == 1
-    goes_back = any(later < earlier for earlier, later in itertools.pairwise(keys))
-    return len(labels) > 2 and has_one_form and goes_back and labels == sorted(labels)
-
-
-def _warn_of_hidden_zone(dates: pd.Index, units: Array) -> None:
-    if not isinstance(dates, pd.DatetimeIndex) or dates.tz is not None:
+def _warn_of_hidden_zone(axis: TimeAxis, units: Array) -> None:
+    """Of daily rows in a zone that the dates do not name, or in one zone for each unit."""
+    if not isinstance(axis.clock, DateClock):
         return
-    in_utc = dates.tz_localize("UTC")
-    if zone_of_whole_days(in_utc, units) not in (None, in_utc.tz):
+    dates = axis.index if axis.index.tz else axis.index.tz_localize("UTC")
+    order = np.lexsort([axis.times, units])
+    is_same_unit, gaps = np.diff(units[order]) == 0, np.diff(axis.times[order])
+    uneven = units[order][1:][is_same_unit & ~np.isclose(gaps, gaps.round(), rtol=0)]
+    if uneven.size and zone_of_whole_days(dates[units == uneven[0]], units[units == uneven[0]]):
         warn(
             "The time of day in data moves by an hour when the clocks change, as if daily rows had "
             "been converted to UTC. So a gap there is not a whole number of days. If it should "
-            "be, say what the zone is, with tz_localize('UTC')."
+            "be, give each row its local time."
         )
 
 

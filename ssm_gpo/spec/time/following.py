@@ -9,7 +9,7 @@ import pandas as pd
 from ssm_gpo._types import Array
 from ssm_gpo.spec.time.calendars import Match, best_match, most_common
 from ssm_gpo.spec.time.clocks import Clock, DateClock
-from ssm_gpo.spec.time.parsing import is_cftime, is_labels, period_starts
+from ssm_gpo.spec.time.parsing import is_cftime, is_labels, packed_layout, period_starts
 from ssm_gpo.spec.time.zones import DAY, local
 
 # A calendar is the data's if it has at most so many empty dates for each row, and lacks at most
@@ -49,6 +49,8 @@ def following_times(past: pd.Index, periods: int, clock: Clock) -> Following:
         values = past.to_numpy(float if past.dtype.kind == "f" else None)
         gap, is_sure = _usual_gap(np.diff(values))
         index = pd.Index(values[-1] + ahead * gap)
+        # No thirteenth month follows 202312.
+        is_sure &= not packed_layout(past) or bool(packed_layout(index))
     return Following(index, index, is_sure)
 
 
@@ -111,9 +113,17 @@ def _plain_dates(
     if match is None or match.n_outside > _USELESS * len(past):
         is_sure = False
     elif (is_sure := _is_pattern(len(past), match.n_empty, match.n_outside)) or match.n_outside:
-        return pd.DatetimeIndex(match.following), is_sure
+        following = pd.DatetimeIndex(match.following)
+        return following, is_sure and not _leaves_the_season(past, following, match)
     gap = most_common(np.diff(past.values))
     return pd.DatetimeIndex(past.values[-1] + gap * np.arange(1, periods + 1)), is_sure
+
+
+def _leaves_the_season(past: pd.DatetimeIndex, following: pd.DatetimeIndex, match: Match) -> bool:
+    """Whether the next dates are in a month that the data have passed over in two years or more."""
+    passed = pd.period_range(past[0], past[-1], freq="M").month
+    unseen = set(following.month) - set(past.month)
+    return match.n_empty > 0 and any(np.sum(passed == month) > 1 for month in unseen)
 
 
 def _match(past: pd.DatetimeIndex, periods: int) -> Match | None:

@@ -17,6 +17,21 @@ from ssm_gpo.spec.time.zones import with_offsets
 _OFFSET = re.compile(r"([+-])(\d\d):?(\d\d)?$")
 # As pandas writes a duration, such as "3 days" or "0 days 06:00:00".
 _DURATION = re.compile(r"-?\d+ days?( \+?[\d:.]+)?")
+# Such as "1998/99" or "2001-02", if the second year follows the first.
+_SEASON = re.compile(r"\d\d(\d\d)[-/](\d\d)")
+# Integers may be dates if they begin with a year in this range.
+_YEARS = (1700, 2200)
+_DAY_AND_MONTH = (("%m", "%d"), ("%d", "%m"))
+_HOURS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+# pandas guesses no layout for many of these: with short years, or with a twelve-hour clock.
+_RARE_LAYOUTS = [
+    date + hours
+    for date in (
+        *(x.join((*parts, y)) for x in "/.-" for y in ("%y", "%Y") for parts in _DAY_AND_MONTH),
+        *(x.join(("%d", "%b", y)) for x in ("-", " ", "") for y in ("%y", "%Y")),
+    )
+    for hours in _HOURS
+]
 
 
 def readings(index: pd.Index) -> list[pd.Index]:
@@ -51,8 +66,19 @@ def is_labels(index: pd.Index) -> bool:
 def looks_like_a_date(cell: Any) -> bool:
     if isinstance(cell, str):
         text = cell.strip()
-        return parse_number(text) is None and any(_layouts(text))
+        return parse_number(text) is None and bool(_layouts(text))
     return isinstance(cell, datetime.date | np.datetime64 | pd.Period) or is_cftime(cell)
+
+
+def packed_layout(times: pd.Index) -> str | None:
+    """The layout of integers that are all dates, such as 20240131 or 202401."""
+    if times.dtype.kind not in "iu":
+        return None
+    for layout, scale in (("%Y%m%d", 10_000), ("%Y%m", 100)):
+        if _YEARS[0] <= times.min() // scale and times.max() // scale <= _YEARS[1]:
+            dates = pd.to_datetime(times.unique().astype(str), format=layout, errors="coerce")
+            return None if dates.hasnans else layout
+    return None
 
 
 def period_starts(periods: pd.PeriodIndex) -> pd.DatetimeIndex:
@@ -80,6 +106,9 @@ def _readings_of_cells(cells: list[Any], rows: Sequence[int]) -> list[pd.Index]:
         is_whole = np.isfinite(values).all() and np.all(values == np.round(values))
         return [pd.Index(values.astype(int) if is_whole else values)]
     texts = [str(cell).strip() for cell in cells]
+    seasons = list(map(_SEASON.fullmatch, texts))
+    if len(texts) > 1 and all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
+        return []
     if all(map(_DURATION.fullmatch, texts)):
         return [pd.to_timedelta(texts)]
     dates = _text_as_dates(texts, rows)
@@ -102,7 +131,7 @@ def _dates(cells: Sequence[Any]) -> pd.DatetimeIndex:
 
 
 def _text_as_dates(texts: list[str], rows: Sequence[int]) -> list[pd.Index]:
-    layouts = [layout for layout in dict.fromkeys(_layouts(texts[0])) if layout]
+    layouts = _layouts(texts[0])
     has_offsets = any("%z" in layout for layout in layouts)
     if re.match(r"\d{4}\D", texts[0]):
         layouts.insert(0, "ISO8601")
@@ -121,16 +150,26 @@ def _text_as_dates(texts: list[str], rows: Sequence[int]) -> list[pd.Index]:
     return found
 
 
-def _layouts(text: str) -> list[str | None]:
+def _layouts(text: str) -> list[str]:
     """Month first, and then day first. A date that begins with its year has only the former."""
-    # pandas guesses no layout for dates such as 1/2/24.
-    if match := re.fullmatch(r"\d\d?([/.-])\d\d?\1\d\d", text):
-        return [match[1].join(parts) for parts in (("%m", "%d", "%y"), ("%d", "%m", "%y"))]
+    if not re.search(r"\d", text):
+        return []
+    if rare := [layout for layout in _RARE_LAYOUTS if _has_layout(text, layout)]:
+        return rare
     orders = [False] if re.match(r"\d{4}\D", text) else [False, True]
     # pandas 2 guesses nothing from a year that is beyond its nanoseconds.
     text = re.sub(r"(?<![\d.:+-])1[0-6]\d\d(?![\d:])", "2000", text)
     with warnings.catch_warnings(action="ignore"):
-        return [guess_datetime_format(text, dayfirst=is_day_first) for is_day_first in orders]
+        guesses = [guess_datetime_format(text, dayfirst=is_day_first) for is_day_first in orders]
+    return [layout for layout in dict.fromkeys(guesses) if layout]
+
+
+def _has_layout(text: str, layout: str) -> bool:
+    try:
+        datetime.datetime.strptime(text, layout)
+    except ValueError:
+        return False
+    return True
 
 
 def _parsed(texts: list[str], layout: str, has_offsets: bool) -> pd.DatetimeIndex:

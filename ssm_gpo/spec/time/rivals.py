@@ -1,21 +1,34 @@
-"""Warn where the time was not named, and another part of the table would give another result."""
+"""Warn where the time was not named, and another part of the table would give another result.
 
-from collections.abc import Iterator
-from typing import NamedTuple
+A rival is a column that looks like a time, or an index that was taken for row numbers. What it is
+held to depends on how much the user chose the time.
+
+- If the time is only the rows' numbers or names, a rival must put the rows in the same order. And
+  it must have the same gaps, or the same values, if the model reads those.
+- If it is an index of real times or a column, that has its own unit and origin. A rival must only
+  have the same pattern of gaps.
+"""
+
+import re
+from collections.abc import Collection, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ssm_gpo._errors import plain_name, warn
 from ssm_gpo._types import Array
-from ssm_gpo.spec.data.table import TIME_NAMES, Table
+from ssm_gpo.spec.data.columns import is_blank
+from ssm_gpo.spec.data.table import Table
 from ssm_gpo.spec.time.axis import TimeAxis, axis_of, gaps_within
-from ssm_gpo.spec.time.parsing import looks_like_a_date, readings
+from ssm_gpo.spec.time.label_order import apparent_order
+from ssm_gpo.spec.time.parsing import looks_like_a_date, packed_layout, readings
 from ssm_gpo.spec.time.rule import TimeChoice, has_plain_integers
 
-# Columns that say when a row is. Those of the first kind never start again, as months do.
-_NEVER_CYCLIC = ("date", "time", "year", "timestamp")
-_MAYBE_CYCLIC = ("t", "month", "week", "day", "hour", "minute", "second")
+# Columns of these names never start again, as months do.
+_NEVER_CYCLIC = ("date", "time", "year", "datetime", "timestamp")
+# A column is a rival if its name has one of these words, as "Time (s)" and "sample_day" do.
+_TIME_WORDS = (*_NEVER_CYCLIC, "t", "month", "week", "day", "hour", "minute", "second", "yr", "hr")
 # Months differ in length by up to 11%, and dates that are a month apart still count them.
 _UNEVEN_MONTHS = 0.12
 # Filtering that leaves a smaller share of the row numbers makes them look like times.
@@ -30,11 +43,16 @@ class TimeUse(NamedTuple):
 
 
 class Rival(NamedTuple):
-    """`times` is a number for each row. `name` is the column's, or None for the index."""
+    """`name` is the column's, or None for the index. `times` has a number for each row.
+
+    It `is_surely_time` if it could not be a cycle or a measurement. Without `has_distances`, its
+    `times` are only ranks.
+    """
 
     name: object
     times: Array
-    never_goes_back: bool
+    is_surely_time: bool
+    has_distances: bool = True
 
     @property
     def description(self) -> str:
@@ -42,33 +60,37 @@ class Rival(NamedTuple):
 
 
 def check_rivals(
-    table: Table, units: Array, choice: TimeChoice, axis: TimeAxis, use: TimeUse
+    table: Table,
+    units: Array,
+    choice: TimeChoice,
+    axis: TimeAxis,
+    use: TimeUse,
+    suspects: Collection[Any] = (),
 ) -> None:
-    """`axis` has the times that `choice` led to."""
+    """`axis` has the times that `choice` led to. `suspects` are further columns to hold it to."""
     if any(use):
         _warn_of_packed_dates(axis)
-    if choice.is_explicit:
-        return
-    is_plain = choice.times is None or table.is_positional or has_plain_integers(axis.index)
-    is_numbered = choice.header is None and is_plain
-    if not is_numbered and not any(use):
+    is_chosen = not _is_numbering(table, choice, axis)
+    if choice.is_explicit or (is_chosen and not any(use)):
         return
     order = np.lexsort([axis.times, units])
-    own, ordered_units = axis.times[order], units[order]
-    for rival in _rivals(table, units, choice, order):
-        gaps = gaps_within(ordered_units, rival.times[order])
+    own, own_gaps = axis.times[order], gaps_within(units[order], axis.times[order])
+    for rival in _rivals(table, units, choice, order, () if is_chosen else suspects):
+        gaps = gaps_within(units[order], rival.times[order])
         if np.any(gaps <= 0):
-            if is_numbered:
-                _check_order(rival, gaps, choice, is_strict=table.is_positional and not units.any())
+            if not is_chosen:
+                _check_order(
+                    rival, gaps, choice, has_no_index=table.is_positional and not units.any()
+                )
             continue
-        own_gaps = gaps_within(ordered_units, own)
-        if is_numbered or rival.name is None:
-            differs = use.values and not np.allclose(own, rival.times[order], rtol=1e-9, atol=1e-9)
-            differs |= any(use) and not np.allclose(own_gaps, gaps, rtol=1e-6, atol=0)
-        else:
-            # Times that the user chose have their own unit and origin. Only the pattern may differ.
+        if not rival.has_distances:
+            differs = any(use) and not is_chosen
+        elif is_chosen and rival.name is not None:
             ratios = gaps / own_gaps
             differs = gaps.size > 0 and np.ptp(ratios) > _UNEVEN_MONTHS * ratios.max()
+        else:
+            differs = use.values and not np.allclose(own, rival.times[order], rtol=1e-9, atol=1e-9)
+            differs |= any(use) and not np.allclose(own_gaps, gaps, rtol=1e-6, atol=0)
         if differs:
             warn(
                 f"The time is taken from {_description(choice)}, but {rival.description} could be "
@@ -77,21 +99,34 @@ def check_rivals(
             return
 
 
-def _rivals(table: Table, units: Array, choice: TimeChoice, order: Array) -> Iterator[Rival]:
+def _is_numbering(table: Table, choice: TimeChoice, axis: TimeAxis) -> bool:
+    """Whether the time may be no more than the rows' numbers or names."""
+    if choice.header is not None:
+        return False
+    is_counted = choice.times is None or table.is_positional or has_plain_integers(axis.index)
+    return is_counted or not axis.clock.has_distances
+
+
+def _rivals(
+    table: Table, units: Array, choice: TimeChoice, order: Array, suspects: Collection[Any]
+) -> Iterator[Rival]:
     index = table.index
     is_passed_over = index is not None and choice.times is not index
     if is_passed_over and _could_be_times(index, units, has_column=choice.header is not None):
-        yield Rival(None, np.asarray(index, dtype=float), True)
+        yield Rival(None, np.asarray(index, dtype=float), is_surely_time=True)
     for name, column in ({} if table.is_bare else table.columns).items():
         if name == choice.header or not table.is_along_rows(name, len(units)):
             continue
-        plain, first = plain_name(name), next(iter(column))
-        is_dated = looks_like_a_date(first) or plain in _NEVER_CYCLIC
+        first = next((cell for cell in column if not is_blank(cell)), None)
+        words = {word.removesuffix("s") for word in re.findall(r"[a-z]+", plain_name(name))}
+        is_surely_time = looks_like_a_date(first) or plain_name(name) in _NEVER_CYCLIC
         is_duration = isinstance(first, pd.Timedelta | np.timedelta64)
-        if not (is_dated or is_duration or plain.removesuffix("s") in _MAYBE_CYCLIC + TIME_NAMES):
-            continue
-        if (times := _times_of(table.as_index(name), units, order)) is not None:
-            yield Rival(name, times, is_dated)
+        if is_surely_time or is_duration or name in suspects or not words.isdisjoint(_TIME_WORDS):
+            cells = table.as_index(name)
+            if (times := _times_of(cells, units, order)) is not None:
+                yield Rival(name, times, is_surely_time)
+            elif is_surely_time and (ranks := apparent_order(cells)) is not None:
+                yield Rival(name, ranks, is_surely_time, has_distances=False)
 
 
 def _could_be_times(index: pd.Index, units: Array, *, has_column: bool) -> bool:
@@ -116,15 +151,17 @@ def _times_of(cells: pd.Index, units: Array, order: Array) -> Array | None:
     return max(options, key=lambda x: np.sum(np.diff(x[order]) > 0), default=None)
 
 
-def _check_order(rival: Rival, gaps: Array, choice: TimeChoice, *, is_strict: bool) -> None:
-    """`is_strict` is for a single series with no index."""
-    if is_strict and len(gaps) > 1 and np.all(gaps < 0):
+def _check_order(rival: Rival, gaps: Array, choice: TimeChoice, *, has_no_index: bool) -> None:
+    """Of a rival that does not always increase. `has_no_index` is for a single series alone."""
+    is_named = plain_name(rival.name) in _TIME_WORDS
+    is_reversed = len(gaps) > 1 and np.all(gaps < 0) and (rival.is_surely_time or is_named)
+    if has_no_index and is_reversed:
         raise ValueError(
             f"Column {rival.name!r} shows that data runs newest first. If it is the time, pass "
             f"time={rival.name!r}. Otherwise sort the rows oldest first."
         )
-    is_repeated = is_strict and plain_name(rival.name) in ("date", "time")
-    if rival.never_goes_back and (np.any(gaps < 0) or is_repeated):
+    is_repeated = has_no_index and plain_name(rival.name) in ("date", "time")
+    if rival.is_surely_time and (np.any(gaps < 0) or is_repeated):
         warn(
             f"The rows are taken in the order of {_description(choice)}, but {rival.description} "
             f"is not in increasing order. {_remedy(rival, choice)}"
@@ -147,15 +184,9 @@ def _remedy(rival: Rival, choice: TimeChoice) -> str:
 
 def _warn_of_packed_dates(axis: TimeAxis) -> None:
     """20240131 is 70 before 20240201, and 202412 is 89 before 202501."""
-    if axis.index.dtype.kind not in "iu":
-        return
-    numbers = np.unique(axis.index)
-    for layout, lowest, highest in (("%Y%m%d", 1500_01_01, 2200_12_31), ("%Y%m", 1500_01, 2200_12)):
-        if numbers[0] < lowest or numbers[-1] > highest or not np.ptp(numbers // 100):
-            continue
-        if not pd.to_datetime(numbers.astype(str), format=layout, errors="coerce").hasnans:
-            warn(
-                f"Times such as {numbers[0]} look like dates, but are read as plain numbers, with "
-                f"a jump where a month or a year ends. If they are dates, convert them with "
-                f"pd.to_datetime(..., format={layout!r}). If not, convert them to floats."
-            )
+    if (layout := packed_layout(axis.index)) and np.ptp(axis.times // 100):
+        warn(
+            f"Times such as {axis.index[0]} look like dates, but are read as plain numbers, with "
+            f"a jump where a month or a year ends. If they are dates, convert them with "
+            f"pd.to_datetime(..., format={layout!r}). If not, convert them to floats."
+        )

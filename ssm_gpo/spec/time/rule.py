@@ -77,8 +77,10 @@ def _numbers_the_rows(index: pd.Index, units: Array, *, has_column: bool) -> boo
     if np.array_equal(numbers, counted(units, np.arange(len(units)))):
         return True
     if has_column:
+        # Row numbers that units share come from concatenating. They are never negative, or years.
         are_years = _YEARS[0] <= numbers.min() and numbers.max() <= _YEARS[1]
-        return index.is_unique or not (are_years or numbers.min() < 0)
+        are_times = not index.is_unique and (are_years or numbers.min() < 0)
+        return not are_times
     # Units that are observed together share times, and no two rows of one table share a number.
     return index.is_unique and bool(np.ptp(units))
 

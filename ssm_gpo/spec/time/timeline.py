@@ -13,8 +13,8 @@ import pandas as pd
 
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
-from ssm_gpo.spec.time.axis import TimeAxis, gaps_within
-from ssm_gpo.spec.time.rounding import rounding_of
+from ssm_gpo.spec.time.axis import TimeAxis, shortest_gap
+from ssm_gpo.spec.time.rounding import rounding_of, written_rounding
 from ssm_gpo.spec.time.zones import DAY
 
 MAX_STEPS = 100_000_000
@@ -166,10 +166,16 @@ class Stepping(NamedTuple):
         return np.where(np.abs(nearest - points) <= self.rounding, nearest, points)
 
 
-def read_stepping(axis: TimeAxis, units: Array, dt: Any) -> Stepping:
-    """`units` has the unit of each row."""
+def read_stepping(
+    axis: TimeAxis, units: Array, dt: Any, events: TimeAxis | None = None
+) -> Stepping:
+    """`units` has the unit of each row. `events` has the times of a table of them."""
     length = None if dt is None else _step_length(axis, units, dt)
-    return Stepping(length, rounding_of(axis, units, length))
+    rounding = rounding_of(axis, units, length)
+    if events is not None:
+        shortest = min(shortest_gap(axis, units), length or np.inf)
+        rounding = max(rounding, sum(written_rounding(x, shortest) for x in (axis, events)))
+    return Stepping(length, rounding)
 
 
 def _step_length(axis: TimeAxis, units: Array, dt: Any) -> float:
@@ -181,10 +187,8 @@ def _step_length(axis: TimeAxis, units: Array, dt: Any) -> float:
     elif isinstance(dt, Real):
         # A single-precision 0.7 is meant as 0.7, and not as 0.699999988.
         length = float(str(dt)) if isinstance(dt, np.float32) else float(dt)
-        order = np.lexsort([axis.times, units])
-        gaps = gaps_within(units[order], axis.times[order])
         is_doubtful = counts_days and not isinstance(axis.index, pd.PeriodIndex)
-        if is_doubtful and gaps.size and not np.isclose(gaps.min(), 1):
+        if is_doubtful and not np.isclose(shortest_gap(axis, units), [1, np.inf]).any():
             warn(f"dt={length:g} is read as days, not rows. To be explicit, give a pd.Timedelta.")
     if not 0 < length < np.inf:
         raise ValueError(f"dt must be a positive length of time, not {dt!r}.")
