@@ -6,6 +6,7 @@ import threading
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 from weakref import WeakKeyDictionary, WeakValueDictionary, finalize
 
 import numpy as np
@@ -241,7 +242,14 @@ class CompiledModel:
         return list(nodes), NumpyFunction(simplify(list(nodes.values())), list(inputs.values()))
 
 
-_COMPILED: WeakKeyDictionary[pm.Model, tuple[Hashable, CompiledModel]] = WeakKeyDictionary()
+class _Known(NamedTuple):
+    signature: Hashable
+    # The model's `pm.Data`. Finding them takes as long as a small filter does.
+    shared: list[Tensor]
+    compiled: CompiledModel
+
+
+_COMPILED: WeakKeyDictionary[pm.Model, _Known] = WeakKeyDictionary()
 # The models that `with_data` makes from one another have one compiled origin, by `_identity`.
 _ORIGINS: WeakValueDictionary[Hashable, CompiledModel] = WeakValueDictionary()
 # An origin lives as long as the functions that those models share, since the first model may be
@@ -258,14 +266,15 @@ def compile_model(model: pm.Model, row_kinds: Sequence[RowKinds] | None = None) 
     """
     model = model.root
     with _LOCK:
-        signature = _signature(model)
-        if model not in _COMPILED or _COMPILED[model][0] != signature:
-            series, key = [own for own, _ in find_series(model)], (signature, _identity(model))
-            origin = _ORIGINS.get(key) or CompiledModel(model, row_kinds)
-            _ORIGINS[key] = origin
+        known = _COMPILED.get(model)
+        if known is None or known.signature != _signature(model, known.shared):
+            series, shared = [own for own, _ in find_series(model)], _shared_data(model)
+            signature = _signature(model, shared)
+            key = signature, _identity(model)
+            origin = _ORIGINS[key] = _ORIGINS.get(key) or CompiledModel(model, row_kinds)
             _keep(origin, series[0].transition)
-            _COMPILED[model] = signature, origin.with_series(series)
-        return _COMPILED[model][1]
+            known = _COMPILED[model] = _Known(signature, shared, origin.with_series(series))
+        return known.compiled
 
 
 def _keep(origin: CompiledModel, function: Traced) -> None:
@@ -310,9 +319,9 @@ def _shared_data(model: pm.Model) -> list[Tensor]:
     return [v for v in ancestors([*model.named_vars.values(), *observed]) if is_data(v)]
 
 
-def _signature(model: pm.Model) -> Hashable:
+def _signature(model: pm.Model, shared: list[Tensor]) -> Hashable:
     """Changes whenever the model must be compiled again, which new float data does not need."""
-    values = [(is_discrete(v), np.asarray(v.get_value(borrow=True))) for v in _shared_data(model)]
+    values = [(is_discrete(v), np.asarray(v.get_value(borrow=True))) for v in shared]
     return (
         tuple(model.named_vars),
         tuple((x.shape, whole and hashlib.sha256(x.tobytes()).digest()) for whole, x in values),
