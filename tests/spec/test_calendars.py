@@ -93,7 +93,8 @@ def test_a_unit_with_one_row_follows_the_others():
 
 def test_a_season_or_a_packed_month_is_not_continued_in_silence():
     months = pd.date_range("2015", "2019-10", freq="MS")
-    for index in (months[(months.month > 2) & (months.month < 11)], 202301 + np.arange(12)):
+    season = months[(months.month > 2) & (months.month < 11)]
+    for index in (season, season.to_period("M"), 202301 + np.arange(12)):
         with pytest.warns(ssm.SSMWarning, match="follow no calendar"):
             times_after(index)
     assert times_after(202301 + np.arange(6)) == [202307, 202308, 202309]

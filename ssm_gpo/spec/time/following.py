@@ -19,6 +19,7 @@ _MOST_EMPTY, _MOST_OUTSIDE = 1.0, 0.1
 _USELESS = 0.5
 # Gaps between numbers that differ by a smaller share are the same, as are months in decimal years.
 _SAME_GAP = 0.12
+_LONGEST_MONTH = 31 * DAY
 
 
 class Following(NamedTuple):
@@ -138,8 +139,8 @@ def _with_room(dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
 def _periods(past: pd.PeriodIndex, periods: int) -> tuple[pd.PeriodIndex, bool]:
     gap, is_sure = _usual_gap(np.diff(past.asi8) // past.freq.n) if len(past) > 1 else (1, True)
     start, end = period_starts(pd.PeriodIndex([past[0], past[0] + 1]))
-    if len(past) > 1 and end - start <= DAY and past.freqstr != "B":
-        # Days and hours may keep to weekdays, or to the ends of months.
+    if len(past) > 1 and end - start <= _LONGEST_MONTH and past.freqstr != "B":
+        # Days and hours may keep to weekdays or to the ends of months, and months to a season.
         dates, is_sure = _plain_dates(pd.DatetimeIndex(period_starts(past).values), periods)
         return dates.to_period(past.freq), is_sure
     return pd.PeriodIndex([past[-1] + int(gap * k) for k in range(1, periods + 1)]), is_sure
