@@ -59,6 +59,8 @@ def _gather(node: Any) -> Function:
     if len(parents) == 1 and np.array_equal(positions.ravel(), np.arange(parents[0].size)):
         shape = (-1, *node.shape) if node.is_batched else node.shape
         return lambda value: value.reshape(shape)
+    if not node.is_batched and len(parents) == 1:
+        return lambda value: value.ravel()[positions]
     if not node.is_batched:
         return lambda *values: np.concatenate([value.ravel() for value in values])[positions]
     if len(parents) == 1:

@@ -12,12 +12,13 @@ from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
 from pytensor.graph.replace import vectorize_graph
 from pytensor.scalar import ScalarType
+from pytensor.tensor.blockwise import Blockwise
 
 from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.ir.algebra import unflatten
 from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make, toposort
 from ssm_gpo.compiler.lowering.conditions import Conditions, joined
-from ssm_gpo.compiler.lowering.indexing import as_argument
+from ssm_gpo.compiler.lowering.indexing import as_argument, perform
 from ssm_gpo.spec.graphs import is_custom, is_generator, library_name
 from ssm_gpo.spec.shapes import FIXED_SHAPE_ADVICE, inferred_shape, keeps_shape_to_itself
 
@@ -61,7 +62,9 @@ def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any],
     shapes = [shape for shape in stated if shape is not None]
     is_silent = None in stated and not ragged and keeps_shape_to_itself(tensors)
     if None not in stated or is_silent:
-        run = _compile([*arguments, *generators], tensors, len(generators))
+        run = _direct(node, symbols, list(arguments)) or _compile(
+            [*arguments, *generators], tensors, len(generators)
+        )
     if is_silent:
         shapes = _observed_shapes(description, run, list(arguments.values()))
     if len(shapes) < len(tensors):
@@ -72,7 +75,7 @@ def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any],
     def joined_up(results: list[Array], batch: Shape) -> Array:
         if [np.shape(result) for result in results] != [batch + shape for shape in shapes]:
             _refuse_shape(description, _ShapeError)
-        flat = [np.reshape(result, (*batch, -1)) for result in (*results, np.zeros(batch))]
+        flat = [np.asarray(x).reshape(*batch, -1) for x in (*results, np.zeros(batch))]
         return np.concatenate(flat, axis=-1, dtype=float)
 
     # The last element is 0, or NaN with the others if the inputs were rejected.
@@ -191,6 +194,22 @@ def _with_rejections(
         return np.stack([guarded(rng, *(value[i] for value in values)) for i in range(n)])
 
     return function
+
+
+def _direct(
+    node: Any, symbols: list[Tensor], arguments: list[Tensor]
+) -> Callable[..., list[Array]] | None:
+    """A matrix operation on single matrices, without the layers that take most of its time."""
+    if not isinstance(node.op, Blockwise) or node.op.batch_ndim(node) or symbols != arguments:
+        return None
+    core = Apply(node.op.core_op, symbols, [output.type() for output in node.outputs])
+    if library_name(core.op) == "Solve" and core.op.assume_a == "gen":
+        # SciPy's checks take five times as long as a small system does.
+        return lambda _, a, b: [np.linalg.solve(a, b)]
+    # Others, such as a loop, may keep working storage that threads must not share.
+    if "linalg" not in type(core.op).__module__ or hasattr(core.op, "fgraph"):
+        return None
+    return lambda _, *values: perform(core, list(map(as_argument, values, symbols)))
 
 
 def _solver(node: Any, symbols: list[Tensor]) -> Callable[..., list[Array]] | None:

@@ -43,10 +43,19 @@ def native_function(function: Callable[..., None], *helpers: Any) -> Callable[..
     entry, layout = _entry(function, helpers)
 
     def call(*arguments: Any) -> None:
-        words = (address_of(x) if isinstance(x, np.ndarray) else x for x in _flat(arguments))
-        entry(layout.pack(*words))
+        entry(layout.pack(*_words(arguments, [])))
 
     return call
+
+
+def _words(items: tuple[Any, ...], words: list[Any]) -> list[Any]:
+    """Append the members of nested tuples, with addresses in place of arrays."""
+    for item in items:
+        if isinstance(item, tuple):
+            _words(item, words)
+        else:
+            words.append(address_of(item) if isinstance(item, np.ndarray) else item)
+    return words
 
 
 @functools.cache
