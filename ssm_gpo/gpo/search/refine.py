@@ -68,7 +68,7 @@ class Refinement:
         self._setting, self._window = setting, Window(setting)
         self._summit = replace(start, frame=bounded(setting, start.frame, start.point))
         self._sizes: Sizes | None = None
-        self._narrowing, self._blocked = 1.0, 0
+        self._narrowing, self._blocked, self._most_effort = 1.0, 0, 0
         self._rounds = Rounds(setting, self._summit)
 
     def run(self) -> Peak:
@@ -100,9 +100,11 @@ class Refinement:
         is_quiet = 0 < _CLOSE * summit.noise < self._radius
         if not (is_wide and is_quiet and has_enough_rows(*peak.scores.shape)):
             return peak
-        close, radius = Window(setting), min(_CLOSE * summit.noise, self._radius / 2)
+        # The last round may have been a cheap one, whose noise would pass for a change.
+        noise = setting.effort.noise_at(self._most_effort, summit)
+        close, radius = Window(setting), min(_CLOSE * noise, self._radius / 2)
         offsets = radius * _rotations(size, self._rounds.few_pairs, setting.rng) @ summit.frame.T
-        close.add(summit.point, offsets, 2 + size // _PAIRS_PER_CENTRE, summit.effort)
+        close.add(summit.point, offsets, 2 + size // _PAIRS_PER_CENTRE, self._most_effort)
         if close.has_failures:
             return peak
         _, scores, products = close.seen_from(summit, radius)
@@ -119,7 +121,7 @@ class Refinement:
     def _sample(self, pairs: int, effort: int) -> float:
         """One round. It returns the cost."""
         setting, size, summit = self._setting, self._setting.n_dims, self._summit
-        limits = setting.effort
+        limits, self._most_effort = setting.effort, max(self._most_effort, effort)
         noise = limits.noise_at(effort, summit)
         spread = np.clip(_SPREAD * noise ** (1 / 4), *_SPREAD_LIMITS) * self._narrowing
         self._radius = spread * np.sqrt(size)
