@@ -20,6 +20,8 @@ def warn_of_other_source(labels: Labels, params: Any, values: Mapping[str, Any])
     """`params` is as the user gave it, and `values` has its parameters by name."""
     groups = trace_groups(params) or {}
     own = [params] if isinstance(params, xr.Dataset | xr.DataTree) else []
+    if not groups and not own:
+        return
     attrs = {key: value for x in (*groups.values(), *own) for key, value in x.attrs.items()}
     observed = groups.get("observed_data" + ALL_ROWS, groups.get("observed_data", xr.Dataset()))
     if ORIGIN in attrs:

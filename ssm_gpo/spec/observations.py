@@ -42,11 +42,6 @@ def match_observation(where: str, observation: Traced, symbols: Symbols) -> Trac
 
 
 def check_observed(observation: Traced, observed: dict[str, Array], index: pd.Index) -> None:
-    if all(np.isnan(values).all() for values in observed.values()):
-        raise ValueError(
-            f"There is no observation at all: {quoted(observed)} is missing in every row. "
-            "Check how the data was read or joined. To simulate, fill the column with zeros."
-        )
     for name, variable in observation.random.items():
         values, op = observed[name], variable.owner.op
         if is_discrete(variable):

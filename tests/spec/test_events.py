@@ -102,6 +102,16 @@ def test_results_have_the_datas_rows_alone(filter_type, tolerance):
     np.testing.assert_allclose(smoothed["x_mean"], right.smoothed_state[0] + doses, atol=tolerance)
 
 
+@pytest.mark.parametrize("cut", [1, 2, 3, 4])
+def test_a_filter_goes_on_between_the_events(cut):
+    first = noisy(Y.iloc[:cut])
+    earlier = ssm.filter_states({"s": 1}, model=first, **QUIET)
+    model = ssm.with_data(Y.iloc[cut:], model=first)
+    later = ssm.filter_states({"s": 1}, model=model, after=earlier, **QUIET)
+    right = noisy_exact().filtered_state[0] + superposed(TIMES, DOSES)
+    np.testing.assert_allclose(later["x_mean"], right[cut:])
+
+
 def test_a_trace_and_the_explicit_model():
     model = noisy()
     fit = ssm.fit(model=model, use_prior=True, draws=4, **QUIET)
@@ -109,6 +119,8 @@ def test_a_trace_and_the_explicit_model():
     terms = ssm.compute_log_likelihood(fit, model=model, **QUIET)["log_likelihood"]["y"][0, 0]
     right = noisy_exact(float(fit["posterior"]["s"][0, 0])).llf_obs
     np.testing.assert_allclose(terms.to_series(), right[[0, 1, 2, 4]])
+    ssm.simulate(fit, model=model, extend_inferencedata=True, random_seed=1)
+    assert fit["observed_data"]["y"].values.tolist() == Y.dropna().tolist()
     explicit = ssm.to_pymc(model=elimination(Y, DOSES, t0=0))
     np.testing.assert_allclose(explicit["x"].eval(mode="FAST_COMPILE"), superposed(TIMES, DOSES))
 

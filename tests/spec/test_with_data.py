@@ -204,6 +204,18 @@ def test_too_few_rows_for_the_lags_can_only_go_on():
             function({}, model=one_more)
 
 
+def test_a_filter_goes_on_over_a_week_with_no_observation():
+    first, options = stepwise(SERIES[:6]), {"quantiles": [0.5], "draws": 1, **QUIET}
+    earlier = ssm.filter_states({"s": 1}, model=first, **options)
+    empty = ssm.with_data(SERIES[6:8] * np.nan, model=first)
+    later = ssm.filter_states({"s": 1}, model=empty, after=earlier, **options)
+    np.testing.assert_allclose(
+        later["x_sd"] ** 2, earlier["x_sd"][-1].item() ** 2 + np.array([1, 2])
+    )
+    with pytest.raises(ValueError, match="no observation at all"):
+        loglik(empty)
+
+
 def test_several_series_go_by_name():
     with pm.Model() as first:
         s = pm.HalfNormal("s")

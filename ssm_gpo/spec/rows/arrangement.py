@@ -38,6 +38,11 @@ class Earlier(NamedTuple):
 def arrange(source: Source, earlier: Mapping[int, Earlier]) -> Rows:
     """`earlier` is by position, for the units that go on from other rows and not from x_0."""
     needs, data, units = source.needs, source.data, source.data.units
+    if not earlier and all(np.isnan(data.columns[name]).all() for name in needs.observed):
+        raise StartError(
+            f"There is no observation at all: {quoted(needs.observed)} is missing in every row. "
+            "Check how the data was read or joined. To simulate, fill the column with zeros."
+        )
     schedule, stepping = source.schedule, source.schedule.stepping
     timelines, orders, counted = {}, [], []
     for position, start in _starts(source, stepping, earlier).items():
