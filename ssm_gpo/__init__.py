@@ -23,9 +23,9 @@ from ssm_gpo.plots.diagnostics import plot_diagnostics
 from ssm_gpo.plots.profile import plot_profile
 from ssm_gpo.plots.states import plot_forecast, plot_states
 from ssm_gpo.plots.surrogate import plot_surrogate
+from ssm_gpo.spec.later.with_data import with_data
 from ssm_gpo.spec.pymc_guard import guard_log_likelihood as _guard_log_likelihood
 from ssm_gpo.spec.statespace import StateSpace
-from ssm_gpo.spec.with_data import with_data
 from ssm_gpo.states.filter_states import filter_states
 from ssm_gpo.states.forecast import forecast
 from ssm_gpo.states.simulate import simulate

@@ -6,7 +6,9 @@ import sys
 _MOVED_TO = {
     "spec.timeline": "spec.time.timeline",
     "spec.data.time_axis": "spec.time.axis",
-    "spec.data.covariate_table": "spec.rows.side_tables",
+    "spec.data.covariate_table": "spec.inputs.side_tables",
+    "spec.covariates": "spec.rows.covariates",
+    "spec.tracing": "spec.functions.tracing",
 }
 
 

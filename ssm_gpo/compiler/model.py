@@ -30,10 +30,10 @@ from ssm_gpo.compiler.lowering.translation import translate, with_gaps
 from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Probe, Program, RowKinds, Values, split
-from ssm_gpo.spec.graphs import is_data, is_discrete
+from ssm_gpo.spec.functions.tracing import Traced
+from ssm_gpo.spec.graphs.questions import is_data, is_discrete
+from ssm_gpo.spec.graphs.shapes import static_shape
 from ssm_gpo.spec.series import Series, attached, find_series
-from ssm_gpo.spec.shapes import static_shape
-from ssm_gpo.spec.tracing import Traced
 
 
 class CompiledModel:

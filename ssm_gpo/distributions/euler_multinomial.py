@@ -8,7 +8,7 @@ from pymc.distributions.dist_math import check_parameters, factln, logpow
 from pymc.distributions.shape_utils import rv_size_is_none
 
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.shapes import static_shape
+from ssm_gpo.spec.graphs.shapes import static_shape
 
 
 class EulerMultinomial:

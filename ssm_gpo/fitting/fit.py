@@ -26,7 +26,7 @@ from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.params import by_name
 from ssm_gpo.likelihood.space import ParameterSpace
 from ssm_gpo.runtime.workers import as_executor
-from ssm_gpo.spec.graphs import IMPROPER, distribution, library_name
+from ssm_gpo.spec.graphs.questions import IMPROPER, distribution, library_name
 from ssm_gpo.spec.series import resolve_model
 from ssm_gpo.traces.fit import FLAT_STATES, fit_trace
 from ssm_gpo.traces.labels import Labels

@@ -6,7 +6,7 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo.compiler.ir.graph import Level, Node, toposort
 from ssm_gpo.compiler.model import CompiledModel
-from ssm_gpo.spec.graphs import distribution, library_name
+from ssm_gpo.spec.graphs.questions import distribution, library_name
 
 
 class Hierarchy(NamedTuple):

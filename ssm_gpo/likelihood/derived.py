@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.likelihood.function import Likelihood
-from ssm_gpo.spec.graphs import library_name
+from ssm_gpo.spec.graphs.questions import library_name
 from ssm_gpo.traces.elements import element_labels
 from ssm_gpo.traces.labels import Labels
 

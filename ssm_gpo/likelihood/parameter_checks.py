@@ -8,7 +8,7 @@ import numpy as np
 from ssm_gpo._errors import check_known
 from ssm_gpo._types import Array, Shape
 from ssm_gpo.compiler.model import CompiledModel
-from ssm_gpo.spec.graphs import is_discrete
+from ssm_gpo.spec.graphs.questions import is_discrete
 from ssm_gpo.spec.names import check_names
 
 Bounds = Mapping[str, tuple[Any, Any]]

@@ -15,7 +15,7 @@ from ssm_gpo.compiler.lowering.samplers import SIMPLEX_TOLERANCE
 from ssm_gpo.compiler.model import CompiledModel, compile_model
 from ssm_gpo.likelihood.parameter_checks import shaped
 from ssm_gpo.likelihood.provenance import warn_of_other_source
-from ssm_gpo.spec.graphs import distribution, library_name
+from ssm_gpo.spec.graphs.questions import distribution, library_name
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.labels import SAMPLE_DIMS, Labels
 

@@ -37,8 +37,8 @@ from ssm_gpo.likelihood.parameter_checks import (
     shaped,
 )
 from ssm_gpo.likelihood.support import within_density
-from ssm_gpo.spec.graphs import IMPROPER, distribution, given, library_name
-from ssm_gpo.spec.named_dims import has_named_dims, named_as
+from ssm_gpo.spec.graphs.named_dims import has_named_dims, named_as
+from ssm_gpo.spec.graphs.questions import IMPROPER, distribution, given, library_name
 from ssm_gpo.traces.elements import element_labels
 from ssm_gpo.traces.labels import Labels
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from ssm_gpo.spec.covariates import Covariates, check_spans, read_covariates
+from ssm_gpo.spec.functions.tracing import STEPPING, Traced
 from ssm_gpo.spec.panel import timelines_of
 from ssm_gpo.spec.rows.arrangement import Earlier, Rows, arrange
+from ssm_gpo.spec.rows.covariates import Covariates, check_spans, read_covariates
 from ssm_gpo.spec.rows.source import Source
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.time.timeline import doubt_of_long_start
-from ssm_gpo.spec.tracing import STEPPING, Traced
 
 
 def checked_rows(source: Source, earlier: Mapping[int, Earlier]) -> tuple[Rows, Covariates | None]:

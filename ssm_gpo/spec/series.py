@@ -15,14 +15,14 @@ from pytensor.tensor.variable import TensorVariable
 
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.covariates import Covariates
-from ssm_gpo.spec.graphs import depends_on, is_discrete, moved_from
+from ssm_gpo.spec.functions.tracing import Traced
+from ssm_gpo.spec.graphs.questions import depends_on, is_discrete, moved_from
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.panel import Panel, timelines_of
+from ssm_gpo.spec.rows.covariates import Covariates
 from ssm_gpo.spec.rows.source import Source
 from ssm_gpo.spec.time.clocks import Clock, clock_of
 from ssm_gpo.spec.time.timeline import Timeline
-from ssm_gpo.spec.tracing import Traced
 
 
 @dataclass(frozen=True, eq=False)

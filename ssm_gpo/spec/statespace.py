@@ -10,12 +10,15 @@ import pytensor.tensor as pt
 from ssm_gpo._errors import warn
 from ssm_gpo.spec.assembly import checked_rows, start_doubts, with_covariates
 from ssm_gpo.spec.data.containers import as_table
-from ssm_gpo.spec.events import with_events
-from ssm_gpo.spec.functions import Functions, trace_functions
-from ssm_gpo.spec.lags import read_lags
+from ssm_gpo.spec.functions.events import with_events
+from ssm_gpo.spec.functions.lags import read_lags
+from ssm_gpo.spec.functions.symbols import Symbols
+from ssm_gpo.spec.functions.together import Functions, trace_functions
+from ssm_gpo.spec.graphs.whole import is_whole
+from ssm_gpo.spec.inputs.side_tables import SideTable
+from ssm_gpo.spec.inputs.units import TimedTable
 from ssm_gpo.spec.names import check_names, is_storable, lags_name
 from ssm_gpo.spec.rows.needs import needs_of
-from ssm_gpo.spec.rows.side_tables import SideTable
 from ssm_gpo.spec.rows.source import (
     Options,
     Source,
@@ -24,11 +27,8 @@ from ssm_gpo.spec.rows.source import (
     read_side_table,
     timed_table,
 )
-from ssm_gpo.spec.rows.units import TimedTable
 from ssm_gpo.spec.series import Series, attach, resolve_model
-from ssm_gpo.spec.symbols import Symbols
 from ssm_gpo.spec.time.clocks import Clock
-from ssm_gpo.spec.whole import is_whole
 
 
 class StateSpace:

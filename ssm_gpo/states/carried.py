@@ -32,7 +32,7 @@ class Carried:
     # How many calls have led here, and at most how many steps any unit has taken in them.
     n_calls: int
     n_steps: int
-    # From `spec.continuation.ending_of`.
+    # From `spec.later.continuation.ending_of`.
     ending: str
     # The labels of the units whose particles were cut to fewer, to keep the result small.
     thinned: list[str]

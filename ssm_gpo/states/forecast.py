@@ -11,7 +11,7 @@ from ssm_gpo._types import RandomSeed
 from ssm_gpo.filters.simulation import Simulator, joined
 from ssm_gpo.likelihood.memory import check_memory, check_particles
 from ssm_gpo.runtime.progress import ProgressBar
-from ssm_gpo.spec.future import read_futures
+from ssm_gpo.spec.later.future import read_futures
 from ssm_gpo.states.choice import engines_for
 from ssm_gpo.states.engine import Tick
 from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid

@@ -13,8 +13,8 @@ from ssm_gpo.checkpoints.fingerprint import series_digests
 from ssm_gpo.compiler.ir.graph import Level, Node, toposort
 from ssm_gpo.compiler.program import Program
 from ssm_gpo.filters.base import State
-from ssm_gpo.spec.continuation import continued, ending_of
 from ssm_gpo.spec.data.labels import find_labels, label_text
+from ssm_gpo.spec.later.continuation import continued, ending_of
 from ssm_gpo.spec.series import Series
 from ssm_gpo.states.carried import Carried
 from ssm_gpo.states.engine import Estimates

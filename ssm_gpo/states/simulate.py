@@ -13,7 +13,7 @@ from ssm_gpo.filters.simulation import simulate_paths
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.likelihood.observed_rows import pair_with_terms
 from ssm_gpo.likelihood.params import draws_group
-from ssm_gpo.spec.graphs import is_discrete
+from ssm_gpo.spec.graphs.questions import is_discrete
 from ssm_gpo.states.ensemble import Ensemble, path_floats, warn_of_invalid
 from ssm_gpo.traces.labels import SAMPLE_DIMS, as_declared
 

@@ -11,12 +11,12 @@ import xarray as xr
 
 from ssm_gpo._types import Array, Shape
 from ssm_gpo.spec.data.labels import LABELLED, Axis, aligned, as_labels
-from ssm_gpo.spec.graphs import is_data
+from ssm_gpo.spec.graphs.questions import is_data
+from ssm_gpo.spec.graphs.whole import is_whole
 from ssm_gpo.spec.names import AMOUNT, is_storable
 from ssm_gpo.spec.origin import records
 from ssm_gpo.spec.series import Series, find_series
 from ssm_gpo.spec.time.parsing import is_cftime, period_starts
-from ssm_gpo.spec.whole import is_whole
 from ssm_gpo.traces.unit_grid import UnitGrid
 
 SAMPLE_DIMS = ("chain", "draw")

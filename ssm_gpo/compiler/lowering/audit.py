@@ -18,7 +18,7 @@ from ssm_gpo.compiler.ir.evaluation import evaluate, sampled
 from ssm_gpo.compiler.ir.graph import Node, noise_of, toposort
 from ssm_gpo.compiler.lowering.indexing import as_argument, perform
 from ssm_gpo.compiler.lowering.route import Route, Step
-from ssm_gpo.spec.graphs import is_discrete, library_name
+from ssm_gpo.spec.graphs.questions import is_discrete, library_name
 
 T = TypeVar("T")
 # The inputs of the graphs, with the particles first where they differ, and how many those are.

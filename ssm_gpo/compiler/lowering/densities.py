@@ -12,9 +12,9 @@ from ssm_gpo._types import Tensor
 from ssm_gpo.compiler.ir.algebra import reduce, where
 from ssm_gpo.compiler.ir.graph import Node, constant, noise_of
 from ssm_gpo.compiler.lowering.walk import Lowering
-from ssm_gpo.spec.graphs import distribution, given, library_name, replace
-from ssm_gpo.spec.named_dims import has_named_dims, named_as
-from ssm_gpo.spec.observations import ELLIPTICAL
+from ssm_gpo.spec.functions.observations import ELLIPTICAL
+from ssm_gpo.spec.graphs.named_dims import has_named_dims, named_as
+from ssm_gpo.spec.graphs.questions import distribution, given, library_name, replace
 
 
 def symbolise(values: Mapping[Tensor, Node], lowering: Lowering) -> dict[Tensor, Tensor]:

@@ -19,8 +19,8 @@ from ssm_gpo.compiler.ir.algebra import unflatten
 from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make, toposort
 from ssm_gpo.compiler.lowering.conditions import Conditions, joined
 from ssm_gpo.compiler.lowering.indexing import as_argument, perform
-from ssm_gpo.spec.graphs import is_custom, is_generator, library_name
-from ssm_gpo.spec.shapes import FIXED_SHAPE_ADVICE, inferred_shape, keeps_shape_to_itself
+from ssm_gpo.spec.graphs.questions import is_custom, is_generator, library_name
+from ssm_gpo.spec.graphs.shapes import FIXED_SHAPE_ADVICE, inferred_shape, keeps_shape_to_itself
 
 # What bad arguments raise. LinAlgError is a ValueError.
 _REJECTIONS = (ValueError, IndexError, ArithmeticError, AssertionError)

@@ -13,7 +13,7 @@ from ssm_gpo.compiler.ir.graph import Node, toposort
 from ssm_gpo.compiler.ir.grid import aligned, on_grid
 from ssm_gpo.compiler.lowering.probes import ordinary_values
 from ssm_gpo.compiler.program import Graphs
-from ssm_gpo.spec.observations import ELLIPTICAL
+from ssm_gpo.spec.functions.observations import ELLIPTICAL
 from ssm_gpo.spec.series import Series
 
 

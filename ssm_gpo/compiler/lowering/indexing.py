@@ -14,8 +14,8 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import broadcast, flatten, reduce, reshape, take, where
 from ssm_gpo.compiler.ir.graph import Node, apply, as_float, constant, gather
 from ssm_gpo.compiler.lowering.conditions import Conditions, as_scalars, joined, moved
-from ssm_gpo.spec.graphs import library_name
-from ssm_gpo.spec.whole import UPDATING
+from ssm_gpo.spec.graphs.questions import library_name
+from ssm_gpo.spec.graphs.whole import UPDATING
 
 _FIRST = slice(0, 1)
 INDEXING = ("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")

@@ -12,8 +12,8 @@ from ssm_gpo.compiler.ir import algebra
 from ssm_gpo.compiler.ir.algebra import where
 from ssm_gpo.compiler.ir.elementwise import SPECIAL
 from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_bool, as_float, constant, gather, make
-from ssm_gpo.spec.checks import is_integer_check
-from ssm_gpo.spec.graphs import is_discrete, library_name, origin
+from ssm_gpo.spec.graphs.checks import is_integer_check
+from ssm_gpo.spec.graphs.questions import is_discrete, library_name, origin
 
 _RENAMED = {
     "Add": "add", "Sub": "sub", "Mul": "mul", "TrueDiv": "div", "IntDiv": "floordiv", "Mod": "mod",

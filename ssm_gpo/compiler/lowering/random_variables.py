@@ -26,8 +26,14 @@ from ssm_gpo.compiler.lowering.conditions import (
 from ssm_gpo.compiler.lowering.indexing import as_argument
 from ssm_gpo.compiler.lowering.route import Step
 from ssm_gpo.compiler.lowering.truncation import truncated_draw
-from ssm_gpo.spec.checks import element_conditions
-from ssm_gpo.spec.graphs import is_custom, is_discrete, is_generator, is_random, library_name
+from ssm_gpo.spec.graphs.checks import element_conditions
+from ssm_gpo.spec.graphs.questions import (
+    is_custom,
+    is_discrete,
+    is_generator,
+    is_random,
+    library_name,
+)
 
 # A `walk.Lowering`, which calls this module.
 Lowering = Any

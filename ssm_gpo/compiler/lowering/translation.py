@@ -26,9 +26,9 @@ from ssm_gpo.compiler.lowering.gaps import check_gaps
 from ssm_gpo.compiler.lowering.route import Route
 from ssm_gpo.compiler.lowering.walk import Lowering
 from ssm_gpo.compiler.program import Graphs, Probe, Program, Proposal, RowKinds, Sampler
-from ssm_gpo.spec.graphs import is_discrete, library_name
+from ssm_gpo.spec.functions.tracing import Traced
+from ssm_gpo.spec.graphs.questions import is_discrete, library_name
 from ssm_gpo.spec.series import Series
-from ssm_gpo.spec.tracing import Traced
 
 
 def translate(series: Series, outer: list[Node], route: Route, row_kinds: RowKinds) -> Program:

@@ -31,9 +31,9 @@ from ssm_gpo.compiler.lowering.conditions import (
 from ssm_gpo.compiler.lowering.fallback import Ragged
 from ssm_gpo.compiler.lowering.route import Route, Step
 from ssm_gpo.compiler.program import Fork
-from ssm_gpo.spec.checks import element_conditions
-from ssm_gpo.spec.graphs import is_data, is_generator, library_name, origin
-from ssm_gpo.spec.named_dims import is_named_operation, is_relabelling, tensor_form
+from ssm_gpo.spec.graphs.checks import element_conditions
+from ssm_gpo.spec.graphs.named_dims import is_named_operation, is_relabelling, tensor_form
+from ssm_gpo.spec.graphs.questions import is_data, is_generator, library_name, origin
 
 # The outputs of a node, and the conditions on them.
 Lowered = tuple[list[Any], Conditions]

@@ -15,8 +15,8 @@ from pytensor.raise_op import CheckAndRaise
 
 from ssm_gpo._types import Tensor
 from ssm_gpo.compiler.lowering.indexing import INDEXING, index_axes
-from ssm_gpo.spec.checks import element_conditions
-from ssm_gpo.spec.graphs import library_name, replace
+from ssm_gpo.spec.graphs.checks import element_conditions
+from ssm_gpo.spec.graphs.questions import library_name, replace
 
 # Where a value is valid, element by element; None if it always is.
 Mask = Tensor | None

@@ -26,8 +26,15 @@ from ssm_gpo.mcmc.explicit.guards import (
 )
 from ssm_gpo.mcmc.explicit.point_masses import has_density
 from ssm_gpo.mcmc.explicit.signs import is_non_negative, may_be_nan
-from ssm_gpo.spec.graphs import given, is_custom, is_discrete, is_random, library_name, replace
-from ssm_gpo.spec.shapes import static_shape
+from ssm_gpo.spec.graphs.questions import (
+    given,
+    is_custom,
+    is_discrete,
+    is_random,
+    library_name,
+    replace,
+)
+from ssm_gpo.spec.graphs.shapes import static_shape
 
 Declare = Callable[..., Tensor]
 # A draw, and what must not be negative for it to be valid.

@@ -17,10 +17,10 @@ from ssm_gpo.compiler.lowering.densities import marginal_logp
 from ssm_gpo.mcmc.explicit.guards import Mask, as_log_density, everywhere, guarded
 from ssm_gpo.mcmc.explicit.noncentring import Deterministic, make_deterministic, refuse
 from ssm_gpo.mcmc.explicit.signs import is_non_negative
-from ssm_gpo.spec.graphs import given, is_generator, replace
-from ssm_gpo.spec.observations import ELLIPTICAL
+from ssm_gpo.spec.functions.observations import ELLIPTICAL
+from ssm_gpo.spec.functions.tracing import Traced
+from ssm_gpo.spec.graphs.questions import given, is_generator, replace
 from ssm_gpo.spec.series import Series
-from ssm_gpo.spec.tracing import Traced
 from ssm_gpo.traces.unit_grid import UnitGrid
 
 

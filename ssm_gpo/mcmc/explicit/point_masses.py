@@ -5,7 +5,7 @@ from pytensor.tensor.random.op import RandomVariable
 
 from ssm_gpo._compat import inlined
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.graphs import is_custom, is_discrete, is_random, library_name
+from ssm_gpo.spec.graphs.questions import is_custom, is_discrete, is_random, library_name
 
 _POINT_MASSES = ("CensoredRV", "DiracDeltaRV")
 _FLATTENING = (

@@ -8,7 +8,7 @@ from pymc.distributions.transforms import _default_transform
 from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.graphs import is_random, library_name
+from ssm_gpo.spec.graphs.questions import is_random, library_name
 
 _NEVER_NEGATIVE = ("Exp", "Abs", "Sqr", "Sigmoid", "Softplus", "Sqrt")
 _KEEPS_SIGN = ("Add", "Mul", "TrueDiv", "Reciprocal", "Cast", "Identity", "DimShuffle", "Sum")

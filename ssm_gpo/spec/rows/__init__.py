@@ -1,4 +1,4 @@
-"""From the user's tables to the rows that a filter reads.
+"""From the tables and the traced functions to the rows that a filter reads.
 
-Read `units.py` first, then `arrangement.py`.
+Read `source.py` first, then `arrangement.py`.
 """

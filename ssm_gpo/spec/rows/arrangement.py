@@ -9,13 +9,13 @@ from ssm_gpo._errors import quoted
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import refuse_cells
 from ssm_gpo.spec.data.labels import locate_labels, shown
-from ssm_gpo.spec.lags import lagged_column
+from ssm_gpo.spec.functions.lags import lagged_column
+from ssm_gpo.spec.inputs.units import Units
 from ssm_gpo.spec.names import GIVEN, lags_name
 from ssm_gpo.spec.panel import Panel
 from ssm_gpo.spec.rows.derived import derived_columns
 from ssm_gpo.spec.rows.needs import Input
 from ssm_gpo.spec.rows.source import Source
-from ssm_gpo.spec.rows.units import Units
 from ssm_gpo.spec.time.timeline import Lead, StartError, Stepping, Timeline
 
 

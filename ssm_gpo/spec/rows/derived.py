@@ -15,10 +15,10 @@ import pandas as pd
 from ssm_gpo._errors import quoted, warn
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.labels import find_labels
+from ssm_gpo.spec.inputs.side_tables import Knots, SideColumns
+from ssm_gpo.spec.inputs.units import Units
 from ssm_gpo.spec.names import AMOUNT, AT_START, RESET, ROW_END, ROW_START
 from ssm_gpo.spec.rows.needs import Needs
-from ssm_gpo.spec.rows.side_tables import Knots, SideColumns
-from ssm_gpo.spec.rows.units import Units
 from ssm_gpo.spec.time.timeline import Stepping, Timeline
 
 # A message names so many labels at most.

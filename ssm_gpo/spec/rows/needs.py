@@ -8,15 +8,15 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import quoted
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.checks import is_integer_check
 from ssm_gpo.spec.data.labels import Axis
-from ssm_gpo.spec.functions import Functions
-from ssm_gpo.spec.graphs import depends_on, is_discrete, library_name
+from ssm_gpo.spec.functions.symbols import Symbols
+from ssm_gpo.spec.functions.together import Functions
+from ssm_gpo.spec.functions.tracing import Traced
+from ssm_gpo.spec.graphs.checks import is_integer_check
+from ssm_gpo.spec.graphs.questions import depends_on, is_discrete, library_name
+from ssm_gpo.spec.graphs.whole import UPDATING
 from ssm_gpo.spec.names import lags_name
-from ssm_gpo.spec.symbols import Symbols
 from ssm_gpo.spec.time.timeline import Lead
-from ssm_gpo.spec.tracing import Traced
-from ssm_gpo.spec.whole import UPDATING
 
 
 class Input(NamedTuple):

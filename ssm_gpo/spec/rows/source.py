@@ -12,12 +12,12 @@ import xarray as xr
 from ssm_gpo._errors import quoted, unknown_name, warn
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.table import Table
-from ssm_gpo.spec.observations import check_observed
+from ssm_gpo.spec.functions.observations import check_observed
+from ssm_gpo.spec.inputs.side_tables import SideColumns, SideTable
+from ssm_gpo.spec.inputs.units import TimedTable, Units, read_panel, read_series
+from ssm_gpo.spec.inputs.weights import read_weights
 from ssm_gpo.spec.rows.derived import Schedule
 from ssm_gpo.spec.rows.needs import Input, Needs
-from ssm_gpo.spec.rows.side_tables import SideColumns, SideTable
-from ssm_gpo.spec.rows.units import TimedTable, Units, read_panel, read_series
-from ssm_gpo.spec.rows.weights import read_weights
 from ssm_gpo.spec.time.rivals import TimeUse
 from ssm_gpo.spec.time.timeline import read_stepping
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
-from ssm_gpo.spec.kinds import check_rest
+from ssm_gpo.spec.later.kinds import check_rest
+from ssm_gpo.spec.later.scenario import Scenario, read_scenarios
 from ssm_gpo.spec.names import ROW_START, is_storable, lags_name
 from ssm_gpo.spec.rows.derived import derived_columns
-from ssm_gpo.spec.scenario import Scenario, read_scenarios
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.time.following import Following, following_times
 from ssm_gpo.spec.time.parsing import is_labels

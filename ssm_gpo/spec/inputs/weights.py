@@ -9,7 +9,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.spec.data.columns import numeric_column, refuse_cells
 from ssm_gpo.spec.data.labels import shown
 from ssm_gpo.spec.data.table import Table
-from ssm_gpo.spec.rows.units import Units
+from ssm_gpo.spec.inputs.units import Units
 
 
 def read_weights(table: Table, units: Units, name: Any) -> Array | None:

@@ -8,7 +8,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from ssm_gpo._compat import TOO_STRICT_CHECK
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.graphs import library_name
+from ssm_gpo.spec.graphs.questions import library_name
 
 _NOT_WHOLE = "an index or a count is not a whole number"
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from ssm_gpo.spec.assembly import with_source
 from ssm_gpo.spec.data.labels import find_labels, label_text
+from ssm_gpo.spec.inputs.units import Units
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.rows.arrangement import Earlier
 from ssm_gpo.spec.rows.source import Source
-from ssm_gpo.spec.rows.units import Units
 from ssm_gpo.spec.series import Series
 
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from ssm_gpo._errors import check_choice, check_known, quoted
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.data.labels import shown
-from ssm_gpo.spec.rows.side_tables import Knots
+from ssm_gpo.spec.inputs.side_tables import Knots
 from ssm_gpo.spec.rows.source import Source
 from ssm_gpo.spec.time.axis import TimeAxis, shortest_gap
 from ssm_gpo.spec.time.rounding import written_rounding

@@ -5,9 +5,9 @@ from collections.abc import Collection, Mapping
 import pytensor.tensor as pt
 
 from ssm_gpo._types import Tensor
+from ssm_gpo.spec.functions.symbols import Symbols
+from ssm_gpo.spec.functions.tracing import STEPPING, Traced
 from ssm_gpo.spec.names import AMOUNT, AT_START, RESET
-from ssm_gpo.spec.symbols import Symbols
-from ssm_gpo.spec.tracing import STEPPING, Traced
 
 
 def with_events(

@@ -11,10 +11,10 @@ from ssm_gpo.spec.data.columns import check_complete
 from ssm_gpo.spec.data.containers import as_table
 from ssm_gpo.spec.data.labels import shown
 from ssm_gpo.spec.data.table import Table
-from ssm_gpo.spec.graphs import depends_on
-from ssm_gpo.spec.kinds import check_column
+from ssm_gpo.spec.graphs.questions import depends_on
+from ssm_gpo.spec.inputs.units import TimedTable, read_panel, read_series
+from ssm_gpo.spec.later.kinds import check_column
 from ssm_gpo.spec.names import is_storable, lags_name
-from ssm_gpo.spec.rows.units import TimedTable, read_panel, read_series
 from ssm_gpo.spec.series import Series
 from ssm_gpo.spec.time.rivals import TimeUse
 from ssm_gpo.spec.time.rule import has_plain_integers, shared_time

@@ -12,7 +12,7 @@ from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
 from ssm_gpo.spec.data.containers import as_table
 from ssm_gpo.spec.data.labels import Axis, find_labels
-from ssm_gpo.spec.rows.units import Units, read_panel, read_series
+from ssm_gpo.spec.inputs.units import Units, read_panel, read_series
 from ssm_gpo.spec.time.clocks import Clock
 from ssm_gpo.spec.time.rivals import TimeUse
 from ssm_gpo.spec.time.rule import shared_time

@@ -10,11 +10,11 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import check_count, warn
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec import graphs
 from ssm_gpo.spec.data.columns import refuse_cells, with_lags_of
+from ssm_gpo.spec.functions.tracing import STEPPING, Traced
+from ssm_gpo.spec.graphs.questions import is_random, library_name
+from ssm_gpo.spec.graphs.shapes import static_shape
 from ssm_gpo.spec.names import lags_name
-from ssm_gpo.spec.shapes import static_shape
-from ssm_gpo.spec.tracing import STEPPING, Traced
 
 
 def read_lags(lags: Any) -> dict[str, int]:
@@ -58,7 +58,7 @@ class StateLags:
                 named[key] = _filled(key, named[key], (count, *static_shape(value)))
                 continue
             self.defaulted.add(name)
-            if any(graphs.is_random(x) and x not in outer for x in ancestors([value], outer)):
+            if any(is_random(x) and x not in outer for x in ancestors([value], outer)):
                 repeats += [again() for _ in range(count - len(repeats))]
                 named[key] = pt.stack([other.named[name] for other in repeats[:count]])
             else:
@@ -134,7 +134,7 @@ def _takes_newest(graph: set[Tensor], lags: Tensor, count: int) -> bool:
     picks = (
         x.owner.inputs[1:]
         for x in uses
-        if graphs.library_name(x.owner.op) == "Subtensor" and x.ndim < lags.ndim
+        if library_name(x.owner.op) == "Subtensor" and x.ndim < lags.ndim
     )
     return bool(uses) and (count == 1 or any(getattr(x[0], "data", None) == 0 for x in picks))
 

@@ -15,12 +15,12 @@ from ssm_gpo.spec.assembly import start_doubts, with_source
 from ssm_gpo.spec.data.containers import as_table
 from ssm_gpo.spec.data.labels import find_labels
 from ssm_gpo.spec.data.table import Table
-from ssm_gpo.spec.kinds import check_kinds
+from ssm_gpo.spec.inputs.side_tables import SideTable
+from ssm_gpo.spec.inputs.units import TimedTable, Units, split_off_labels
+from ssm_gpo.spec.later.kinds import check_kinds
 from ssm_gpo.spec.origin import doubt_of_renumbering
 from ssm_gpo.spec.rows.arrangement import Earlier
-from ssm_gpo.spec.rows.side_tables import SideTable
 from ssm_gpo.spec.rows.source import Source, per_unit, read_data, read_side_table, timed_table
-from ssm_gpo.spec.rows.units import TimedTable, Units, split_off_labels
 from ssm_gpo.spec.series import Series, UseSsmSample, attached, find_series, resolve_model
 from ssm_gpo.spec.time.rule import has_plain_integers, shared_time
 from ssm_gpo.spec.time.timeline import StartError

@@ -11,20 +11,20 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import check_known, unknown_name, warn
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.dynamics import (
+from ssm_gpo.spec.functions.dynamics import (
     check_proposal,
     check_state_names,
     counted_states,
     trace_transition,
 )
-from ssm_gpo.spec.graphs import as_tensors, is_data, origin
-from ssm_gpo.spec.lags import StateLags
-from ssm_gpo.spec.named_dims import unnamed
+from ssm_gpo.spec.functions.lags import StateLags
+from ssm_gpo.spec.functions.observations import match_observation
+from ssm_gpo.spec.functions.symbols import Arguments, Symbols
+from ssm_gpo.spec.functions.tracing import Traced, describe, trace
+from ssm_gpo.spec.graphs.named_dims import unnamed
+from ssm_gpo.spec.graphs.questions import as_tensors, is_data, origin
+from ssm_gpo.spec.graphs.whole import flips_integers, looks_whole
 from ssm_gpo.spec.names import lags_name
-from ssm_gpo.spec.observations import match_observation
-from ssm_gpo.spec.symbols import Arguments, Symbols
-from ssm_gpo.spec.tracing import Traced, describe, trace
-from ssm_gpo.spec.whole import flips_integers, looks_whole
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from pymc.distributions.shape_utils import change_dist_size
 from ssm_gpo._errors import quoted, unknown_name
 from ssm_gpo._types import Array, Tensor
 from ssm_gpo.spec.data.columns import check_counts, refuse_cells
-from ssm_gpo.spec.graphs import depends_on, is_count, is_discrete
-from ssm_gpo.spec.shapes import static_shape
-from ssm_gpo.spec.symbols import Symbols
-from ssm_gpo.spec.tracing import Traced
+from ssm_gpo.spec.functions.symbols import Symbols
+from ssm_gpo.spec.functions.tracing import Traced
+from ssm_gpo.spec.graphs.questions import depends_on, is_count, is_discrete
+from ssm_gpo.spec.graphs.shapes import static_shape
 
 # Joint distributions whose margins are known, so that part of a row may be missing.
 ELLIPTICAL = ("MvNormalRV", "MvStudentTRV")

@@ -11,9 +11,9 @@ import pytensor
 from pytensor.tensor.variable import TensorVariable
 
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.checks import as_integer
-from ssm_gpo.spec.graphs import is_discrete
-from ssm_gpo.spec.whole import looks_whole
+from ssm_gpo.spec.graphs.checks import as_integer
+from ssm_gpo.spec.graphs.questions import is_discrete
+from ssm_gpo.spec.graphs.whole import looks_whole
 
 _LOCK = threading.RLock()
 

@@ -19,12 +19,12 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import quoted, unknown_name
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.checks import as_integer
-from ssm_gpo.spec.graphs import as_tensors, is_custom, is_random, replace
-from ssm_gpo.spec.named_dims import has_named_dims, unnamed
-from ssm_gpo.spec.operators import is_library, tracing_operators
-from ssm_gpo.spec.symbols import Arguments
-from ssm_gpo.spec.whole import uncut
+from ssm_gpo.spec.functions.operators import is_library, tracing_operators
+from ssm_gpo.spec.functions.symbols import Arguments
+from ssm_gpo.spec.graphs.checks import as_integer
+from ssm_gpo.spec.graphs.named_dims import has_named_dims, unnamed
+from ssm_gpo.spec.graphs.questions import as_tensors, is_custom, is_random, replace
+from ssm_gpo.spec.graphs.whole import uncut
 
 # The functions that take a step.
 STEPPING = ("transition", "proposal")

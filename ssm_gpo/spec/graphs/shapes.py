@@ -12,8 +12,8 @@ from pytensor.tensor.shape import Shape as ShapeOp
 from pytensor.tensor.shape import Shape_i
 
 from ssm_gpo._types import Shape, Tensor
-from ssm_gpo.spec.graphs import as_tensors, is_data, library_name, origin, replace
-from ssm_gpo.spec.named_dims import has_named_dims
+from ssm_gpo.spec.graphs.named_dims import has_named_dims
+from ssm_gpo.spec.graphs.questions import as_tensors, is_data, library_name, origin, replace
 
 FIXED_SHAPE_ADVICE = (
     "Shapes must be fixed. Use pm.math.switch in place of a mask, and an index such as "

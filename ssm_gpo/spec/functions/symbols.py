@@ -14,9 +14,9 @@ from ssm_gpo._types import Shape, Tensor
 from ssm_gpo.spec.data.columns import stored_kind
 from ssm_gpo.spec.data.labels import Axis, Coordinates, completed
 from ssm_gpo.spec.data.table import Table
+from ssm_gpo.spec.graphs.whole import is_whole
+from ssm_gpo.spec.inputs.side_tables import SideTable
 from ssm_gpo.spec.names import ROW_END, ROW_START, lags_name
-from ssm_gpo.spec.rows.side_tables import SideTable
-from ssm_gpo.spec.whole import is_whole
 
 
 class Symbols:

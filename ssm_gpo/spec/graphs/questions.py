@@ -12,7 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.named_dims import (
+from ssm_gpo.spec.graphs.named_dims import (
     has_named_dims,
     is_named_operation,
     named_as,
@@ -49,7 +49,7 @@ def origin(node: Any) -> str:
     for stack in getattr(node and node.outputs[0].tag, "trace", ())[:1]:
         for path, line, _, text in reversed(stack):
             folders = Path(path).parts[:-1]
-            if Path(path).is_relative_to(Path(__file__).parents[1]):
+            if Path(path).is_relative_to(Path(__file__).parents[2]):
                 break
             if not {"pymc", "pytensor", "numpy"} & set(folders) and "functools" not in path:
                 place = f"{Path(path).name} line {line}"

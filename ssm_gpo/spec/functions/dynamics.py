@@ -11,11 +11,11 @@ from pytensor.tensor.random.basic import NormalRV
 
 from ssm_gpo._errors import check_known, quoted, warn
 from ssm_gpo._types import Tensor
-from ssm_gpo.spec.graphs import depends_on, is_discrete, is_random, library_name
-from ssm_gpo.spec.shapes import static_shape
-from ssm_gpo.spec.symbols import Arguments, Symbols
-from ssm_gpo.spec.tracing import Traced, describe, trace
-from ssm_gpo.spec.whole import looks_whole
+from ssm_gpo.spec.functions.symbols import Arguments, Symbols
+from ssm_gpo.spec.functions.tracing import Traced, describe, trace
+from ssm_gpo.spec.graphs.questions import depends_on, is_discrete, is_random, library_name
+from ssm_gpo.spec.graphs.shapes import static_shape
+from ssm_gpo.spec.graphs.whole import looks_whole
 
 
 def check_state_names(where: str, initial: Traced, columns: Iterable[Any]) -> None:

@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.spec.graphs import is_discrete, is_random, library_name, replace
+from ssm_gpo.spec.graphs.questions import is_discrete, is_random, library_name, replace
 
 _KEEPS_WHOLE = {
     *("Add", "Sub", "Mul", "Neg", "Abs", "Sign", "Sqr", "Pow", "Mod", "IntDiv", "Clip", "Cast"),
