@@ -45,14 +45,17 @@ class ByNormals(Engine):
         return result
 
     def smoothed(self, draws: int, summaries: bool, tick: Tick) -> Estimates:
-        paths, moments = [], []
-        for member, share in enumerate(self._ensemble.shares(draws)):
-            own = self._smooth(member, share, self._ensemble.generator)
-            paths.append(own.paths)
+        shares, moments = self._ensemble.shares(draws), []
+        # Each row's draws lie together, since that is how they are made.
+        drawn = np.empty((len(self._program.timeline), self._program.width, draws))
+        paths = drawn.transpose(2, 0, 1)
+        for member, part in enumerate(np.split(paths, shares.cumsum()[:-1])):
+            own = self._smooth(member, len(part), self._ensemble.generator)
+            part[:] = own.paths
             moments += [own.marginals()] if summaries else []
             tick()
-        self._warn_if_flat(np.array([own[0] for own in paths]))
-        result = Estimates(self._by_state(np.concatenate(paths)))
+        self._warn_if_flat(paths[shares.cumsum() - 1])
+        result = Estimates(self._by_state(paths))
         if summaries:
             means, sds = np.swapaxes(moments, 0, 1)
             result.mean, result.sd = map(self._by_state, mixture_moments(means, sds))
