@@ -49,14 +49,10 @@ def with_source(series: Series, source: Source, earlier: Mapping[int, Earlier]) 
         for name, values in series.covariates.items()
         if name not in rows.covariates
     }
-    added = rows.covariates.keys() - series.columns.keys()
-    if earlier:
-        # Only a simulation from x_0 reads them, and the compiled model has no place for them.
-        rows, added = (
-            rows._replace(covariates={k: x for k, x in rows.covariates.items() if k not in added}),
-            set(),
-        )
-    columns = {name: pt.tensor(shape=rows.covariates[name].shape[1:]) for name in sorted(added)}
+    # The compiled model has no place for a further one. Only a simulation from x_0 reads it.
+    own = {k: x for k, x in rows.covariates.items() if k in series.columns or not earlier}
+    added = sorted(own.keys() - series.columns.keys())
+    columns = {name: pt.tensor(shape=own[name].shape[1:]) for name in added}
     changed: dict[str, Any] = {}
     if covariates is not None and _has_same_covariates(series, source):
         covariates = series.interpolated
@@ -68,7 +64,7 @@ def with_source(series: Series, source: Source, earlier: Mapping[int, Earlier]) 
         **changed,
         columns=series.columns | columns if columns else series.columns,
         observed=rows.observed,
-        covariates=rows.covariates | absent,
+        covariates=own | absent,
         timeline=rows.timeline,
         panel=rows.panel,
         interpolated=covariates,

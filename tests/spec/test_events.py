@@ -253,6 +253,16 @@ def test_events_that_are_hardly_meant_so(events, words):
         counting(range(1, 7), events)
 
 
+def test_later_events_are_judged_when_they_come():
+    first = counting([1, 2], {"time": [1, 3.5], "dose": [1, 1]})
+    earlier = ssm.filter_states({}, model=first, **QUIET)
+    with pytest.warns(ssm.SSMWarning, match=r"event at 3\.5 is between two steps"):
+        ssm.forecast({}, periods=2, model=first, **QUIET)
+    with pytest.warns(ssm.SSMWarning, match=r"event at 3\.5 is between two steps"):
+        later = ssm.with_data(pd.Series(0.0, [3, 4]), model=first)
+        ssm.filter_states({}, model=later, after=earlier, **QUIET)
+
+
 def test_events_that_reach_nobody_or_everybody():
     with pytest.warns(
         ssm.SSMWarning, match=r"at 1\.5 has no effect, since transition does not take"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ssm_gpo._errors import warn
 from ssm_gpo.spec.assembly import with_source
 from ssm_gpo.spec.data.labels import find_labels, label_text
 from ssm_gpo.spec.inputs.units import Units
@@ -47,7 +48,10 @@ def continued(series: Series, ending: str) -> Series:
     else:
         _check_clock(series.name, units, record)
     earlier = {k: _checked_end(series, source, k, *end) for k, end in last.items()}
-    return with_source(series, source, earlier)
+    result = with_source(series, source, earlier)
+    for doubt in source.schedule.doubts(result.timelines, source.needs, earlier):
+        warn(doubt)
+    return result
 
 
 def _counted_on(source: Source, last: dict[int, list[Any]]) -> Source:

@@ -62,7 +62,10 @@ class _Futures:
         if series.source is None:
             timeline = Stepping(past.max_length).timeline(labels, start, times)
         else:
-            timeline = series.source.schedule.timeline(position or 0, labels, start, times)
+            schedule, unit = series.source.schedule, position or 0
+            timeline = schedule.timeline(unit, labels, start, times)
+            for doubt in schedule.doubts({unit: timeline}, series.source.needs, [unit]):
+                self._doubts.setdefault("events", doubt)
         if (covariates := series.interpolated) is not None:
             covariates.check_span(position, covariates.late, start, times[-1], "the forecast")
         derived = _derived(series, position, timeline)

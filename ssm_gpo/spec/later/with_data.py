@@ -159,17 +159,16 @@ def _refuse_row_numbers(timed: TimedTable, source: Source) -> None:
     old, choice = source.data.units, timed.choice
     if choice.header is not None or choice.is_explicit or not old.axis.clock.has_distances:
         return
-    name, times = old.axis.index.name, choice.times
+    is_counted = choice.times is None
+    is_plain = is_counted or has_plain_integers(choice.times)
     if source.data.is_timed_by_column:
-        is_numbered, place = times is None or has_plain_integers(times), f"the column {name!r}"
+        is_refused, place = is_plain, f"the column {old.axis.index.name!r}"
+    elif has_plain_integers(old.axis.index):
+        # Both indexes may number the rows of one whole. With no index, only its first rows fit.
+        is_refused, place = is_counted and old.axis.times.min() != 0, "an index"
     else:
-        is_numbered = times is None or (has_plain_integers(times) and timed.table.is_positional)
-        # Plain integers in the first index may have numbered the rows of the same whole.
-        were_numbers = has_plain_integers(old.axis.index) and (
-            times is not None or not old.axis.times.min()
-        )
-        is_numbered, place = is_numbered and old.has_times and not were_numbers, "an index"
-    if is_numbered:
+        is_refused, place = is_plain and timed.table.is_positional, "an index"
+    if is_refused:
         raise ValueError(
             f"The model takes its time from {place}, which data lacks. Give it its times, as a "
             "named index or in a column that time= names."

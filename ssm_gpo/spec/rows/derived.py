@@ -80,11 +80,19 @@ class Schedule:
                 "lacks, so they have no effect. Correct the labels, or drop those rows."
             )
 
-    def doubts(self, timelines: Mapping[Any, Timeline], needs: Needs) -> list[str]:
-        """Of events that have no effect, or one that is hardly meant. The first of each kind."""
+    def doubts(
+        self, timelines: Mapping[Any, Timeline], needs: Needs, continued: Collection[int] = ()
+    ) -> list[str]:
+        """Of events that have no effect, or one that is hardly meant: the first of each kind.
+
+        Units that are `continued` have had their earlier events.
+        """
         found: dict[str, str] = {}
-        for position, timeline in timelines.items() if self.table else ():
-            found = self._doubts_of(position or 0, timeline, needs) | found
+        for key, timeline in timelines.items() if self.table else ():
+            own = self._doubts_of(key or 0, timeline, needs)
+            if (key or 0) in continued:
+                own.pop("early", None)
+            found = own | found
         return list(found.values())
 
     def _doubts_of(self, position: int, timeline: Timeline, needs: Needs) -> dict[str, str]:
@@ -103,7 +111,7 @@ class Schedule:
                     f"{self.units.axis.clock.describe(start)}. Move t0 before it; or to it, and "
                     "let initial take the amount as an argument."
                 )
-            unread = times[:0] if reader.in_steps else times[times > start]
+            unread = times[(times > start) & (times <= rows.times[-1]) & (not reader.in_steps)]
             if (unread := np.setdiff1d(unread, rows.times if reader.observed else [])).size:
                 found["unread"] = (
                     f"{first(unread)} has no effect, since transition does not take {name!r}."
