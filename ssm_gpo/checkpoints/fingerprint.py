@@ -23,7 +23,9 @@ LOWERING_VERSION = 3
 
 
 def data_digest(likelihood: Likelihood) -> str:
-    arrays = list(likelihood.data.values())
+    # A table of covariates counts as part of the model, as it does in stored checkpoints.
+    tables = {x for program in likelihood.compiled.programs for x in program.tables.values()}
+    arrays = [values for node, values in likelihood.data.items() if node not in tables]
     for program in likelihood.compiled.programs:
         timeline = program.timeline
         arrays += [timeline.times, timeline.counts, timeline.lengths]
@@ -40,6 +42,8 @@ def structure_digest(likelihood: Likelihood) -> str:
     parts: list[object] = [(name, node.shape) for name, node in compiled.parameters.items()]
     for program in compiled.programs:
         parts += _samplers(program, names)
+        tables = (likelihood.data[node].astype("<f8").tobytes() for node in program.tables.values())
+        parts += [_digest(tables)] if program.tables else []
     return _digest(repr(part).encode() for part in parts)
 
 

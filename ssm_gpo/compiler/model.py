@@ -184,6 +184,8 @@ class CompiledModel:
         for series, program in zip(self.series, self.programs, strict=True):
             columns = series.observed | series.covariates
             values |= {program.columns[name]: column for name, column in columns.items()}
+            if series.lookup is not None:
+                values |= {program.tables[key]: x for key, x in series.lookup.values.items()}
             if program.panel and program.unit:
                 values[program.unit] = np.asarray(float(program.panel.positions[0]))
         return values

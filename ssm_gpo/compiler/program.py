@@ -146,6 +146,8 @@ class Graphs:
     derive_branches: Callable[[], tuple[Sampler, Sampler]]
     # In a panel, the input that has the position of the unit.
     unit: Node | None = None
+    # The inputs that hold a table of covariates. They are large, and no run changes them.
+    tables: dict[str, Node] = field(default_factory=dict)
     # The observed variables whose lags are among the columns.
     lagged: tuple[str, ...] = ()
     # In a program that is derived from the user's: states by which a quasi filter does not sort.

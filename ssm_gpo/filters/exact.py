@@ -65,7 +65,8 @@ class Tables:
         self._function = GridFunction(self._outputs, _N_AXES, cases)
         nodes, n_cases = self._function.nodes, max(map(len, (fixed or {}).values()), default=1)
         by_row = {node for node in self._function.inputs if node.level == Level.ROW}
-        by_unit = {*by_row, *([program.unit] if program.unit else self._function.inputs)}
+        varying = set(self._function.inputs) - set(program.tables.values())
+        by_unit = {*by_row, *([program.unit] if program.unit else varying)}
         for node in nodes:
             for changing in (by_row, by_unit):
                 changing.update([] if changing.isdisjoint(node.inputs) else [node])

@@ -30,12 +30,13 @@ def with_covariates(
 
     `times` has the placeholders `t`, `dt` and `unit`.
     """
-    if covariates is None:
+    if covariates is None or covariates.lookup is None:
         return dict(functions)
     t, dt, unit = times
     result, needs = {}, source.needs.covariates
     for role, function in functions.items():
-        graphs = covariates.graphs(t - dt if role in STEPPING else t, unit)
+        time = t - dt if role in STEPPING else t
+        graphs = covariates.lookup.graphs(covariates.names, covariates.held, time, unit)
         result[role] = function.replaced({needs[name].symbol: x for name, x in graphs.items()})
     return result
 
@@ -54,11 +55,12 @@ def with_source(series: Series, source: Source, earlier: Mapping[int, Earlier]) 
     added = sorted(own.keys() - series.columns.keys())
     columns = {name: pt.tensor(shape=own[name].shape[1:]) for name in added}
     changed: dict[str, Any] = {}
-    if covariates is not None and _has_same_covariates(series, source):
-        covariates = series.interpolated
-    elif covariates is not None:
-        times = series.t, series.dt, series.unit
-        changed = with_covariates(source.needs.traced, source, covariates, times)
+    if covariates is not None and covariates.lookup is not None and series.lookup is not None:
+        if same_inputs := series.lookup.holding(covariates.lookup):
+            covariates = replace(covariates, lookup=same_inputs)
+        else:
+            times = series.t, series.dt, series.unit
+            changed = with_covariates(source.needs.traced, source, covariates, times)
     return replace(
         series,
         **changed,
@@ -71,18 +73,6 @@ def with_source(series: Series, source: Source, earlier: Mapping[int, Earlier]) 
         source=source,
         start_error=None,
         start_warnings=(),
-    )
-
-
-def _has_same_covariates(series: Series, source: Source) -> bool:
-    """Whether the table that the graphs hold serves these rows too."""
-    assert series.source is not None and series.interpolated is not None
-    old, new, knots = series.source.data.units, source.data.units, series.interpolated.knots
-    has_units = None in knots or (old.labels.equals(new.labels) and new.rows.keys() <= knots.keys())
-    return (
-        series.source.covariates is source.covariates
-        and old.axis.clock == new.axis.clock
-        and has_units
     )
 
 

@@ -20,6 +20,7 @@ from ssm_gpo.spec.graphs.questions import depends_on, is_discrete, moved_from
 from ssm_gpo.spec.names import lags_name
 from ssm_gpo.spec.panel import Panel, timelines_of
 from ssm_gpo.spec.rows.covariates import Covariates
+from ssm_gpo.spec.rows.lookup import Lookup
 from ssm_gpo.spec.rows.source import Source
 from ssm_gpo.spec.time.clocks import Clock, clock_of
 from ssm_gpo.spec.time.timeline import Timeline
@@ -55,7 +56,7 @@ class Series:
     unit: Tensor | None = None
     # The observed variables whose lags are among the covariates.
     lagged: tuple[str, ...] = ()
-    # What `covariates=` gave. The graphs hold its values, so it is only for checks and results.
+    # What `covariates=` gave, with the placeholders through which the graphs read it.
     interpolated: Covariates | None = None
     # What the rows were made from. A series that an earlier release pickled has none.
     source: Source | None = None
@@ -67,6 +68,15 @@ class Series:
     @property
     def timelines(self) -> dict[Any, Timeline]:
         return timelines_of(self.timeline, self.panel)
+
+    @property
+    def lookup(self) -> Lookup | None:
+        return self.interpolated.lookup if self.interpolated else None
+
+    @property
+    def tables(self) -> dict[str, Tensor]:
+        """The placeholders of the table of covariates, whose values are `lookup.values`."""
+        return self.lookup.inputs if self.lookup else {}
 
     @property
     def functions(self) -> list[Traced]:

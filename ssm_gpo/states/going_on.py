@@ -113,7 +113,8 @@ def _parameters_digest(ensemble: Ensemble, program: Program) -> str:
         nodes = toposort([*program.graphs(), *program.observation.values.values()])
         return [x for x in nodes if x.op == "input" and x.level == Level.PARAMETER]
 
-    used = set(program.once("parameter inputs", inputs, given=())) - {program.unit}
+    used = set(program.once("parameter inputs", inputs, given=()))
+    used -= {program.unit, *program.tables.values()}
     arrays = [ensemble.draws[name] for name in ensemble.compiled.parameters]
     arrays += [values for node, values in ensemble.data.items() if node in used]
     return hashlib.sha256(b"".join(np.asarray(x, "<f8").tobytes() for x in arrays)).hexdigest()

@@ -11,6 +11,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from oracles import QUIET, ar_data, kalman
+from scipy import stats
 
 import ssm_gpo as ssm
 from ssm_gpo.compiler import model as compiler
@@ -108,6 +109,29 @@ def test_nothing_is_compiled_again(kind, by, backend, work):
     assert not work
     assert_same(results(first, kind, backend), before)
     assert_same(found, results(build(kind, new, by=by), kind, backend))
+
+
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+@pytest.mark.parametrize("filter_type", ["kalman", "bootstrap"])
+def test_nor_is_a_new_table_of_covariates_until_it_outgrows_its_room(filter_type, backend, work):
+    def table(n_knots):
+        return pd.DataFrame({"u": np.cos(np.arange(n_knots) * n_knots)}, np.linspace(0, 9, n_knots))
+
+    def check(model, covariates):
+        options = {"filter_type": filter_type, "backend": backend, "n_particles": 16}
+        means = np.interp(y.index, covariates.index, covariates["u"])
+        right = stats.norm.logpdf(y, means).sum()
+        assert ssm.loglik({}, model=model, **options) == pytest.approx(right)
+
+    y, still = pd.Series([0.5, -1, 2], [1, 2, 3]), (lambda: {"x": 0.0}, lambda x: {"x": x})
+    with pm.Model() as first:
+        ssm.StateSpace("m", *still, lambda x, u: pm.Normal("y", x + u), data=y, covariates=table(5))
+    check(first, table(5))
+    for n_knots, is_compiled in ((4, False), (60, False), (500, True)):
+        work.clear()
+        check(ssm.with_data(None, covariates=table(n_knots), model=first), table(n_knots))
+        assert bool(work) == is_compiled
+    check(first, table(5))
 
 
 NEW_KINDS = {

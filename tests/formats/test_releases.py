@@ -1,6 +1,7 @@
 """Pickles name our modules, and hold paths and a Python version. So none is kept as a sample: each
 release is taken from the history, and makes them afresh."""
 
+import contextlib
 import io
 import os
 import pickle
@@ -78,6 +79,9 @@ def test_what_the_second_stored_still_works(tmp_path, monkeypatch):
     monkeypatch.delattr("ssm_gpo.fitting.objective.Objective._run")
     for name, filter_type in (("ponds", "auto"), ("swings", "guided")):
         model, path = getattr(second, name)(), folder / f"{name}.npz"
-        resumed = ssm.fit(model=model, checkpoint=path, filter_type=filter_type, **second.FIT)
+        # A table of covariates is now an input of the graphs, so their hash differs.
+        told = pytest.warns(ssm.SSMWarning, match="compiled this model in another way")
+        with told if name == "ponds" else contextlib.nullcontext():
+            resumed = ssm.fit(model=model, checkpoint=path, filter_type=filter_type, **second.FIT)
         before = az.from_netcdf(folder / f"{name}.nc")
         assert resumed["mle"]["s"].item() == pytest.approx(before["mle"]["s"].item())

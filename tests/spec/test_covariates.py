@@ -193,3 +193,10 @@ def test_the_trace_has_their_values_at_the_rows():
 def test_refusals_name_the_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_a_checkpoint_is_refused_under_other_covariates(tmp_path):
+    options = {"checkpoint": tmp_path / "fit.npz", "draws": 2, **QUIET}
+    ssm.fit(model=seen(Y, TABLE), **options)
+    with pytest.raises(ValueError, match="was written for another model"):
+        ssm.fit(model=seen(Y, TABLE.replace(4, 5)), **options)

@@ -46,7 +46,8 @@ def translate(series: Series, outer: list[Node], route: Route, row_kinds: RowKin
     )
     columns = inputs(series.columns, Level.ROW)
     t, dt = placeholder((), Level.ROW), placeholder((), Level.ROW)
-    bindings = _bindings(series, outer, states, columns, t, dt)
+    tables = inputs(series.tables, Level.PARAMETER)
+    bindings = _bindings(series, outer, states, columns, tables, t, dt)
     unit = None
     if series.unit is not None:
         unit = bindings[series.unit] = placeholder((), Level.PARAMETER)
@@ -76,6 +77,7 @@ def translate(series: Series, outer: list[Node], route: Route, row_kinds: RowKin
         dt=dt,
         panel=series.panel,
         unit=unit,
+        tables=tables,
         lagged=series.lagged,
         initial=_sampler(series.initial, lowering(), states),
         transition=_sampler(series.transition, lowering(), states),
@@ -96,7 +98,9 @@ def with_gaps(
     program: Program, series: Series, outer: list[Node], route: Route, gaps: frozenset[str]
 ) -> Program:
     """The program with its observation's density translated again, to allow for these gaps."""
-    bindings = _bindings(series, outer, program.states, program.columns, program.t, program.dt)
+    bindings = _bindings(
+        series, outer, program.states, program.columns, program.tables, program.t, program.dt
+    )
     if series.unit is not None and program.unit is not None:
         bindings[series.unit] = program.unit
     graphs = _given_data(series, program.columns, gaps, partial(Lowering, bindings, route))
@@ -108,6 +112,7 @@ def _bindings(
     outer: list[Node],
     states: dict[str, Node],
     columns: dict[str, Node],
+    tables: dict[str, Node],
     t: Node,
     dt: Node,
 ) -> dict[Tensor, Node]:
@@ -117,6 +122,7 @@ def _bindings(
         **dict(zip(series.outer, outer, strict=True)),
         **{series.states[name]: node for name, node in states.items()},
         **{series.columns[name]: node for name, node in columns.items()},
+        **{series.tables[name]: node for name, node in tables.items()},
     }
 
 

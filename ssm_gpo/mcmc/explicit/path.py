@@ -27,6 +27,8 @@ from ssm_gpo.traces.unit_grid import UnitGrid
 def add_explicit_path(series: Series, outer: Sequence[Tensor], prefix: str, time: str) -> None:
     """`outer` has the model's variables for the series' placeholders; `time` is a dimension."""
     constants = dict(zip(series.outer, outer, strict=True))
+    if series.lookup is not None:
+        constants |= {series.tables[k]: pt.constant(x) for k, x in series.lookup.values.items()}
     timeline, shown = series.timeline, np.flatnonzero(series.timeline.shown_rows)
     paths = _path(series, constants, _initial(series, constants, prefix), prefix)
     by_row = _inputs(series, np.arange(len(timeline)), timeline.times)

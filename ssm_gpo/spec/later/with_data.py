@@ -51,8 +51,7 @@ def with_data(
     time : str, optional
         The column or index level that is the time, if it is not where the first data had it.
     covariates, events : table, optional
-        In place of the model's own. A table of covariates is part of the compiled code, so a new
-        one is compiled.
+        In place of the model's own.
     t0 : optional
         The time of x_0, in place of the model's own.
 

@@ -1,17 +1,16 @@
 """`covariates=`: a table on a time axis of its own, interpolated linearly or held."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-import pytensor.tensor as pt
 
 from ssm_gpo._errors import check_choice, check_known, quoted
-from ssm_gpo._types import Array, Tensor
+from ssm_gpo._types import Array
 from ssm_gpo.spec.data.labels import shown
 from ssm_gpo.spec.inputs.side_tables import Knots
+from ssm_gpo.spec.rows.lookup import Lookup
 from ssm_gpo.spec.rows.source import Source
 from ssm_gpo.spec.time.axis import TimeAxis, shortest_gap
 from ssm_gpo.spec.time.rounding import written_rounding
@@ -21,8 +20,6 @@ _INTERPOLATIONS = ("linear", "hold")
 # A time may miss a knot by this share of its size, as one does that was saved with ten digits. But
 # it may not miss by more than this share of the interval.
 _ROUNDING, _MOST_ROUNDING = 1e-9, 1e-3
-# A lookup cuts the span into so many even buckets for each interval, and searches within one.
-_BUCKETS_PER_INTERVAL = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +30,7 @@ class Covariates:
     `late` has the names that `transition` or `observation` takes, which a forecast needs.
     `held` has those that keep their value until the next knot.
     `rounding` is how far the data's times and the table's may differ by the way they were held.
+    `lookup` is what the graphs read. In an earlier release's pickle they hold the values instead.
     """
 
     axis: TimeAxis
@@ -40,6 +38,7 @@ class Covariates:
     late: Collection[str]
     held: Collection[str] = ()
     rounding: float = 0.0
+    lookup: Lookup | None = None
 
     @property
     def names(self) -> list[str]:
@@ -91,35 +90,6 @@ class Covariates:
 
         return {name: np.concatenate([own(k, name) for k in timelines]) for name in self.names}
 
-    def graphs(self, time: Tensor, unit: Tensor | None) -> dict[str, Tensor]:
-        """Each column at a symbolic time. It is arithmetic and indexing, which the kernel runs."""
-        tables = list(self.knots.values())
-        which: Any = 0
-        if None not in self.knots:
-            assert unit is not None
-            numbers = pd.Index(list(self.knots)).get_indexer(range(max(self.knots) + 1))
-            which = _entry(numbers.clip(0), unit)
-        times = np.concatenate([x.times for x in tables])
-        # A step that starts on a knot must get its value, though `t - dt` may round to just before.
-        late = time + max(self.slack(x.times) for x in tables)
-        _, last_knot = (
-            _locate([x.times for x in tables], late, which) if self.held else (None, None)
-        )
-        time, knot = _locate([x.times for x in tables], time, which)
-        # After a table's last knot there is no interval, and the share of one is zero.
-        gaps = np.concatenate([np.diff(x.times, append=np.inf) for x in tables])
-        share = (time - _entry(times, knot)) / _entry(gaps, knot)
-
-        def interpolated(name: str) -> Tensor:
-            # A gap is only where nothing reads it.
-            columns = [np.nan_to_num(x.columns[name]) for x in tables]
-            if name in self.held:
-                return _entry(np.concatenate(columns), last_knot)
-            rises = np.concatenate([np.diff(x, axis=0, append=x[-1:]) for x in columns])
-            return _entry(np.concatenate(columns), knot) + share * _entry(rises, knot)
-
-        return {name: interpolated(name) for name in self.names}
-
 
 def held_columns(interpolation: Any, names: Collection[str]) -> list[str]:
     """`interpolation` is one kind for all the covariates in use, or a dict of kinds by name."""
@@ -151,7 +121,9 @@ def read_covariates(source: Source) -> Covariates | None:
     gaps = [shortest_gap(own.axis, own.positions) for own in both]
     shortest = min(*gaps, source.schedule.stepping.max_length or np.inf)
     rounding = sum(written_rounding(own.axis, shortest) for own in both)
-    return Covariates(units.axis, knots, late, held, rounding)
+    covariates = Covariates(units.axis, knots, late, held, rounding)
+    slack = max(covariates.slack(own.times) for own in knots.values())
+    return replace(covariates, lookup=Lookup.of(knots, slack))
 
 
 def check_spans(
@@ -175,29 +147,3 @@ def check_spans(
             covariates.check_span(position, at_start, start, start, "the series, from t0,")
         except ValueError as error:
             raise StartError(error) from None
-
-
-def _locate(tables: list[Array], time: Tensor, which: Any) -> tuple[Tensor, Tensor]:
-    """The time, kept within table number `which`; and the last knot up to it, among all tables'."""
-    counts = np.array([_BUCKETS_PER_INTERVAL * (len(x) - 1) + 1 for x in tables])
-    lows, highs = np.array([x[[0, -1]] for x in tables]).T
-    densities = (counts - 1) / np.where(highs > lows, highs - lows, 1.0)
-    ends, firsts, crowd = np.cumsum([len(x) for x in tables]), [], 1
-    for own, count, density, end in zip(tables, counts, densities, ends, strict=True):
-        buckets = np.floor((own - own[0]) * density)
-        firsts.append(end - len(own) + (buckets.searchsorted(np.arange(count)) - 1).clip(0))
-        crowd = max(crowd, int(np.bincount(buckets.astype(int)).max()))
-    low, last, times = _entry(lows, which), _entry(ends - 1, which), np.concatenate(tables)
-    time = pt.clip(time, low, _entry(highs, which))
-    bucket = pt.floor((time - low) * _entry(densities, which))
-    knot = _entry(np.concatenate(firsts), _entry(np.cumsum(counts) - counts, which) + bucket)
-    for power in reversed(range(crowd.bit_length())):
-        later = pt.minimum(knot + 2**power, last)
-        knot = pt.switch(_entry(times, later) <= time, later, knot)
-    return time, knot
-
-
-def _entry(values: Array, position: Any) -> Tensor:
-    if isinstance(position, int):
-        return pt.constant(values[position], dtype="float64")
-    return pt.constant(values.astype(float))[position.astype("int64")]
