@@ -105,3 +105,25 @@ def test_dates_alone_as_the_scenario():
     assert list(
         ahead(brownian(pd.Series(Y, days[:6])), None, scenario=days[7:])["time"].values
     ) == list(days[7:])
+
+
+def test_an_index_that_knows_its_holidays():
+    days = pd.bdate_range("2021-12-06", periods=18, freq="C", holidays=["2021-12-24"])
+    assert times_after(days[:12], 6) == list(days[12:])
+    assert times_after(days[13:14]) == list(days[14:17])
+
+
+@pytest.mark.parametrize("frequency", ["B", "ME"])
+@pytest.mark.parametrize("rows", [slice(10, 14), slice(23, 24)])
+def test_a_few_new_rows_keep_the_first_calendar(frequency, rows):
+    dates = pd.date_range("2021-03-01", periods=30, freq=frequency)
+    series = pd.Series(0.0, list(dates))
+    later = ssm.with_data(series.iloc[rows], model=stepwise(series.iloc[:10]))
+    assert list(ahead(later)["time"].values) == list(dates[rows.stop :][:3])
+
+
+def test_new_rows_of_another_calendar_keep_their_own():
+    first = stepwise(pd.Series(0.0, pd.date_range("2020", periods=12, freq="MS")))
+    days = pd.date_range("2021", periods=6)
+    later = ssm.with_data(pd.Series(0.0, days[:3]), model=first)
+    assert list(ahead(later)["time"].values) == list(days[3:])

@@ -112,6 +112,19 @@ def test_a_filter_goes_on_between_the_events(cut):
     np.testing.assert_allclose(later["x_mean"], right[cut:])
 
 
+def test_a_dose_that_is_entered_after_its_row_was_filtered():
+    first = noisy(Y.iloc[:3], DOSES.drop(3.5))
+    earlier = ssm.filter_states({"s": 1}, model=first, **QUIET)
+    options = {"after": earlier, **QUIET}
+    ssm.filter_states(
+        {"s": 1}, model=ssm.with_data(Y.iloc[3:], events=DOSES.iloc[3:], model=first), **options
+    )
+    with pytest.warns(ssm.SSMWarning, match=r"event at 3\.5 has no effect, since the earlier rows"):
+        ssm.filter_states(
+            {"s": 1}, model=ssm.with_data(Y.iloc[3:], events=DOSES, model=first), **options
+        )
+
+
 def test_a_trace_and_the_explicit_model():
     model = noisy()
     fit = ssm.fit(model=model, use_prior=True, draws=4, **QUIET)
@@ -282,6 +295,7 @@ def test_events_that_reach_nobody_or_everybody():
         ssm.SSMWarning, match="events has rows for id 'a', 'b', which the model lacks"
     ):
         ssm.with_data(table.assign(id=["c", "d"]), model=model)
+    assert ssm.with_data(table.assign(id=["a", "d"]), model=model).coords["id"] == ("a", "d")
 
 
 def lagging(data, table, **options):

@@ -216,6 +216,37 @@ def test_a_filter_goes_on_over_a_week_with_no_observation():
         loglik(empty)
 
 
+def filtered(model, after=None):
+    params = {variable.name: 1 for variable in model.free_RVs}
+    return ssm.filter_states(params, model=model, after=after, draws=1, **QUIET)
+
+
+def test_units_are_known_again_when_their_numbers_have_become_floats():
+    first = stepwise(plots([1, 2]).query("time < 3"), by="plot")
+    earlier, new = filtered(first), plots([1.0, 2.0, 3.0]).query("time >= 3")
+    found = filtered(ssm.with_data(new, model=first), earlier)["loglik"].sum("time")
+    np.testing.assert_allclose(found, [exact(1) - exact(1, Y[:3])] * 2 + [exact(1, Y[3:])])
+
+
+def test_a_unit_whose_first_rows_were_too_few_must_bring_them_again():
+    table = plots("pq").query("plot == 'p' or time > 1")
+    with pm.Model() as first:
+        seen = lambda y_lags: pm.Normal("y", y_lags[1])  # noqa: E731
+        still = lambda: {"x": 0.0}, lambda x: {"x": x}
+        ssm.StateSpace("m", *still, seen, data=table.query("time < 4"), by="plot", lags={"y": 2})
+    earlier = filtered(first)
+    with pytest.raises(ValueError, match="earlier rows for plot 'q' were too few for its lags"):
+        filtered(ssm.with_data(table.query("time >= 4"), model=first), earlier)
+    later = filtered(ssm.with_data(table.query("time >= 4 or plot == 'q'"), model=first), earlier)
+    np.testing.assert_allclose(later["loglik"].sum("time"), stats.norm.logpdf(Y[4:], Y[2:4]).sum())
+
+
+def test_the_start_of_a_new_unit_with_one_row_is_a_guess():
+    first = brownian(plots("p")[:5], by="plot")
+    with pytest.warns(ssm.SSMWarning, match="one row alone for plot 'q'.*t0="):
+        filtered(ssm.with_data(plots("pq").query("time == 5"), model=first), filtered(first))
+
+
 def test_several_series_go_by_name():
     with pm.Model() as first:
         s = pm.HalfNormal("s")

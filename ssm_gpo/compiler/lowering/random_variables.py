@@ -54,7 +54,10 @@ def draw(
     elif size.op == "constant":
         batch = tuple(int(length) for length in size.attribute)
     else:
-        raise ValueError(f"The shape of a {op.name} variable must be fixed, not computed.")
+        raise ValueError(
+            f"The shape of a {op.name} variable must be fixed, not computed. Draw the most "
+            "elements that there can be, and keep some with pm.math.switch."
+        )
     inherited = [
         reduce("and", broadcast(mask, x.shape), range(-len(core), 0)) if core else mask
         for x, core, masks in zip(arguments, cores, incoming[2:], strict=True)

@@ -38,12 +38,13 @@ def shown(label: Any) -> str:
 
 
 def label_text(label: Any) -> str:
-    """As a trace or a file would give it back: a period is its start, and a date has no zone."""
+    """As from a trace or a file: a period is its start, a date has no zone, 7.0 is 7."""
     if isinstance(label, pd.Period):
         label = label.start_time
     if isinstance(label, datetime.date | np.datetime64):
         return str(pd.Timestamp(label).tz_localize(None)).removesuffix(" 00:00:00")
-    return str(label)
+    is_whole = isinstance(label, float | np.floating) and float(label).is_integer()
+    return str(int(label) if is_whole else label)
 
 
 def find_labels(wanted: Collection[Any], labels: pd.Index) -> list[int | None]:

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,20 +17,38 @@ from ssm_gpo.spec.rows.source import Source
 from ssm_gpo.spec.series import Series
 
 
-def ending_of(series: Series, earlier: str | None = None) -> str:
-    """As JSON: the clock, and each unit's last time and the lags of the row after it.
+class _End(NamedTuple):
+    """Of one unit: its last time, as `t` and as text; the next row's lags; its events so far."""
 
-    Units of the ending `earlier` that have no rows here are kept.
+    time: float
+    label: str
+    lags: dict[str, Any]
+    events: list[str]
+
+
+def ending_of(series: Series, earlier: str | None = None) -> str:
+    """As JSON: the clock, an `_End` for each unit, and the units that are still waiting.
+
+    A unit waits while `lags` conditions on all its rows, and the record has its first time. Units
+    of the ending `earlier` that have no rows here are kept.
     """
-    units = {} if earlier is None else json.loads(earlier)["units"]
-    rows = {None: slice(0, len(series.timeline))} if series.panel is None else series.panel.rows
+    record = {"units": {}, "waiting": {}} if earlier is None else json.loads(earlier)
+    ends, source, panel = record["units"], series.source, series.panel
     for position, timeline in series.timelines.items():
-        last = rows[position].stop - 1
-        lags = {name: series.next_lags(name, last).tolist() for name in series.lagged}
-        label = "" if series.panel is None else label_text(series.panel.labels[position])
-        units[label] = [float(timeline.times[-1]), label_text(timeline.index[-1]), lags]
-    clock = series.source and series.source.data.units.axis.clock
-    return json.dumps({"zero": clock and clock.zero, "unit": clock and clock.unit, "units": units})
+        last = len(timeline) - 1 if panel is None else panel.rows[position].stop - 1
+        name, time = _name(series, position), float(timeline.times[-1])
+        lags = {column: series.next_lags(column, last).tolist() for column in series.lagged}
+        events = {*(source.schedule.past(position or 0, time) if source else ())}
+        events |= {*(_End(*ends[name]).events if name in ends else ())}
+        ends[name] = _End(time, label_text(timeline.index[-1]), lags, sorted(events))
+    if source is not None and panel is not None:
+        units = source.data.units
+        firsts = {
+            _name(series, k): float(units.axis.times[rows[0]]) for k, rows in units.rows.items()
+        }
+        record["waiting"] = {k: x for k, x in (firsts | record["waiting"]).items() if k not in ends}
+    clock = source and source.data.units.axis.clock
+    return json.dumps(record | {"zero": clock and clock.zero, "unit": clock and clock.unit})
 
 
 def continued(series: Series, ending: str) -> Series:
@@ -38,27 +56,77 @@ def continued(series: Series, ending: str) -> Series:
     source, record = series.source, json.loads(ending)
     if source is None or record["zero"] is None:
         raise ValueError("A model that an earlier release pickled cannot go on. Build it again.")
-    units, ends = source.data.units, list(record["units"].values())
+    units = source.data.units
     if (units.by is None) != (list(record["units"]) == [""]):
         raise ValueError(f"Only one of {series.name!r} and the earlier result is a panel.")
-    places = [0] if units.by is None else find_labels(units.labels, pd.Index(list(record["units"])))
-    last = {k: ends[places[k]] for k in units.rows if places[k] is not None}  # type: ignore[index]
+    last = {k: _End(*end) for k, end in _by_position(units, record["units"]).items()}
     if not units.has_times or not units.axis.clock.has_distances:
         source = _counted_on(source, last)
     else:
         _check_clock(series.name, units, record)
-    earlier = {k: _checked_end(series, source, k, *end) for k, end in last.items()}
+    _check_waiting(source.data.units, _by_position(units, record["waiting"]))
+    earlier = {k: _checked_end(series, source, k, end) for k, end in last.items()}
     result = with_source(series, source, earlier)
     for doubt in source.schedule.doubts(result.timelines, source.needs, earlier):
         warn(doubt)
+    _warn_of_late_events(source, last)
+    _warn_of_guessed_start(source, units.rows.keys() - last.keys())
     return result
 
 
-def _counted_on(source: Source, last: dict[int, list[Any]]) -> Source:
+def _name(series: Series, position: int | None) -> str:
+    return "" if series.panel is None else label_text(series.panel.labels[position])
+
+
+def _by_position(units: Units, by_name: dict[str, Any]) -> dict[int, Any]:
+    """For the units that have rows."""
+    labels, entries = [""] if units.by is None else units.labels, list(by_name.values())
+    places = find_labels(labels, pd.Index(list(by_name)))
+    return {k: entries[place] for k in units.rows if (place := places[k]) is not None}
+
+
+def _check_waiting(units: Units, first_times: dict[int, float]) -> None:
+    for position, first in first_times.items():
+        complaint = (
+            f"The earlier rows{units.whose(position)} were too few for its lags, so no filter has "
+            "taken them. Give them again, before its new rows."
+        )
+        if not units.has_times or not units.axis.clock.has_distances:
+            warn(complaint)
+        elif units.axis.times[units.rows[position][0]] > first:
+            raise ValueError(complaint)
+
+
+def _warn_of_late_events(source: Source, last: dict[int, _End]) -> None:
+    units = source.data.units
+    for position, end in last.items() if source.events else ():
+        past = source.schedule.past(position, end.time)
+        if late := [past[key] for key in past.keys() - set(end.events)]:
+            warn(
+                f"The event at {units.axis.clock.describe(min(late))}{units.whose(position)} has "
+                f"no effect, since the earlier rows, up to {end.label}, were filtered without it. "
+                "Filter all the rows again."
+            )
+            return
+
+
+def _warn_of_guessed_start(source: Source, new: set[int]) -> None:
+    """By default a unit starts one of its own gaps before its first row."""
+    units, options, needs = source.data.units, source.options, source.needs
+    is_timed = needs.time_arguments or needs.covariates or options.dt is not None
+    alone = sorted(position for position in new if len(units.rows[position]) == 1)
+    if alone and is_timed and units.has_times and options.t0 is None and not needs.lead.rows:
+        warn(
+            f"There is one row alone{units.whose(alone[0])}, which is new, so its start is a guess "
+            "that later rows might have changed. Give with_data a t0=."
+        )
+
+
+def _counted_on(source: Source, last: dict[int, _End]) -> Source:
     """Rows with no times of their own are the next ones."""
     units = source.data.units
     offsets = np.zeros(len(units.labels))
-    for position, (time, label, _) in last.items():
+    for position, (time, label, *_) in last.items():
         offsets[position] = time + 1
         if units.has_times and label in map(label_text, units.axis.index[units.rows[position]]):
             _refuse_overlap(units, position, label, label)
@@ -78,9 +146,8 @@ def _check_clock(name: str, units: Units, record: dict[str, Any]) -> None:
         )
 
 
-def _checked_end(
-    series: Series, source: Source, position: int, time: float, label: str, lags: dict[str, Any]
-) -> Earlier:
+def _checked_end(series: Series, source: Source, position: int, end: _End) -> Earlier:
+    time, label, lags, _ = end
     units, rounding = source.data.units, source.schedule.stepping.rounding
     first = units.rows[position][0]
     if units.axis.times[first] <= time + rounding:

@@ -1,6 +1,7 @@
 """The times and the columns of a forecast."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -8,12 +9,13 @@ import pandas as pd
 
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array
+from ssm_gpo.spec.data.labels import find_labels
 from ssm_gpo.spec.later.kinds import check_rest
 from ssm_gpo.spec.later.scenario import Scenario, read_scenarios
 from ssm_gpo.spec.names import ROW_START, is_storable, lags_name
 from ssm_gpo.spec.rows.derived import derived_columns
 from ssm_gpo.spec.series import Series
-from ssm_gpo.spec.time.following import Following, following_times
+from ssm_gpo.spec.time.following import Following, following_times, on_calendar_of
 from ssm_gpo.spec.time.parsing import is_labels
 from ssm_gpo.spec.time.timeline import Stepping, Timeline
 
@@ -79,7 +81,7 @@ class _Futures:
         """The labels of the future rows, and their values of `t`."""
         past, clock = self._pasts[position], self._series.clock
         if scenario.times is None:
-            labels, times, is_sure = self._next(past.index, periods)
+            labels, times, is_sure = self._next(position, periods)
             if not is_sure:
                 self._doubts.setdefault("pattern", _no_pattern(self._series, position, labels))
         elif (times := clock.adopt(scenario.times)) is None:
@@ -91,14 +93,19 @@ class _Futures:
             return labels, past.times[-1] + np.arange(1.0, periods + 1)
         if not np.all(np.diff(later, prepend=last) > 0):
             _refuse_times(labels, past.index)
-        if scenario.may_be_row_numbers and np.any(times != self._next(past.index, periods).times):
+        if scenario.may_be_row_numbers and np.any(times != self._next(position, periods).times):
             self._doubts["numbers"] = (
                 f"The index of scenario is taken for its times. If it is, name it "
                 f"{past.index.name!r}. If it only numbers the rows, use reset_index(drop=True)."
             )
         return labels, later + (past.times[-1] - last)
 
-    def _next(self, past: pd.Index, periods: int) -> Following:
+    def _next(self, position: int | None, periods: int) -> Following:
+        past, first = self._pasts[position].index, self._first_times(position)
+        # A few new rows show less of the calendar than the model's first data did.
+        is_less = first is not None and len(past) < len(first)
+        if is_less and (found := on_calendar_of(first, past, periods, self._series.clock)):
+            return found
         # A unit with one row has no frequency of its own.
         if len(past) == 1 < len(self._longest) and not is_labels(past):
             past = _with_earlier_times(past, self._longest)
@@ -106,6 +113,20 @@ class _Futures:
         if key not in self._following:
             self._following[key] = following_times(past, periods, self._series.clock)
         return self._following[key]
+
+    def _first_times(self, position: int | None) -> pd.Index | None:
+        """Of this unit in the model's first data, if these rows are from `with_data`."""
+        source = self._series.source
+        if source is None or (first := source.first_units) is None:
+            return None
+        rows = first.rows.get(self._first_positions[position or 0])
+        return None if rows is None else first.axis.index.take(rows)
+
+    @cached_property
+    def _first_positions(self) -> list[Any]:
+        source = self._series.source
+        assert source is not None and source.first_units is not None
+        return find_labels(source.data.units.labels, source.first_units.labels)
 
 
 def _refuse_times(given: pd.Index, past: pd.Index) -> NoReturn:

@@ -102,7 +102,8 @@ def _on_other_rows(
         source = replace(source, options=source.options._replace(t0=per_unit(t0)))
     if data is not None:
         timed = _timed(series, source, model, data, time)
-        source = replace(source, data=read_data(timed, source.needs, source.options))
+        data = read_data(timed, source.needs, source.options)
+        source = replace(source, data=data, first_units=source.first_units or source.data.units)
     for option, table in (("covariates", covariates), ("events", events)):
         if table is None:
             continue
@@ -113,7 +114,7 @@ def _on_other_rows(
             source, **dict[str, Any]({option: read_side_table(side, needed, source.data.units)})
         )
     if events is not None or not source.data.units.labels.equals(labels):
-        source.schedule.warn_of_strangers()
+        source.schedule.warn_of_strangers(labels)
     try:
         result = with_source(series, source, {})
         doubts = [*start_doubts(result), *doubt_of_renumbering(series, result)]

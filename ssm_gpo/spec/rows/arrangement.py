@@ -51,7 +51,7 @@ def arrange(source: Source, earlier: Mapping[int, Earlier]) -> Rows:
         # Rows that are conditioned on stay only if a transition leads to them.
         rows = rows[units.axis.times[rows[:n_given]].searchsorted(start, "right") :]
         times = units.axis.times[rows]
-        own = schedule.timeline(position, units.axis.index[rows], start, times)
+        own = schedule.timeline(position, units.axis.index.take(rows), start, times)
         timelines[position] = own
         orders.append(rows[times.searchsorted(own.times)])
     stepping.check_count(sum(own.counts.sum() for own in timelines.values()))

@@ -14,7 +14,7 @@ import pandas as pd
 
 from ssm_gpo._errors import quoted, warn
 from ssm_gpo._types import Array
-from ssm_gpo.spec.data.labels import find_labels
+from ssm_gpo.spec.data.labels import as_labels, find_labels
 from ssm_gpo.spec.inputs.side_tables import Knots, SideColumns
 from ssm_gpo.spec.inputs.units import Units
 from ssm_gpo.spec.names import AMOUNT, AT_START, RESET, ROW_END, ROW_START
@@ -23,6 +23,8 @@ from ssm_gpo.spec.time.timeline import Stepping, Timeline
 
 # A message names so many labels at most.
 _MOST_NAMED = 5
+# Two events are one if they agree to so many digits.
+_KEY_DIGITS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +71,25 @@ class Schedule:
                     total[0] = total[1]
         return totals
 
-    def warn_of_strangers(self) -> None:
+    def past(self, position: int, end: float) -> dict[str, float]:
+        """The times of a unit's events up to `end`, by a key that tells their amounts too."""
+        if (own := self._events_of(position, end, np.empty(0))) is None:
+            return {}
+        amounts = np.hstack(
+            [x.reshape(len(x), np.prod(x.shape[1:], dtype=int)) for x in own.columns.values()]
+        )
+        rows = np.column_stack([own.times, amounts])[own.times <= end]
+        texts = (" ".join(f"{x:.{_KEY_DIGITS}g}" for x in row) for row in rows)
+        return dict(zip(texts, rows[:, 0].tolist(), strict=True))
+
+    def warn_of_strangers(self, former: Collection[Any] = ()) -> None:
+        """`former` has the labels of earlier data, which may only pause while others go on."""
         own = self.table and self.table.units
         if own is None or own.by is None:
             return
         places = find_labels(own.labels, self.units.labels)
+        if len(former) and any(place is not None for place in places):
+            places = find_labels(own.labels, as_labels([*self.units.labels, *former]))
         if strangers := [x for x, at in zip(own.labels, places, strict=True) if at is None]:
             warn(
                 f"events has rows for {own.by} {quoted(strangers[:_MOST_NAMED])}, which the model "

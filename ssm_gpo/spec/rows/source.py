@@ -53,6 +53,8 @@ class Source:
     data: Data
     covariates: SideColumns | None
     events: SideColumns | None
+    # After `with_data`: the units and times of the model's first data, whose calendar may go on.
+    first_units: Units | None = None
 
     @cached_property
     def schedule(self) -> Schedule:

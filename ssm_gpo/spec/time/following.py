@@ -20,6 +20,8 @@ _USELESS = 0.5
 # Gaps between numbers that differ by a smaller share are the same, as are months in decimal years.
 _SAME_GAP = 0.12
 _LONGEST_MONTH = 31 * DAY
+# A calendar is not carried over more of its dates than this, which would take long.
+_MOST_BETWEEN = 100_000
 
 
 class Following(NamedTuple):
@@ -53,6 +55,29 @@ def following_times(past: pd.Index, periods: int, clock: Clock) -> Following:
         # No thirteenth month follows 202312.
         is_sure &= not packed_layout(past) or bool(packed_layout(index))
     return Following(index, index, is_sure)
+
+
+def on_calendar_of(first: pd.Index, past: pd.Index, periods: int, clock: Clock) -> Following | None:
+    """After `past`, if those are later dates in the calendar that the dates `first` follow."""
+    if (
+        not isinstance(first, pd.DatetimeIndex | pd.PeriodIndex)
+        or first.dtype.kind != past.dtype.kind
+    ):
+        return None
+    own, later = clock.positions(first), clock.positions(past)
+    if own is None or later is None or later[-1] <= own[-1]:
+        return None
+    # As many as the shortest gap would put before the last row.
+    count = np.ceil((later[-1] - own[-1]) / np.diff(own).min())
+    if count > _MOST_BETWEEN:
+        return None
+    found = following_times(first, int(count) + periods + 1, clock)
+    ahead = clock.positions(found.times)
+    assert ahead is not None
+    if not found.is_sure or not np.isin(later[later > own[-1]], ahead).all():
+        return None
+    chosen = slice(start := int(ahead.searchsorted(later[-1], "right")), start + periods)
+    return Following(found.labels[chosen], found.times[chosen], is_sure=True)
 
 
 def _usual_gap(gaps: Array) -> tuple[Array, bool]:
