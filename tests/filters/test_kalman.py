@@ -4,9 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from oracles import BACKENDS, QUIET, kalman, one_series
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import ssm_gpo as ssm
 from ssm_gpo.filters.kalman import loop
@@ -154,3 +155,23 @@ def test_quantiles_of_members_with_no_spread():
     means, sds = np.array([[1.0, 0, np.nan], [2, 0, 1], [4, 0, 1]]), np.zeros((3, 3))
     found = mixture_quantiles(means, sds, np.array([0.1, 0.5, 0.9]))
     np.testing.assert_allclose(found, [[1, 0, np.nan], [2, 0, np.nan], [4, 0, np.nan]])
+
+
+@pytest.mark.parametrize("size", [1, 4, 11])
+def test_a_stationary_start_against_scipy(size):
+    rng = np.random.default_rng(size)
+    A, root = rng.normal(size=(2, size, size))
+    A *= 0.999 / np.abs(np.linalg.eigvals(A)).max()
+    y = rng.normal(size=(1, size))
+    with pm.Model():
+        covariance = pt.linalg.solve_discrete_lyapunov(pm.Flat("A", shape=A.shape), root @ root.T)
+        ssm.StateSpace(
+            "m",
+            lambda: pm.MvNormal("x", np.zeros(size), covariance),
+            lambda x: {"x": x},
+            lambda x: pm.Normal("y", x),
+            data={"y": y},
+        )
+        found = ssm.loglik({"A": A})
+    right = linalg.solve_discrete_lyapunov(A, root @ root.T, method="bilinear") + np.eye(size)
+    assert found == pytest.approx(stats.multivariate_normal.logpdf(y, cov=right))

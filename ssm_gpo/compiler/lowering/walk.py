@@ -39,6 +39,8 @@ from ssm_gpo.spec.graphs.questions import is_data, is_generator, library_name, o
 Lowered = tuple[list[Any], Conditions]
 # A Blockwise operation is written out for each element of a batch up to this size.
 _MAX_UNROLLED = 64
+# A Lyapunov equation as one system costs the sixth power of the states. SciPy has this limit too.
+_MOST_LYAPUNOV_STATES = 9
 _VIEWS = ("DeepCopyOp", "ScalarFromTensor", "SpecifyShape", "TensorFromScalar", "ViewOp")
 
 
@@ -124,7 +126,8 @@ class Lowering:
             draw, conditions = random_variables.draw(self, node, inputs, incoming)
             return [(None if is_generator(x) else draw, conditions) for x in node.outputs]
         if isinstance(op, OpFromGraph):
-            return self._inner_graph(node, op.inner_inputs, op.inner_outputs, inputs, incoming)
+            symbols, results = _small_lyapunov(op, inputs) or (op.inner_inputs, op.inner_outputs)
+            return self._inner_graph(node, symbols, results, inputs, incoming)
         if isinstance(op, CheckAndRaise):
             return [(inputs[0], joined(incoming[0], self._checked(node, inputs[0])))]
         if library_name(op) == "IfElse" and is_fixed and (branches := _if_else(inputs, incoming)):
@@ -261,3 +264,19 @@ def _if_else(inputs: list[Node], incoming: list[Conditions]) -> list[tuple[Any, 
         conditions = joined(as_scalars(incoming[0]), chosen(test, incoming[a], incoming[b]))
         results.append((where(test, inputs[a], inputs[b]), conditions))
     return results
+
+
+def _small_lyapunov(op: Any, inputs: list[Any]) -> tuple[list[Tensor], list[Tensor]] | None:
+    """X = A X A' + Q as one linear system, (I - kron(A, A)) vec X = vec Q.
+
+    PyTensor's own graph calls six matrix routines, which would cost more than the filter does.
+    """
+    is_equation = library_name(op) == "SolveBilinearDiscreteLyapunov"
+    if not is_equation or not all(isinstance(x, Node) and x.ndim == 2 for x in inputs):
+        return None
+    if (size := inputs[0].shape[0]) > _MOST_LYAPUNOV_STATES:
+        return None
+    A, Q = (pt.matrix(shape=(size, size)) for _ in inputs)
+    kronecker = (A[:, None, :, None] * A[None, :, None, :]).reshape((size**2, size**2))
+    solution = pt.linalg.solve(np.eye(size**2) - kronecker, Q.ravel(), b_ndim=1)
+    return [A, Q], [solution.reshape((size, size))]
