@@ -5,13 +5,17 @@ BIN = $(VENV)/bin
 export OPENBLAS_NUM_THREADS = 1
 export MPLBACKEND = agg
 
-.PHONY: demo test test-avx2 test-oldest lint examples paper docs bench clean
+.PHONY: demo test test-slow test-avx2 test-oldest lint examples paper docs bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+# Long samplers, killed processes and earlier releases.
+test-slow: $(VENV)/.with-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 # The kernel's own tests, on code for a processor without AVX-512.
 test-avx2: $(VENV)/.with-test

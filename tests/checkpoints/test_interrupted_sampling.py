@@ -70,6 +70,7 @@ def test_ctrl_c_returns_the_draws_so_far_and_the_checkpoint_resumes(
     np.testing.assert_array_equal(draws(resumed), unbroken)
 
 
+@pytest.mark.slow
 def test_resuming_after_kill_9(tmp_path):
     path, options = tmp_path / "chains.npz", OPTIONS | {"draws": 3000}
     script = (

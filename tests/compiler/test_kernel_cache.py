@@ -55,6 +55,7 @@ def test_a_full_disk_costs_only_time(run, tmp_path, monkeypatch):
     assert not list((tmp_path / "cache").iterdir())
 
 
+@pytest.mark.slow
 def test_processes_share_an_empty_cache(tmp_path):
     script = (
         "import ssm_gpo as ssm; model = ssm.models.stochastic_volatility([0.1, -1, 0.4]);"

@@ -16,6 +16,7 @@ import ssm_gpo as ssm
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="guard pages need POSIX")
+@pytest.mark.slow
 def test_no_filter_leaves_its_arrays():
     script = Path(__file__).with_name("fenced_runs.py")
     result = subprocess.run([sys.executable, script], capture_output=True, text=True)

@@ -97,6 +97,7 @@ def exploding_fit(seed):
 
 @pytest.mark.filterwarnings("ignore::ssm_gpo.SSMWarning")
 @pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.slow
 def test_no_climb_ends_where_the_state_explodes(seed):
     """The search may still doubt its answer, or need all its evaluations to recover."""
     assert 0.3 < exploding_fit(seed)["mle"]["growth"] < 0.9

@@ -36,6 +36,7 @@ def store(folder, release, script):
     return folder
 
 
+@pytest.mark.slow
 def test_what_the_first_stored_still_works(tmp_path):
     folder = store(tmp_path, "5401a64", "by_the_release.py")
     stored = pickle.loads((folder / "stored.pkl").read_bytes())
@@ -61,6 +62,7 @@ def test_what_the_first_stored_still_works(tmp_path):
         np.testing.assert_allclose(resumed["evaluations"][name], before[name])
 
 
+@pytest.mark.slow
 def test_what_the_second_stored_still_works(tmp_path, monkeypatch):
     folder = store(tmp_path, "0724ed2", "by_the_second_release.py")
     stored = pickle.loads((folder / "stored.pkl").read_bytes())

@@ -57,6 +57,7 @@ def test_pmmh_matches_quadrature_and_compares(river, river_fit, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:overflow encountered:RuntimeWarning")
+@pytest.mark.slow
 def test_nuts_matches_quadrature(river, river_fit):
     trace = ssm.sample(
         model=river, method="nuts", start=river_fit, draws=800, tune=400, chains=2, cores=1, **QUIET

@@ -87,6 +87,7 @@ def test_a_dask_client_that_is_restarted_part_way_costs_no_result(client):
 
 
 @on_a_cluster
+@pytest.mark.slow
 def test_a_dask_cluster_with_a_worker_killed_part_way(client):
     with panel():
         assert ssm.loglik(AR_PARAMS, random_seed=1, executor=client, **FILTER) == ssm.loglik(
@@ -110,6 +111,7 @@ def test_a_dask_cluster_with_a_worker_killed_part_way(client):
 
 
 @on_a_cluster
+@pytest.mark.slow
 def test_a_module_that_dask_workers_lack_is_named_and_costs_no_result(
     client, tmp_path, monkeypatch
 ):
