@@ -5,13 +5,15 @@ all units of a panel and all rows, and threads may share it.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 
 from ssm_gpo._seeds import generator as make_generator
 from ssm_gpo._types import Array
+from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.program import Inputs, Program, Values
 
 RESAMPLERS = ("systematic", "stratified", "multinomial", "residual")
@@ -31,7 +33,8 @@ class Traits:
 
     # The form in which it gives the law of the states: see `laws.py`.
     law: Literal["normal", "table", "sample"]
-    # Whether the likelihood has no Monte Carlo error. Particles then do not matter.
+    # Whether the likelihood has no Monte Carlo error. Particles then do not matter, and the filter
+    # has a `gradient`.
     is_deterministic: bool
     # Whether the expected value of its likelihood is the model's, which MCMC needs.
     is_unbiased: bool = True
@@ -115,6 +118,24 @@ class Pass(ABC):
         """After the last row that was recorded. `Filter.start` goes on from it."""
 
 
+class RowGradient(Protocol):
+    """The rows of one series' log-likelihood, and the gradient of their weighted sum."""
+
+    def __call__(self, points: Values, weights: Array) -> tuple[Array, dict[Node, Array]]:
+        """
+        Parameters
+        ----------
+        points : the value of each parameter, with the points on a leading axis.
+        weights : over points and rows, how many times each row counts. All rows of a unit count
+            alike, and a unit of weight zero adds nothing to the gradient even if it is impossible.
+
+        Returns
+        -------
+        The rows as `Filter.row_logliks` gives them, and each parameter's gradient in the shape of
+        its value. A unit whose likelihood is zero adds nothing to the gradient.
+        """
+
+
 class Filter(ABC):
     traits: Traits
 
@@ -166,6 +187,10 @@ class Filter(ABC):
 
         `points` has the parameters, with a leading axis of `n_points`, and `data` has the rest.
         """
+        raise NotImplementedError
+
+    def gradient(self, program: Program, data: Values, parameters: Sequence[Node]) -> RowGradient:
+        """If it is deterministic: in these inputs of the graphs, with the others as in `data`."""
         raise NotImplementedError
 
     def draw(self, state: State, size: int, generator: np.random.Generator) -> Array:

@@ -12,7 +12,7 @@ from ssm_gpo._errors import NotApplicableError, check_choice
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.filters import rao_blackwell
 from ssm_gpo.filters.base import Filter, Traits
-from ssm_gpo.filters.forward import filter as forward
+from ssm_gpo.filters.forward import choice as forward
 from ssm_gpo.filters.kalman import filter as kalman
 from ssm_gpo.filters.laplace import filter as laplace
 from ssm_gpo.filters.particle import variants

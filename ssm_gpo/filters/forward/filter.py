@@ -1,43 +1,18 @@
 """The forward algorithm (Baum and others 1970; Hamilton 1989), over the moves that can happen."""
 
-import functools
-from collections.abc import Callable
-
 import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import where
 from ssm_gpo.compiler.ir.scalarise import with_short_sums_written_out
 from ssm_gpo.compiler.native.calling import native_function
-from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values, join
-from ssm_gpo.compiler.structure.finite import FiniteChain, Reachable
+from ssm_gpo.compiler.program import Graphs, Inputs, join
+from ssm_gpo.compiler.structure.finite import FiniteChain
 from ssm_gpo.filters import exact
-from ssm_gpo.filters.base import Filter, Pass, Settings, Smoothed, State, Traits
+from ssm_gpo.filters.base import Pass, Settings, Smoothed, State, Traits
 from ssm_gpo.filters.exact import ExactFilter, Steps, Tables, strided
 from ssm_gpo.filters.forward import loop
 from ssm_gpo.filters.forward.recursion import ForwardPass, arrivals, weighed
-
-# Where later steps reach further states, each length of series has a filter. So many are kept.
-_KEPT_FILTERS = 8
-
-
-def reason(_program: Program, _data: Values) -> str:
-    return "the states have finitely many values"
-
-
-def build(program: Program, native: bool) -> Filter:
-    reachable = program.once("reachable", lambda: Reachable(program), given=())
-    n_steps = program.steps_before + program.longest.n_steps
-
-    def for_length(n_steps: int, native: bool) -> Filter:
-        return ForwardFilter(program, reachable.chain(n_steps), native=native)
-
-    def cached() -> Callable[[int, bool], Filter]:
-        return functools.lru_cache(_KEPT_FILTERS)(for_length)
-
-    if reachable.is_complete(n_steps):
-        return program.once(("forward", native), lambda: for_length(n_steps, native))
-    return program.once("forward by length", cached)(n_steps, native)
 
 
 class ForwardFilter(ExactFilter):
