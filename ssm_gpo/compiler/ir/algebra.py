@@ -18,6 +18,7 @@ from ssm_gpo.compiler.ir.graph import (
     gather,
     make,
 )
+from ssm_gpo.compiler.ir.primitives import inverted
 from ssm_gpo.compiler.ir.semidefinite import INDEFINITE, mended_factor
 
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
@@ -85,6 +86,11 @@ def take(source: Node, positions: Node) -> Node:
     return make("take", [as_float(flatten([source])), positions], None, positions.shape)
 
 
+def scatter(values: Node, positions: Node, size: int) -> Node:
+    """A vector of `size` zeros, with each of the values added at its position."""
+    return make("scatter", [flatten([values]), flatten([positions])], None, (size,))
+
+
 def reduce(name: str, node: Node, axes: Sequence[int] | None = (-1,)) -> Node:
     """Combine elements with the elementwise operation `name`; over every axis if None."""
     is_logical = name in ("and", "or")
@@ -101,6 +107,13 @@ def reduce(name: str, node: Node, axes: Sequence[int] | None = (-1,)) -> Node:
         parts = [node[..., i] for i in range(node.shape[-1])]
         return functools.reduce(functools.partial(apply, name), parts)
     return make("reduce", [node], name, shape, is_logical)
+
+
+def sum_to(node: Node, shape: Shape) -> Node:
+    """Sum over the axes along which `shape` was broadcast to the node's."""
+    padded = (1,) * (node.ndim - len(shape)) + shape
+    axes = [axis for axis, length in enumerate(padded) if length != node.shape[axis]]
+    return reshape(reduce("add", node, axes) if axes else node, shape)
 
 
 def all_of(conditions: Iterable[Node]) -> Node:
@@ -148,6 +161,43 @@ def matmul(left: Node, right: Node) -> Node:
     return make("matmul", [as_float(left), as_float(right)], None, shape)
 
 
+def strong_mul(a: Node, b: Node) -> Node:
+    """A product that is zero if either factor is, even if the other is infinite or NaN."""
+    for factor, other in ((b, a), (a, b)):
+        if _is_ordinary(factor):
+            keeps_shape = np.broadcast_shapes(a.shape, b.shape) == other.shape
+            if keeps_shape and factor.equals(1):
+                return as_float(other)
+            return -other if keeps_shape and factor.equals(-1) else other * factor
+    return apply("strong_mul", a, b)
+
+
+def strong_matmul(left: Node, right: Node) -> Node:
+    """A product of matrices whose elements are multiplied as in `strong_mul`."""
+    if left.shape[-1] == 1:
+        return strong_mul(left, right)
+    product = matmul(left, right)
+    if _is_ordinary(left) or _is_ordinary(right):
+        return product
+    return make("strong_matmul", [as_float(left), as_float(right)], None, product.shape)
+
+
+def _is_ordinary(node: Node) -> bool:
+    """Whether every element is known to be finite and not zero."""
+    return node.op == "constant" and bool(
+        np.all(np.isfinite(node.attribute) & (node.attribute != 0))
+    )
+
+
+def inverse(matrix: Node) -> Node:
+    """NaN for a matrix that is singular."""
+    return make("call", [as_float(matrix)], _INVERSE, matrix.shape)
+
+
+def _inverse_cotangent(node: Node, cotangent: Node) -> Node:
+    return -strong_matmul(transpose(node), strong_matmul(cotangent, transpose(node)))
+
+
 def matvec(matrix: Node, vector: Node) -> Node:
     return matmul(matrix, vector[..., None])[..., 0]
 
@@ -161,9 +211,26 @@ def cholesky(matrix: Node) -> Node:
         # The kernel has no eigenvalues. A ridge keeps rounding from making a pivot negative.
         ridged = matrix * (1.0 + RIDGE * np.eye(size))
         return _eliminated(ridged, RIDGED_SINGULAR, INDEFINITE)
-    call = Call("cholesky", lambda _rng, _n, *arrays: mended_factor(*arrays))
     inputs = [as_float(matrix), _eliminated(matrix, _SINGULAR, _SINGULAR)]
-    return make("call", inputs, call, matrix.shape)
+    return make("call", inputs, _CHOLESKY, matrix.shape)
+
+
+def _cholesky_cotangent(factor: Node, cotangent: Node) -> Node:
+    """The transpose of dL = M Phi(M^-1 dA M^-T) D, for a matrix A of fixed rank.
+
+    M is L with ones on the diagonal of its zero columns, and D drops those columns. Phi takes the
+    lower triangle and halves the diagonal (Murray 2016, who has the case of full rank).
+    """
+    identity = np.eye(factor.shape[-1])
+    phi = constant(np.tril(np.ones_like(identity)) - identity / 2)
+    is_zero = apply("eq", diagonal(factor), 0.0)[..., None, :]
+    # An upper triangle is inverted by plain substitution, with no pivoting.
+    upper = transpose(factor + is_zero * identity)
+    undone = inverse(upper)
+    inner = strong_mul(strong_matmul(upper, where(is_zero, 0.0, cotangent)), phi)
+    whole = strong_matmul(undone, strong_matmul(inner, transpose(undone)))
+    # Only the lower triangle of A is read.
+    return strong_mul(whole + transpose(whole), phi)
 
 
 def _eliminated(matrix: Node, above: float, below: float) -> Node:
@@ -197,3 +264,12 @@ def _substitute_forward(lower: Node, right: Node) -> Node:
         rows.append(right[..., 0, :] / lower[..., j, j, None])
         right = right[..., 1:, :] - lower[..., j + 1 :, j, None] * rows[-1][..., None, :]
     return transpose(stack(rows))
+
+
+_INVERSE = Call("inverse", lambda _rng, _n, x: inverted(x), rule=lambda _: _inverse_cotangent)
+_CHOLESKY = Call(
+    "cholesky",
+    lambda _rng, _n, *arrays: mended_factor(*arrays),
+    rule=lambda _: _cholesky_cotangent,
+    ignored=frozenset([1]),
+)

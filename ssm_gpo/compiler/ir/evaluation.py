@@ -19,8 +19,9 @@ _ROUNDING, _QUANTILE_ROUNDING = 1e-13, 1e-6
 _UNDERFLOW = 1e-320
 # A difference counts if it is this many times what such errors did, and above the floor.
 _MARGIN, _FLOOR = 100.0, 1e-7
-_ROUNDED = {*ARITHMETIC, "reduce", "matmul"} - {"neg", "abs", "sign", "max", "min"}
-_EXACT_IF_WHOLE = {"add", "sub", "mul", "floor", "ceil", "trunc", "rint", "reduce", "matmul"}
+_SUMS = {"reduce", "matmul", "strong_matmul", "scatter"}
+_ROUNDED = {*ARITHMETIC, *_SUMS} - {"neg", "abs", "sign", "max", "min"}
+_EXACT_IF_WHOLE = {"add", "sub", "mul", "strong_mul", "floor", "ceil", "trunc", "rint", *_SUMS}
 
 
 def evaluate(
@@ -62,10 +63,11 @@ def _value(
 ) -> Array:
     if node.op == "constant":
         return node.attribute
-    if node.op == "take":
+    if node.op in ("take", "scatter"):
         # An error made on purpose may carry a position out of range.
         table, positions = (values[x] for x in node.inputs)
-        return np.asarray(implementation(node)(table, np.clip(positions, 0, table.shape[-1] - 1)))
+        size = table.shape[-1] if node.op == "take" else node.size
+        return np.asarray(implementation(node)(table, np.clip(positions, 0, size - 1)))
     context = (generator, n) if node.op in ("draw", "call") else ()
     return np.asarray(implementation(node)(*context, *(values[x] for x in node.inputs)))
 

@@ -8,7 +8,9 @@ Besides the elementwise operations there are:
 - `constant` and `input`;
 - `gather`: fixed positions out of the flattened inputs, which covers every kind of reshaping;
 - `take`: computed positions out of a vector;
+- `scatter`: the transpose of `take`, which adds each element of a vector at its computed position;
 - `reduce` over the last axis, and `matmul` over the last two;
+- `strong_matmul`, in which zero times anything is zero;
 - `draw`: one of the primitive distributions;
 - `call`: a Python function, for whatever has no primitive.
 """
@@ -16,7 +18,7 @@ Besides the elementwise operations there are:
 import math
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 from weakref import WeakValueDictionary
@@ -96,6 +98,10 @@ class Draw:
     distribution: str
 
 
+# From a call's node and its cotangent, the cotangent of one of its inputs.
+CotangentRule = Callable[[Node, Node], Node]
+
+
 @dataclass(frozen=True, eq=False)
 class Call:
     """`function(generator, n, *arrays)`; `n` is None, or the leading length of every array."""
@@ -109,6 +115,14 @@ class Call:
     is_flat: bool = False
     # Whether its shape was only seen at trial values, so that each call must confirm it.
     checks_shape: bool = False
+    # The rule for the input with this index. With None, differences take its place.
+    rule: Callable[[int], CotangentRule | None] = lambda _index: None
+    # The inputs that have no cotangent, such as whole numbers.
+    ignored: frozenset[int] = frozenset()
+    # The relative error of its results, which sets the step of those differences.
+    rounding: float = float(np.finfo(float).eps)
+    # The calls that take the differences, by input, so that each is made once.
+    jacobians: dict[int, "Call"] = field(default_factory=dict)
 
 
 _INTERNED: WeakValueDictionary[Hashable, Node] = WeakValueDictionary()

@@ -12,6 +12,7 @@ import numpy as np
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.elementwise import FUNCTIONS
 from ssm_gpo.compiler.ir.graph import Node, toposort
+from ssm_gpo.compiler.ir.primitives import scattered, strong_product
 
 
 class GridFunction:
@@ -95,6 +96,10 @@ def on_grid(node: Node, arguments: Sequence[Array], n_axes: int) -> Array:
         return node.attribute.reshape((1,) * n_axes + node.shape)
     if node.op in FUNCTIONS or node.op == "matmul":
         return FUNCTIONS.get(node.op, np.matmul)(*aligned(node, arguments, n_axes))
+    if node.op == "strong_matmul":
+        return strong_product(*aligned(node, arguments, n_axes))
+    if node.op == "scatter":
+        return scattered(arguments[0], arguments[1], node.size)
     if node.op == "reduce":
         return FUNCTIONS[node.attribute].reduce(arguments[0], axis=-1)
     flat = [x.reshape(*x.shape[:n_axes], -1) for x in arguments]

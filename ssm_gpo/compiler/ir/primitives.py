@@ -3,6 +3,7 @@
 A batched value has the particles on an extra leading axis. The others do not, and broadcast.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo._types import Array, Shape
-from ssm_gpo.compiler.ir.elementwise import FUNCTIONS
+from ssm_gpo.compiler.ir.elementwise import FUNCTIONS, has_nan
 
 Function = Callable[..., Any]
 
@@ -89,6 +90,36 @@ def _take(node: Any) -> Function:
     return lambda values, where: values[np.arange(len(values)).reshape(rows), where.astype(np.intp)]
 
 
+def scattered(values: Array, positions: Array, size: int) -> Array:
+    """The sums of the values at each position, along the last axis. The other axes broadcast."""
+    values, positions = np.broadcast_arrays(values, positions.astype(np.intp))
+    batch = values.shape[:-1]
+    starts = size * np.arange(math.prod(batch)).reshape(*batch, 1)
+    sums = np.bincount((starts + positions).ravel(), values.ravel(), starts.size * size)
+    return sums.reshape(*batch, size)
+
+
+def strong_product(left: Array, right: Array) -> Array:
+    """Of matrices, where zero times anything is zero."""
+    product = left @ right
+    if not has_nan(product):
+        return product
+    is_left_finite, is_right_finite = np.isfinite(left), np.isfinite(right)
+    n_not_finite = (1.0 - is_left_finite) @ (right != 0) + (left != 0) @ (1.0 - is_right_finite)
+    finite = np.where(is_left_finite, left, 0.0) @ np.where(is_right_finite, right, 0.0)
+    return np.where(n_not_finite > 0, product, finite)
+
+
+def inverted(matrices: Array) -> Array:
+    """NaN for those that are singular."""
+    try:
+        return np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        if matrices.ndim == 2:
+            return np.full(matrices.shape, np.nan)
+        return np.stack([inverted(matrix) for matrix in matrices])
+
+
 def _reduce(node: Any) -> Function:
     ufunc, length = FUNCTIONS[node.attribute], node.inputs[0].shape[-1]
     if not node.is_batched or length > _SHORT_AXIS:
@@ -128,10 +159,12 @@ def spread(n: int, value: Array, shape: Shape) -> Array:
     return np.broadcast_to(value, (n, *shape))
 
 
-_BUILDERS = {
+_BUILDERS: dict[str, Callable[[Any], Function]] = {
     "gather": _gather,
     "take": _take,
+    "scatter": lambda node: partial(scattered, size=node.size),
     "reduce": _reduce,
+    "strong_matmul": lambda node: _aligned(strong_product, node, leading=0),
     "matmul": _matmul,
     "draw": _draw,
     "call": _call,

@@ -56,7 +56,8 @@ def _sub(a: Node, b: Node) -> Node | None:
         # The probabilities of an ordinal model, as differences of a logistic CDF.
         upper, lower = apply("max", x, y), apply("min", x, y)
         size = apply("sigmoid", upper) * apply("sigmoid", -lower) * -apply("expm1", lower - upper)
-        return where(apply("eq", x, y), 0.0, where(x < y, -size, size))
+        # At a tie a - b is zero too, and has the right derivatives.
+        return where(apply("eq", x, y), a - b, where(x < y, -size, size))
     return None
 
 

@@ -17,6 +17,7 @@ from pytensor.tensor.blockwise import Blockwise
 from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.ir.algebra import unflatten
 from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make, toposort
+from ssm_gpo.compiler.lowering.call_gradients import Lowerer, PyTensorGradient, is_real
 from ssm_gpo.compiler.lowering.conditions import Conditions, joined
 from ssm_gpo.compiler.lowering.indexing import as_argument, perform
 from ssm_gpo.spec.graphs.questions import is_custom, is_generator, library_name
@@ -45,8 +46,13 @@ def fixed(value: Any) -> Any:
     return value
 
 
-def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any], Conditions]:
-    """The node's outputs, and whether PyTensor took a particle's inputs."""
+def call_pytensor(
+    node: Any, inputs: list[Any], origin: str, lowerer: Lowerer
+) -> tuple[list[Any], Conditions]:
+    """The node's outputs, and whether PyTensor took a particle's inputs.
+
+    `lowerer` translates the node's gradient, if that is ever asked for.
+    """
     arguments: dict[Tensor, Node] = {}
     generators = [x.type() for x in node.inputs if is_generator(x)]
     unused = iter(generators)
@@ -86,7 +92,18 @@ def call_pytensor(node: Any, inputs: list[Any], origin: str) -> tuple[list[Any],
         many and (lambda rng, n, *values: joined_up(many(rng, *values), (n,))),
         (size,),
     )
-    call = Call(str(node.op), function, bool(generators), description, checks_shape=is_silent)
+    reals = [x for x in (*arguments, *tensors) if is_real(x)]
+    is_smooth = any(map(is_real, tensors))
+    call = Call(
+        str(node.op),
+        function,
+        bool(generators),
+        description,
+        checks_shape=is_silent,
+        rule=PyTensorGradient(list(arguments), tensors, shapes, (size,), lowerer),
+        ignored=frozenset(i for i, x in enumerate(arguments) if not (is_smooth and is_real(x))),
+        rounding=max((float(np.finfo(x.dtype).eps) for x in reals), default=0.0),
+    )
     *parts, flag = unflatten(make("call", list(arguments.values()), call, (size,)), [*shapes, ()])
     outputs = [None if is_generator(result) else parts.pop(0) for result in results]
     return outputs, joined([~apply("isnan", flag)])

@@ -136,7 +136,8 @@ class Lowering:
         if is_fixed and op not in self.route.distrusted:
             lowered = self._by_rule(node, inputs, incoming)
         if lowered is None:
-            outputs, own = fallback.call_pytensor(node, inputs, self.where_from(node))
+            lowerer = functools.partial(Lowering, route=self.route.unrecorded())
+            outputs, own = fallback.call_pytensor(node, inputs, self.where_from(node), lowerer)
             lowered = outputs, joined(as_scalars(joined(*incoming)), own)
         elif self.route.steps is not None:
             self.route.steps.append(Step(node, inputs, lowered[0]))

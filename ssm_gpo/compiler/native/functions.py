@@ -254,6 +254,7 @@ FUNCTIONS: dict[str, Callable[..., Lanes]] = {
     **{name: from_scipy(name) for name in SPECIAL},
     **_LOGICAL,
     **{f"bitwise_{name}": _bitwise(combine) for name, combine in _LOGICAL.items()},
+    "strong_mul": lambda a, b: (a.equal(0.0) | b.equal(0.0)).select(0.0, a * b),
     "div": operator.truediv,
     "eq": Lanes.equal,
     "ne": Lanes.unequal,

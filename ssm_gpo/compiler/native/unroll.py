@@ -64,9 +64,8 @@ def _cost(node: Node) -> int:
     ):
         return 0
     is_searched = node.op == "take" and not is_hoisted(node.inputs[0])
-    return node.size * (
-        node.inputs[0].shape[-1] if is_searched or node.op in ("matmul", "reduce") else 1
-    )
+    is_sum = node.op in ("matmul", "strong_matmul", "reduce", "scatter")
+    return node.size * (node.inputs[0].shape[-1] if is_searched or is_sum else 1)
 
 
 def elements(shape: tuple[int, ...], element: Callable[[int], Lanes]) -> Array:
@@ -118,12 +117,15 @@ class Unroller:
             return pool[node.attribute.ravel()].reshape(node.shape)
         if node.op == "reduce":
             return _reduce(FUNCTIONS[node.attribute], inputs[0])
-        if node.op == "matmul":
+        if node.op == "scatter":
+            return elements(node.shape, functools.partial(_sum_at, inputs[0], inputs[1]))
+        if node.op in ("matmul", "strong_matmul"):
             left, right = (
                 inputs[0][..., :, None, :],
                 np.swapaxes(inputs[1], -1, -2)[..., None, :, :],
             )
-            return _reduce(FUNCTIONS["add"], left * right)
+            times = np.frompyfunc(FUNCTIONS["mul" if node.op == "matmul" else "strong_mul"], 2, 1)
+            return _reduce(FUNCTIONS["add"], times(left, right))
         if node.op == "draw":
             sampler = SAMPLERS[node.attribute.distribution]
             return _map(functools.partial(sampler, self._function), node, inputs)
@@ -146,6 +148,14 @@ class Unroller:
 def _map(function: Callable[..., Lanes], node: Node, inputs: list[Array]) -> Array:
     flat = [np.broadcast_to(value, node.shape).ravel() for value in inputs]
     return elements(node.shape, lambda i: function(*(value[i] for value in flat)))
+
+
+def _sum_at(values: Array, positions: Array, position: int) -> Lanes:
+    terms = (
+        at.equal(float(position)).select(value, 0.0)
+        for value, at in zip(values, positions, strict=True)
+    )
+    return functools.reduce(FUNCTIONS["add"], terms)
 
 
 def _reduce(combine: Callable[[Any, Any], Lanes], value: Array) -> Array:
