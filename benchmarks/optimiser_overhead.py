@@ -12,8 +12,9 @@ import numpy as np
 import skopt
 from threadpoolctl import threadpool_limits
 
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.search.maximise import maximise
-from ssm_gpo.gpo.search.setting import Effort, Region
+from ssm_gpo.gpo.search.setting import Effort
 
 REGION = Region(np.full(3, -3.0), np.full(3, 3.0), np.zeros(3, bool))
 STOCK_CALLS, SEEDS, ROWS = 100, 10, 200

@@ -14,10 +14,12 @@ from ssm_gpo._types import Array
 from ssm_gpo.fitting.objective import Objective
 from ssm_gpo.gpo.ledger import Ledger
 from ssm_gpo.gpo.paper import paper_search
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.maximise import maximise, thread_pools
-from ssm_gpo.gpo.search.setting import Effort, Region
+from ssm_gpo.gpo.search.maximise import maximise
+from ssm_gpo.gpo.search.setting import Effort
 from ssm_gpo.gpo.spsa import spsa
+from ssm_gpo.gpo.threads import thread_pools
 from ssm_gpo.likelihood.space import ParameterSpace
 
 Report = Callable[[int, str, Array, float], None]

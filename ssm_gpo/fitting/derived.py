@@ -13,7 +13,7 @@ from ssm_gpo.gpo.covariance import SHARED, Covariance, delta_variances
 from ssm_gpo.gpo.differences import jacobian
 from ssm_gpo.gpo.ledger import BudgetSpent
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.maximise import quiet_numerics
+from ssm_gpo.gpo.threads import quiet_numerics
 from ssm_gpo.likelihood.derived import Derived
 from ssm_gpo.likelihood.space import ORDINARY
 from ssm_gpo.traces.fit import Estimates

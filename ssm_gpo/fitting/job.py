@@ -16,9 +16,9 @@ from ssm_gpo.fitting.effects import check_quadrature, with_effects
 from ssm_gpo.fitting.estimate import FRESH_RUNS, FreshRuns, fresh_runs
 from ssm_gpo.fitting.objective import SEARCH_STREAM, Objective, particle_range
 from ssm_gpo.fitting.report import fit_record
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.maximise import quiet_numerics
-from ssm_gpo.gpo.search.setting import Region
+from ssm_gpo.gpo.threads import quiet_numerics
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.failure import FELL_BACK, explain_failure
 from ssm_gpo.likelihood.weights import pooled_runs

@@ -14,7 +14,8 @@ from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.covariance import SHARED
 from ssm_gpo.gpo.differences import changes
 from ssm_gpo.gpo.ledger import Inherited
-from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
+from ssm_gpo.gpo.region import TAIL, Region
+from ssm_gpo.gpo.search.setting import Effort
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.space import ORDINARY, ParameterSpace
 from ssm_gpo.likelihood.weights import weighted_sum

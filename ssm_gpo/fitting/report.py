@@ -11,8 +11,8 @@ from ssm_gpo.fitting.derived import estimate_derived
 from ssm_gpo.fitting.diagnosis import NOTES, Doubt
 from ssm_gpo.fitting.estimate import FreshRuns, NormalApproximation
 from ssm_gpo.fitting.objective import DRAW_STREAM, Objective
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.likelihood.derived import Derived
 from ssm_gpo.traces.covariances import Covariances
 from ssm_gpo.traces.fit import (

@@ -12,9 +12,10 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.gpo.covariance import Covariance
 from ssm_gpo.gpo.ledger import Objective
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS, maximise
-from ssm_gpo.gpo.search.setting import Effort, Region
+from ssm_gpo.gpo.search.setting import Effort
 from ssm_gpo.gpo.units.arrow import maximise_by_unit
 from ssm_gpo.gpo.units.integral import ORDERS, Integral
 from ssm_gpo.gpo.units.layout import Layout

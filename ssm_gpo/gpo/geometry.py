@@ -33,6 +33,15 @@ def within_reach(frame: Array, reach: Array) -> Array:
     return (axes.T / np.maximum(lengths, 1.0)) @ axes
 
 
+def projection_across(directions: Array, reach: Array) -> Array:
+    """The matrix that takes the columns of `directions` out of a step.
+
+    Any way across a ridge is as good, but along the shortest its own direction matters least.
+    """
+    along = directions @ np.linalg.pinv(directions / reach[:, None]) / reach
+    return np.eye(len(reach)) - along
+
+
 @functools.cache
 def simplex(n_dims: int) -> Array:
     """The corners of a regular simplex about the origin, at unit distance from it."""

@@ -11,7 +11,7 @@ from ssm_gpo._errors import check_count, check_probability, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.fitting.objective import flat_natural
-from ssm_gpo.gpo.search.maximise import thread_pools
+from ssm_gpo.gpo.threads import thread_pools
 from ssm_gpo.intervals.refit import Fitted, read_fit
 from ssm_gpo.intervals.replicates import check_weights, replicate
 from ssm_gpo.runtime.progress import ProgressBar

@@ -13,7 +13,7 @@ from ssm_gpo._errors import check_probability, warn
 from ssm_gpo._seeds import child_seed, generator, resolve_seed
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.fitting.objective import particle_range
-from ssm_gpo.gpo.search.maximise import thread_pools
+from ssm_gpo.gpo.threads import thread_pools
 from ssm_gpo.intervals.axes import Axis, choose_axes
 from ssm_gpo.intervals.profile_curve import smooth_profile
 from ssm_gpo.intervals.refit import Fitted, read_fit

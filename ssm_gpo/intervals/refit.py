@@ -15,8 +15,8 @@ from ssm_gpo.fitting.objective import particle_range, prior_region
 from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.covariance import Covariance
 from ssm_gpo.gpo.ledger import Objective
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.setting import Region
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.provenance import warn_of_other_source

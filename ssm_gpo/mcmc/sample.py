@@ -13,7 +13,7 @@ from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import RandomSeed, Trace
 from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates
 from ssm_gpo.fitting.fit import fit
-from ssm_gpo.gpo.search.maximise import thread_pools
+from ssm_gpo.gpo.threads import thread_pools
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.likelihood.params import read_point

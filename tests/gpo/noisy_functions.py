@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.search.maximise import maximise
-from ssm_gpo.gpo.search.setting import Effort, Region
+from ssm_gpo.gpo.search.setting import Effort
 
 N_ROWS = 200
 # Orthonormal columns that sum to zero.

@@ -7,12 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
 
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.search import probes, scans
 from ssm_gpo.gpo.search.climb import Climbs
 from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.peak import Peak
 from ssm_gpo.gpo.search.refine import Refinement
-from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit
+from ssm_gpo.gpo.search.setting import Effort, Setting, Summit
 
 
 def std_errors(result):

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ssm_gpo.gpo.geometry import latin_hypercube
-from ssm_gpo.gpo.search.setting import TAIL, Setting, Summit, foothold
+from ssm_gpo.gpo.search.setting import Setting, Summit, foothold
 from ssm_gpo.gpo.surrogate import Array
 
 # Points that are drawn for each start that is wanted. Higher starts save rounds of climbing, but
@@ -74,8 +73,7 @@ def _abyss(setting: Setting) -> float:
 
 
 def _design(setting: Setting, count: int) -> Array:
-    cube = latin_hypercube(count, setting.n_dims, setting.rng)
-    return setting.region.quantiles(TAIL + (1 - 2 * TAIL) * cube)
+    return setting.region.design(count, setting.rng)
 
 
 def _highest(

@@ -1,15 +1,13 @@
 """The default search: climb from several starts, refine the highest, and put it to the test."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ssm_gpo.gpo.ledger import BudgetSpent, Inherited, Ledger, Objective
 from ssm_gpo.gpo.optimizer import Optimizer
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.search import probes, scans
 from ssm_gpo.gpo.search.explore import NoFiniteValue
@@ -19,8 +17,9 @@ from ssm_gpo.gpo.search.peak import NEGLIGIBLE, Peak
 from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING, Race
 from ssm_gpo.gpo.search.ridges import ridges_of, walked
 from ssm_gpo.gpo.search.rivals import rivals_of
-from ssm_gpo.gpo.search.setting import Effort, Region, Setting, Summit, foothold
+from ssm_gpo.gpo.search.setting import Effort, Setting, Summit, foothold
 from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.threads import quiet_numerics
 from ssm_gpo.gpo.weights import Weights, weighted
 
 MAX_DIMENSIONS = 100
@@ -34,22 +33,6 @@ _MAX_ATTEMPTS = 5
 _LOPSIDED = 0.5
 # Noise that is low enough to tell that from the 4.5 of a normal shape.
 _PROBE_NOISE = 0.4
-
-
-@cache
-def thread_pools() -> ThreadpoolController:
-    """Finding the loaded BLAS libraries takes longer than a small search, so it is done once."""
-    return ThreadpoolController()
-
-
-@contextlib.contextmanager
-def quiet_numerics() -> Iterator[None]:
-    """Threads would change the rounding, and with it every later point."""
-    with (
-        thread_pools().limit(limits=1, user_api="blas"),
-        np.errstate(over="ignore", invalid="ignore"),
-    ):
-        yield
 
 
 def default_max_evals(n_dims: int, effort: Effort) -> int:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import null_space
 
+from ssm_gpo.gpo.geometry import projection_across
 from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.result import Ridges
 from ssm_gpo.gpo.search.peak import Peak
@@ -69,7 +70,7 @@ def walked(setting: Setting, peak: Peak) -> Peak:
     if not doubted.size:
         return peak
     reach = setting.reach(summit.point)
-    projection = _projection(summit.frame @ unseen, reach)
+    projection = projection_across(summit.frame @ unseen, reach)
     across = projection @ summit.frame @ axes[:, is_seen]
     walk = _walk(
         setting.ledger.rows, peak, summit.frame @ doubted, across, _TESTING_LENGTHS, np.inf
@@ -108,7 +109,7 @@ def ridges_of(setting: Setting, peak: Peak, level: Flags, shallow: Flags) -> Rid
     alone = np.linalg.solve(frame, np.diag(reach)[:, level])
     following = inverse @ frame[shallow].T / np.sqrt(np.diag(peak.natural())[shallow])
     directions = frame @ np.hstack([loose, alone, following])
-    projection = _projection(directions, reach)
+    projection = projection_across(directions, reach)
     across = projection @ frame @ null_space(np.vstack([loose.T, following.T, frame[peak.held]]))
 
     def ends() -> tuple[Array, Array] | None:
@@ -119,12 +120,6 @@ def ridges_of(setting: Setting, peak: Peak, level: Flags, shallow: Flags) -> Rid
         return (points[lengths > 0], lengths[lengths > 0]) if is_followed else None
 
     return Ridges(projection, ends)
-
-
-def _projection(directions: Array, reach: Array) -> Array:
-    """Any way across a ridge is as good, but along the shortest its own direction matters least."""
-    along = directions @ np.linalg.pinv(directions / reach[:, None]) / reach
-    return np.eye(len(reach)) - along
 
 
 def _walk(

@@ -4,24 +4,19 @@ import functools
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import logit
 
 from ssm_gpo.gpo.geometry import within_reach
 from ssm_gpo.gpo.ledger import Ledger
 from ssm_gpo.gpo.optimizer import Optimizer
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.surrogate import Array
 
-# The share of the priors that lies beyond each side of a region.
-TAIL = 0.04
 # A function keeps its shape over about one unit of a log or a logit. For another coordinate all
 # that is known is the region, and it is trusted over this share of that.
 FREE_REACH = 0.25
 # A frame's axes are at most one reach long along a log or a logit. Along another coordinate they
 # may be this many, since a prior that is too narrow must not make a parameter look flat.
 FREE_REACHES = 100.0
-# In widths of the region: a standard error that is safe to start from.
-_VAGUE = 0.1
 # The total effort that may go into precision, by powers of the dimension: slope and curvature have
 # d and d² entries. In particles, that is about what one search by iterated filtering costs.
 _BUDGET = np.polynomial.Polynomial([500_000, 88_000, 500])
@@ -32,53 +27,6 @@ _MANY_DIMENSIONS = 4
 _SLIGHT_RUNS = 512
 # In budgets.
 _OVERDRAFT = 1.75
-
-
-@dataclass(frozen=True)
-class Region:
-    """Where to start looking. The search leaves the box if the function leads out of it.
-
-    Attributes
-    ----------
-    lower, upper : array
-        The box.
-    warped : boolean array
-        Coordinates that are the log or logit of something. Their natural unit is 1, and the
-        function may level off towards either infinity, which is then an edge of the domain.
-    early : boolean array, optional
-        Coordinates whose effect may die out after the first rows, as that of an initial value does.
-    """
-
-    lower: Array
-    upper: Array
-    warped: NDArray[np.bool_]
-    early: NDArray[np.bool_] | None = None
-
-    @property
-    def middle(self) -> Array:
-        return (self.lower + self.upper) / 2
-
-    @property
-    def width(self) -> Array:
-        return self.upper - self.lower
-
-    @property
-    def vague_frame(self) -> Array:
-        """For where nothing is known of the curvature."""
-        return np.diag(_VAGUE * self.width)
-
-    def part(self, coordinates: Array) -> "Region":
-        fields = self.lower, self.upper, self.warped, self.early
-        return Region(*(x if x is None else x[coordinates] for x in fields))  # type: ignore[arg-type]
-
-    def spanning(self, coordinates: Array) -> "Region":
-        """With one coordinate for each column of these, which covers all in that column."""
-        own = self.part(coordinates)
-        return Region(own.lower.min(axis=0), own.upper.max(axis=0), own.warped.max(axis=0))
-
-    def quantiles(self, shares: Array) -> Array:
-        """Of a logistic law. Under a logit, that is even on a uniform prior's natural scale."""
-        return self.middle + self.width / 2 * logit(shares) / logit(1 - TAIL)
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from ssm_gpo.gpo.geometry import latin_hypercube
 from ssm_gpo.gpo.ledger import BudgetSpent, Ledger, Objective
+from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
-from ssm_gpo.gpo.search.maximise import default_max_evals, maximise, quiet_numerics
+from ssm_gpo.gpo.search.maximise import default_max_evals, maximise
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE
 from ssm_gpo.gpo.search.probes import NEAR_EDGE
 from ssm_gpo.gpo.search.scores import LOOSE
-from ssm_gpo.gpo.search.setting import TAIL, Effort, Region
+from ssm_gpo.gpo.search.setting import Effort
 from ssm_gpo.gpo.surrogate import Array, Flags
+from ssm_gpo.gpo.threads import quiet_numerics
 from ssm_gpo.gpo.units.ascent import BEYOND, Ascent
 from ssm_gpo.gpo.units.layout import Layout
 
@@ -211,8 +212,7 @@ class _Arrow:
             return units
 
         if is_far:
-            cube = latin_hypercube(_TRIES * size, size, self._rng)
-            tries = region.quantiles(TAIL + (1 - 2 * TAIL) * cube)
+            tries = region.design(_TRIES * size, self._rng)
             values = self._values(shared, np.broadcast_to(tries[:, None], (len(tries), *own.shape)))
             both = climbed(np.array([own, tries[values.argmax(axis=0)]]), None, _NOISY_PRECISE, 1)
             margin = _TIE + 2 * both.noise.max(axis=0)

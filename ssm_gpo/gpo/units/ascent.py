@@ -6,7 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ssm_gpo.gpo.geometry import trust_region_step
-from ssm_gpo.gpo.search.setting import FREE_REACH, FREE_REACHES, Region
+from ssm_gpo.gpo.region import Region
+from ssm_gpo.gpo.search.setting import FREE_REACH, FREE_REACHES
 from ssm_gpo.gpo.surrogate import Array, Flags
 
 Evaluate = Callable[[Array, Flags], Array]

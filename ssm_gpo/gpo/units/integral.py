@@ -14,7 +14,8 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import logsumexp
 
 from ssm_gpo.gpo.ledger import Objective
-from ssm_gpo.gpo.search.setting import Effort, Region
+from ssm_gpo.gpo.region import Region
+from ssm_gpo.gpo.search.setting import Effort
 from ssm_gpo.gpo.surrogate import Array, Flags
 from ssm_gpo.gpo.units.ascent import Ascent
 from ssm_gpo.gpo.units.layout import Layout
