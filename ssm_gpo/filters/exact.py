@@ -1,27 +1,24 @@
 """What the exact filters share: tables over points and steps, which a recursion reads."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, placeholder, substitute, toposort
-from ssm_gpo.compiler.ir.grid import GridFunction
-from ssm_gpo.compiler.ir.simplify import simplify
-from ssm_gpo.compiler.native.calling import Flags, Floats, Integer
-from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values
+from ssm_gpo.compiler.ir.graph import Node
+from ssm_gpo.compiler.native.calling import Flags, Floats, Integer, Integers
+from ssm_gpo.compiler.program import Inputs, Program, Values
 from ssm_gpo.filters.base import Filter, Run, Settings
 from ssm_gpo.filters.stacks import Stack, stacks_of
+from ssm_gpo.filters.tables import Tables
+from ssm_gpo.spec.time.timeline import Timeline
 
 # Floats in the largest array that is made at once. It bounds the memory, and suits the cache.
-_CHUNK_FLOATS = 2**16
-# Points, units, steps and cases.
-_N_AXES = 4
+CHUNK_FLOATS = 2**16
+
+T = TypeVar("T")
 
 
 class Steps(NamedTuple):
@@ -33,6 +30,13 @@ class Steps(NamedTuple):
     observes: Flags
     # Over points and steps. A recursion adds to them.
     logliks: Floats
+
+
+class Counted(NamedTuple):
+    """For a reverse pass: how many times each point counts, and how many steps are not padding."""
+
+    weights: Floats
+    n_steps: Integers
 
 
 class Strided(NamedTuple):
@@ -53,111 +57,45 @@ def entry(table: Array, point: int, step: int) -> Array:
     return table[point % table.shape[0], step % table.shape[1]]
 
 
-class Tables:
-    """The values of some graphs over points, steps, and the cases that `fixed` lists."""
+class Chunk(NamedTuple):
+    """Consecutive steps of a series, or of all the units of a stack."""
 
-    def __init__(
-        self, program: Graphs, outputs: Sequence[Node], fixed: Mapping[Node, Array] | None = None
-    ) -> None:
-        self._program, regular = program, program.fixed_length()
-        self._cases = cases = {node: x[None, None, None] for node, x in (fixed or {}).items()}
-        self._outputs = simplify(substitute(outputs, regular))
-        self._function = GridFunction(self._outputs, _N_AXES, cases)
-        nodes, n_cases = self._function.nodes, max(map(len, (fixed or {}).values()), default=1)
-        by_row = {node for node in self._function.inputs if node.level == Level.ROW}
-        varying = set(self._function.inputs) - set(program.tables.values())
-        by_unit = {*by_row, *([program.unit] if program.unit else varying)}
-        for node in nodes:
-            for changing in (by_row, by_unit):
-                changing.update([] if changing.isdisjoint(node.inputs) else [node])
+    # For each step: its row in the series or in the stack's pattern, and the flags of `Steps`.
+    rows: Array
+    moves: Array
+    observes: Array
+    # The row of the data and the time of each step. For a stack, they have the units first.
+    read: Array
+    times: Array
 
-        def floats(node: Node) -> int:
-            return node.size * (n_cases if node.is_batched else 1)
+    @classmethod
+    def of(cls, whole: Timeline, stack: Stack | None, first: int, stop: int) -> "Chunk":
+        pattern = whole if stack is None else stack.pattern
+        rows, remaining = pattern.places(np.arange(first, stop))
+        read = rows if stack is None else stack.rows[:, rows]
+        times = whole.times[read] - remaining * whole.lengths[read]
+        return cls(rows, pattern.counts[rows] > 0, remaining == 0, read, times)
 
-        # The floats of the largest array, for each step and for each point of each unit.
-        self.step_floats = max(map(floats, by_row), default=0)
-        self.point_floats = max([n_cases, *map(floats, by_unit)])
-
-    @property
-    def inputs(self) -> list[Node]:
-        return self._function.inputs
-
-    def at(self, data: Inputs, points: Values, rows: Array, times: Array) -> list[Array]:
-        """`points` has a leading axis, and takes the place of what `data` has for its nodes.
-
-        So may `rows`, `times` and the unit in `data`, for several units of a panel. Each point then
-        counts once for each unit.
-        """
-        if rows.ndim == 1 and all(len(x) == 1 for x in points.values()):
-            return self._at_one_point(data, points, rows, times)
-        tables = self._function(self._known(self.inputs, data, points, rows, times))
-        if rows.ndim == 1:
-            return [x[:, 0] for x in tables]
-        pairs = len(next(iter(points.values()), [0])), len(rows)
-        return [
-            x[0]
-            if x.shape[:2] == (1, 1)
-            else np.broadcast_to(x, pairs + x.shape[2:]).reshape(np.prod(pairs), *x.shape[2:])
-            for x in tables
-        ]
-
-    def bind(self, data: Inputs, rows: Array, times: Array, free: Node) -> Callable[[Array], Array]:
-        """A single output over steps and cases, as a function of one input over the same."""
-        function = GridFunction(
-            self._outputs, _N_AXES, self._known(self.inputs, data, {}, rows, times)
-        )
-        return lambda cases: np.broadcast_to(
-            function({free: cases[None, None]})[0][0, 0], (len(rows), cases.shape[1])
-        )
-
-    def _at_one_point(self, data: Inputs, points: Values, rows: Array, times: Array) -> list[Array]:
-        symbols, by_parameters, rest = self._hoisted
-        values = {**data.values, **{node: x[0] for node, x in points.items()}}
-        values |= dict(zip(symbols, map(np.asarray, by_parameters(values, 1)), strict=True))
-        known = self._known(rest.inputs, Inputs(values, data.timeline), {}, rows, times)
-        return [x[:, 0] for x in rest(known)]
-
-    @cached_property
-    def _hoisted(self) -> tuple[list[Node], NumpyFunction, GridFunction]:
-        """Symbols for what follows from the parameters alone, its code, and the rest of the graphs.
-
-        At a single point, straight-line code is four times as fast as the grid.
-        """
-        later = [node for node in toposort(self._outputs) if node.level > Level.PARAMETER]
-        used = dict.fromkeys([*self._outputs, *(x for node in later for x in node.inputs)])
-        hoisted = [node for node in used if node.level == Level.PARAMETER]
-        symbols = [replace(placeholder(x.shape, x.level), is_bool=x.is_bool) for x in hoisted]
-        rest = substitute(self._outputs, dict(zip(hoisted, symbols, strict=True)))
-        return symbols, NumpyFunction(hoisted, n_spread=0), GridFunction(rest, _N_AXES, self._cases)
-
-    def _known(
-        self, nodes: list[Node], given: Inputs, points: Values, rows: Array, times: Array
-    ) -> dict[Node, Array]:
-        program, (rows, times) = self._program, np.atleast_2d(rows, times)
-        data, clock = given.values, {program.t: times, program.dt: given.timeline.lengths[rows]}
-        inputs = {}
-        for node in nodes:
-            if node in points:
-                inputs[node] = points[node][:, None, None, None]
-            elif node is program.unit:
-                inputs[node] = data[node].reshape(1, -1, 1, 1)
-            elif node.level == Level.ROW:
-                inputs[node] = (clock[node] if node in clock else data[node][rows])[
-                    None, :, :, None
-                ]
-            elif not node.is_batched:
-                inputs[node] = data[node][None, None, None, None]
-        return inputs
+    def steps(self, n_points: int) -> Steps:
+        n_steps = len(self.rows)
+        return Steps(n_points, n_steps, self.moves, self.observes, np.zeros((n_points, n_steps)))
 
 
 class ExactFilter(Filter):
     """`first` is evaluated at the start, and each of `later` at every step."""
 
     def __init__(self, first: Tables, later: Sequence[Tables]) -> None:
-        self._first, self._later = first, later
-        self._step_floats = max(1, *(tables.step_floats for tables in later))
-        self._point_floats = max(tables.point_floats for tables in (first, *later))
-        self._chunk_steps = max(1, _CHUNK_FLOATS // self._step_floats)
+        self.first, self.later = first, later
+        self.step_floats = max(1, *(tables.step_floats for tables in later))
+        self.point_floats = max(tables.point_floats for tables in (first, *later))
+        self._chunk_steps = max(1, CHUNK_FLOATS // self.step_floats)
+        self._derived: dict[tuple[Node, ...], Any] = {}
+
+    def derived(self, parameters: Sequence[Node], derive: Callable[[], T]) -> T:
+        """What `derive` gives for the gradient in these parameters. It is kept with the filter."""
+        if (key := tuple(parameters)) not in self._derived:
+            self._derived[key] = derive()
+        return self._derived[key]
 
     def run(self, inputs: Inputs, settings: Settings) -> Run:
         with np.errstate(all="ignore"):
@@ -168,8 +106,8 @@ class ExactFilter(Filter):
 
     def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
         logliks = np.zeros((n_points, len(program.timeline)))
-        step_floats = min(self._chunk_steps, program.longest.n_steps) * self._step_floats
-        at_once = max(1, _CHUNK_FLOATS // max(step_floats, self._point_floats))
+        step_floats = min(self._chunk_steps, program.longest.n_steps) * self.step_floats
+        at_once = max(1, CHUNK_FLOATS // max(step_floats, self.point_floats))
         with np.errstate(all="ignore"):
             if program.panel is None or program.unit is None:
                 return self._run(logliks, program.inputs(data), points, None, at_once)
@@ -189,7 +127,7 @@ class ExactFilter(Filter):
         """
         n_units = 1 if stack is None else len(stack.units)
         n_points = max(at_once // n_units, 1)
-        n_starts = max(_CHUNK_FLOATS // self._first.point_floats // n_units, 1)
+        n_starts = max(CHUNK_FLOATS // self.first.point_floats // n_units, 1)
         all_rows = range(logliks.shape[-1])
         for block, these in _parts(logliks, points, n_starts):
             starts = self.start_tables(data, these, stack)
@@ -202,27 +140,25 @@ class ExactFilter(Filter):
                 for rows, steps, tables in self.step_tables(data, all_rows, part, len(own), stack):
                     self._advance(state, steps, *tables)
                     add_by_row(own, rows, steps.logliks)
-        return np.where(np.logical_and.accumulate(np.isfinite(logliks), axis=-1), logliks, -np.inf)
+        return until_failure(logliks)
 
     def start_tables(self, data: Inputs, points: Values, stack: Stack | None = None) -> list[Array]:
         if stack is not None:
-            return self._first.at(data, points, stack.rows[:, :1], stack.starts[:, None])
-        return self._first.at(data, points, np.array([0]), np.array([data.timeline.start]))
+            return self.first.at(data, points, stack.rows[:, :1], stack.starts[:, None])
+        return self.first.at(data, points, np.array([0]), np.array([data.timeline.start]))
 
     def step_tables(
         self, data: Inputs, span: range, points: Values, n_points: int, stack: Stack | None = None
     ) -> Iterator[tuple[Array, Steps, list[Array]]]:
         """For the rows in `span`, a chunk of steps at a time: their rows, steps and tables."""
-        whole = data.timeline
-        pattern = whole if stack is None else stack.pattern
+        pattern = data.timeline if stack is None else stack.pattern
         begin, end = (pattern.step_ends[row - 1] if row else 0 for row in (span.start, span.stop))
         for first in range(begin, end, self._chunk_steps):
-            rows, remaining = pattern.places(np.arange(first, min(first + self._chunk_steps, end)))
-            logliks = np.zeros((n_points, len(rows)))
-            steps = Steps(n_points, len(rows), pattern.counts[rows] > 0, remaining == 0, logliks)
-            read = rows if stack is None else stack.rows[:, rows]
-            times = whole.times[read] - remaining * whole.lengths[read]
-            yield rows, steps, [x for own in self._later for x in own.at(data, points, read, times)]
+            chunk = Chunk.of(data.timeline, stack, first, min(first + self._chunk_steps, end))
+            tables = [
+                x for own in self.later for x in own.at(data, points, chunk.read, chunk.times)
+            ]
+            yield chunk.rows, chunk.steps(n_points), tables
 
     @abstractmethod
     def _start(self, n_points: int, /, *tables: Array) -> Any:
@@ -236,6 +172,11 @@ def _parts(logliks: Array, points: Values, size: int) -> Iterator[tuple[Array, V
     for first in range(0, len(logliks), size):
         part = slice(first, first + size)
         yield logliks[part], {node: x[part] for node, x in points.items()}
+
+
+def until_failure(logliks: Array) -> Array:
+    """With -inf from the first row that is not finite, along the last axis."""
+    return np.where(np.logical_and.accumulate(np.isfinite(logliks), axis=-1), logliks, -np.inf)
 
 
 def add_by_row(totals: Array, rows: Array, terms: Array) -> None:

@@ -12,14 +12,14 @@ import numpy as np
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.elementwise import FUNCTIONS
 from ssm_gpo.compiler.ir.graph import Node, toposort
-from ssm_gpo.compiler.ir.primitives import scattered, strong_product
+from ssm_gpo.compiler.ir.grid_primitives import grid_implementation
 
 
 class GridFunction:
     """Of graphs with no noise. What follows from `fixed` alone is computed once."""
 
     def __init__(self, outputs: Sequence[Node], n_axes: int, fixed: Mapping[Node, Array]) -> None:
-        self._outputs, self._n_axes, self._known = outputs, n_axes, dict(fixed)
+        self._outputs, self._known = outputs, dict(fixed)
         self.inputs: list[Node] = []
         self.nodes: list[Node] = []
         with np.errstate(all="ignore"):
@@ -36,12 +36,15 @@ class GridFunction:
         self._expired: dict[Node, list[Node]] = {node: [] for node in self.nodes}
         for parent, node in last_uses.items():
             self._expired[node].append(parent)
+        self._functions = [
+            grid_implementation(node, [n_axes] * len(node.inputs), n_axes) for node in self.nodes
+        ]
 
     def __call__(self, inputs: Mapping[Node, Array]) -> list[Array]:
         values = {**self._known, **inputs}
         with np.errstate(all="ignore"):
-            for node in self.nodes:
-                values[node] = on_grid(node, [values[x] for x in node.inputs], self._n_axes)
+            for node, function in zip(self.nodes, self._functions, strict=True):
+                values[node] = function(*[values[x] for x in node.inputs])
                 for parent in self._expired[node]:
                     del values[parent]
         return [values[node] for node in self._outputs]
@@ -92,30 +95,4 @@ def aligned(node: Node, arguments: Sequence[Array], n_axes: int) -> list[Array]:
 
 
 def on_grid(node: Node, arguments: Sequence[Array], n_axes: int) -> Array:
-    if node.op == "constant":
-        return node.attribute.reshape((1,) * n_axes + node.shape)
-    if node.op in FUNCTIONS or node.op == "matmul":
-        return FUNCTIONS.get(node.op, np.matmul)(*aligned(node, arguments, n_axes))
-    if node.op == "strong_matmul":
-        return strong_product(*aligned(node, arguments, n_axes))
-    if node.op == "scatter":
-        return scattered(arguments[0], arguments[1], node.size)
-    if node.op == "reduce":
-        return FUNCTIONS[node.attribute].reduce(arguments[0], axis=-1)
-    flat = [x.reshape(*x.shape[:n_axes], -1) for x in arguments]
-    if node.op == "take" and set(flat[1].shape[: n_axes - 1]) == {1} == {flat[0].shape[n_axes - 1]}:
-        # The table changes only along the first axes, and the positions only along the last.
-        taken = flat[0][..., 0, flat[1].astype(np.intp)[(0,) * (n_axes - 1)]]
-        return taken.reshape(taken.shape[:-1] + node.shape)
-    if node.op == "take":
-        taken = np.take_along_axis(flat[0], flat[1].astype(np.intp), axis=-1)
-        return taken.reshape(taken.shape[:-1] + node.shape)
-    if node.op == "gather" and len(flat) == 1:
-        return flat[0][..., node.attribute]
-    grid = np.broadcast_shapes(*(x.shape[:-1] for x in flat))
-    flat = [np.broadcast_to(x, grid + x.shape[-1:]) for x in flat]
-    if node.op == "gather":
-        return np.concatenate(flat, axis=-1)[..., node.attribute]
-    n = int(np.prod(grid))
-    cases = (x.reshape(n, *parent.shape) for x, parent in zip(flat, node.inputs, strict=True))
-    return np.reshape(node.attribute.function(None, n, *cases), grid + node.shape)
+    return grid_implementation(node, [n_axes] * len(arguments), n_axes)(*arguments)

@@ -1,23 +1,29 @@
 """The probabilities of the joint states at each row, and exact draws of their paths."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ssm_gpo._types import Array
+from ssm_gpo.compiler.ir.primitives import scattered
+from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.compiler.program import Inputs
-from ssm_gpo.compiler.structure.finite import Moves
+from ssm_gpo.compiler.structure.finite import FiniteChain, Moves
+from ssm_gpo.filters import exact
 from ssm_gpo.filters.base import Pass, Smoothed, State, ZeroLikelihoodError
-from ssm_gpo.filters.exact import ExactFilter, entry
+from ssm_gpo.filters.exact import ExactFilter, Steps, entry, strided
+from ssm_gpo.filters.forward import loop
 from ssm_gpo.filters.laws import Probabilities, TableLaws
 from ssm_gpo.filters.particle.resampling import invert_cdf
+
+NO_HISTORY = loop.History(False, np.empty(0), np.empty(0), np.empty(0))
 
 
 def arrivals(moves: Moves, flows: Array, n_states: int) -> Array:
     """The probability that reaches each state, from that of each move, on the last axis."""
-    reached, firsts = np.unique(moves.targets, return_index=True)
-    total = np.zeros((*flows.shape[:-1], n_states))
-    flows = np.broadcast_to(flows, (*flows.shape[:-1], len(moves.targets)))
-    total[..., reached] = np.add.reduceat(flows, firsts, axis=-1)
-    return total
+    if flows.size == len(moves.targets) == flows.shape[-1]:
+        return np.bincount(moves.targets, flows.ravel(), n_states).reshape(*flows.shape[:-1], -1)
+    return scattered(flows, moves.targets, n_states)
 
 
 def weighed(probabilities: Array, log_densities: Array) -> tuple[Array, Array]:
@@ -27,6 +33,62 @@ def weighed(probabilities: Array, log_densities: Array) -> tuple[Array, Array]:
     joint = probabilities * np.exp(possible - peak)
     total = joint.sum(axis=-1, keepdims=True)
     return joint / total, (peak + np.log(total))[..., 0]
+
+
+class Recursion:
+    """The forward algorithm for many points at once: in NumPy, or as machine code.
+
+    Its state has the probabilities over points and joint states.
+    """
+
+    def __init__(self, chain: FiniteChain, n_states: int, *, native: bool) -> None:
+        self.chain, self.n_states, moves = chain, n_states, chain.step
+        self.links = loop.Links(n_states, len(moves.targets), moves.sources, moves.targets)
+        self._loop = native_function(loop.recurse, exact) if native else None
+
+    def start(self, n_points: int, masses: Array) -> Array:
+        """From the table of the first moves."""
+        state = np.empty((n_points, self.n_states))
+        state[:] = arrivals(self.chain.start, masses[:, 0], self.n_states)
+        return state
+
+    def in_full(self, tables: Sequence[Array]) -> list[Array]:
+        """The masses with an entry for each move, and the log-densities with one for each state."""
+        sizes = self.links.n_moves, self.n_states
+        return [
+            x if x.shape[2] == size else x.repeat(size, axis=2)
+            for x, size in zip(tables, sizes, strict=True)
+        ]
+
+    def advance(
+        self,
+        state: Array,
+        steps: Steps,
+        tables: Sequence[Array],
+        history: loop.History = NO_HISTORY,
+    ) -> None:
+        """Take these steps, and put their terms in `steps.logliks`."""
+        moves, (masses, densities) = self.chain.step, self.in_full(tables)
+        if self._loop:
+            spare = np.empty(self.n_states)
+            self._loop(
+                steps, self.links, strided(masses), strided(densities), state, spare, history
+            )
+            return
+        for step in range(steps.n_steps):
+            if history.is_kept:
+                history.before[:, step] = state
+            if steps.moves[step]:
+                flows = state[:, moves.sources] * masses[:, step % masses.shape[1]]
+                state[:] = arrivals(moves, flows, self.n_states)
+            if history.is_kept:
+                history.predicted[:, step] = state
+            if steps.observes[step]:
+                state[:], steps.logliks[:, step] = weighed(
+                    state, densities[:, step % densities.shape[1]]
+                )
+        if history.is_kept:
+            history.last[:] = state
 
 
 class ForwardPass(Pass):

@@ -189,3 +189,80 @@ def _reflect(rows: Array, first: int, normal: Array, weight: float, margin: floa
             for c in range(len(normal)):
                 reflected = row[c] - along * normal[c]
                 row[c] = 0.0 if abs(reflected) < margin * abs(row[c]) else reflected
+
+
+def add_outer(left: Array, right: Array, target: Array) -> None:
+    """Add left right' to the first rows and columns of `target`."""
+    target[: len(left), : len(right)] += np.outer(left, right)
+
+
+@_on_kernel(add_outer)
+def _add_outer(left: Array, right: Array, target: Array) -> None:
+    for i in range(len(left)):
+        if left[i] != 0.0:
+            add_multiple(left[i], right, target[i])
+
+
+def add_times(matrix: Array, vector: Array, target: Array) -> None:
+    """target += matrix @ vector, with as many of the first rows and columns as that needs."""
+    target += matrix[: len(target), : len(vector)] @ vector
+
+
+@_on_kernel(add_times)
+def _add_times(matrix: Array, vector: Array, target: Array) -> None:
+    for i in range(len(target)):
+        target[i] += dot(vector, matrix[i])
+
+
+def add_transposed_times(weight: float, matrix: Array, vector: Array, target: Array) -> None:
+    """target += weight matrix' vector, with as many of the first rows and columns as that needs."""
+    target += weight * (vector @ matrix[: len(vector), : len(target)])
+
+
+@_on_kernel(add_transposed_times)
+def _add_transposed_times(weight: float, matrix: Array, vector: Array, target: Array) -> None:
+    for i in range(len(vector)):
+        multiple, row = weight * vector[i], matrix[i]
+        for c in range(len(target)):
+            target[c] += multiple * row[c]
+
+
+def transposed_product(weights: Array, matrix: Array, target: Array) -> None:
+    """target = weights' matrix, with as many of the first rows and columns of `matrix` as fit."""
+    target[:] = weights.T @ matrix[: len(weights), : target.shape[1]]
+
+
+@_on_kernel(transposed_product)
+def _transposed_product(weights: Array, matrix: Array, target: Array) -> None:
+    target[:] = 0.0
+    for i in range(len(weights)):
+        row = matrix[i, : target.shape[1]]
+        for j in range(weights.shape[1]):
+            if weights[i, j] != 0.0:
+                add_multiple(weights[i, j], row, target[j])
+
+
+def add_products_at(places: Array, left: Array, right: Array, target: Array) -> None:
+    """target += left right', only at the (row, column) pairs in `places`."""
+    rows, columns = places.T
+    target[rows, columns] += (left[rows, : right.shape[1]] * right[columns]).sum(axis=1)
+
+
+@_on_kernel(add_products_at)
+def _add_products_at(places: Array, left: Array, right: Array, target: Array) -> None:
+    for place in range(len(places)):
+        i, j = places[place, 0], places[place, 1]
+        target[i, j] += dot(right[j], left[i])
+
+
+def add_outer_at(places: Array, left: Array, right: Array, target: Array) -> None:
+    """The same for two vectors."""
+    rows, columns = places.T
+    target[rows, columns] += left[rows] * right[columns]
+
+
+@_on_kernel(add_outer_at)
+def _add_outer_at(places: Array, left: Array, right: Array, target: Array) -> None:
+    for place in range(len(places)):
+        i, j = places[place, 0], places[place, 1]
+        target[i, j] += left[i] * right[j]

@@ -24,6 +24,7 @@ from ssm_gpo.filters.kalman.algebra import (
     reflect,
     swap_columns,
 )
+from ssm_gpo.filters.kalman.tape import Tape, push_number, push_rotation, push_variables
 
 # An observation with no variance left must equal its mean to this share of its size.
 AGREEMENT = 1e-9
@@ -40,12 +41,14 @@ class Factor(NamedTuple):
     # How many columns are flat coordinates, and how many are in use with those.
     counts: Array
     n_rows: int
+    # Each operation leaves on it what `reverse.py` needs to undo that operation.
+    tape: Tape
 
 
 @portable
 def project(factor: Factor, shift: Array, weights: Array) -> None:
     """Write shift + weights @ (the first variables) in the first rows of the work space."""
-    mean, matrix, counts, n_rows = factor
+    mean, matrix, counts, n_rows, _ = factor
     for i in range(len(shift)):
         mean[n_rows + i] = shift[i] + dot(weights[i], mean)
     combine_rows(weights, matrix, n_rows, counts[N_FLAT], counts[WIDTH])
@@ -63,7 +66,9 @@ def add_noise(factor: Factor, n_noises: int) -> int:
 @portable
 def predict(factor: Factor, shift: Array, transition: Array, loading: Array) -> None:
     """states = shift + transition @ states + loading @ fresh noise."""
-    mean, matrix, _, n_rows = factor
+    mean, matrix, counts, n_rows, tape = factor
+    if tape.is_kept:
+        push_variables(tape, mean, matrix, len(shift), counts[WIDTH])
     project(factor, shift, transition)
     width = add_noise(factor, loading.shape[1])
     for i in range(len(shift)):
@@ -79,13 +84,19 @@ def condition(factor: Factor, value: float, sd: float, gain: Array) -> tuple[flo
     It returns the log-density of the value, and its deviation: zero if it was known already, and
     infinite if it was flat. `gain` gets how far each variable moves for each unit of surprise.
     """
-    mean, matrix, counts, row = factor
+    mean, matrix, counts, row, tape = factor
     n_flat, last, error = counts[N_FLAT], counts[WIDTH], value - mean[row]
     matrix[:row, last] = 0.0
     matrix[row, last] = sd
     # Rotate the coordinates until the value depends on one alone, which it then fixes.
     scale = _gather(factor, 0, row, 0, n_flat, n_flat - 1, FLAT_ROUNDING)
-    if scale != 0.0:
+    is_flat = scale != 0.0
+    if not is_flat:
+        scale = _gather(factor, 0, row, n_flat, last + 1, last, ROUNDING)
+    if tape.is_kept:
+        push_variables(tape, mean, matrix, row + 1, last + 1)
+        push_number(tape, n_flat - 1 if is_flat else last)
+    if is_flat:
         counts[N_FLAT] = column = n_flat - 1
         for i in range(row):
             gain[i] = matrix[i, column] / scale
@@ -93,7 +104,6 @@ def condition(factor: Factor, value: float, sd: float, gain: Array) -> tuple[flo
             matrix[i, column] = matrix[i, last]
         spread, score = np.inf, 0.0
     else:
-        scale = _gather(factor, 0, row, n_flat, last + 1, last, ROUNDING)
         if scale == 0.0:
             return (0.0 if abs(error) <= AGREEMENT * abs(value) else -np.inf), 0.0
         for i in range(row):
@@ -137,7 +147,10 @@ def _gather(
         normal[c] /= lead
     length = np.sqrt(dot(normal, normal))
     normal[place] += length
-    reflect(others, first, normal, 1 / (length * (length + 1)), margin)
+    weight = 1 / (length * (length + 1))
+    reflect(others, first, normal, weight, margin)
+    if factor.tape.is_kept:
+        push_rotation(factor.tape, first + pivot, target, first, normal, weight)
     normal[:] = 0.0
     normal[place] = -lead * length
     return normal[place]

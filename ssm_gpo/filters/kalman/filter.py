@@ -7,28 +7,39 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import flatten
+from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values
 from ssm_gpo.compiler.structure.gaussian import LinearModel, linear_gaussian
 from ssm_gpo.filters.base import (
     Filter,
     Pass,
+    RowGradient,
     Settings,
     Smoothed,
     State,
     Traits,
     ZeroLikelihoodError,
 )
-from ssm_gpo.filters.exact import ExactFilter, Steps, Tables, add_by_row
+from ssm_gpo.filters.exact import ExactFilter, Steps, add_by_row
+from ssm_gpo.filters.exact_gradient import Derivation, ExactGradient
 from ssm_gpo.filters.kalman import loop
-from ssm_gpo.filters.kalman.recursion import Recursion, joined, runner, states_of
+from ssm_gpo.filters.kalman.gradient import ReversibleKalman
+from ssm_gpo.filters.kalman.recursion import (
+    Laws,
+    Recursion,
+    joined,
+    laws_at,
+    runner,
+    start_law,
+    states_of,
+)
 from ssm_gpo.filters.kalman.smoothing import smoothed_moments, smoothed_paths
 from ssm_gpo.filters.laws import Moments, NormalLaws, Normals
+from ssm_gpo.filters.tables import Tables
 
 # One kernel serves all models, so it pays as soon as Python would take longer than loading it: from
 # about this many moves and observed elements.
 _WORTH_LOADING = 1000
-# The tables of the transition, of the observation and of the data.
-_Laws = tuple[list[Array], list[Array], Array]
 
 
 def reason(_program: Program, _data: Values) -> str:
@@ -68,13 +79,20 @@ class KalmanFilter(ExactFilter):
             paths[:, np.isnan(moments().mean)] = np.nan
         return Smoothed(paths, "backward sampling", moments)
 
+    def gradient(self, program: Program, data: Values, parameters: Sequence[Node]) -> RowGradient:
+        def derive() -> tuple[Derivation, ReversibleKalman]:
+            derivation, own = Derivation(program, self, parameters), (self._kept, self._shapes)
+            return derivation, ReversibleKalman(self, derivation, *own, native=self._is_native)
+
+        return ExactGradient(*self.derived(parameters, derive), program, data)
+
     def is_worth_compiling(self, n_steps: float, n_particles: int) -> bool:
         _, n_observed, _ = self._shapes
         return n_steps * (1 + n_observed) >= _WORTH_LOADING
 
     def _pass(self, inputs: Inputs, state: State | None, *, is_linked: bool) -> "_KalmanPass":
         if state is None:
-            start = _start_law(self.start_tables(inputs, {}))
+            start = start_law(self.start_tables(inputs, {}))
         else:
             mean, loading, flat = np.hsplit(state, [1, 1 + len(state)])
             start = Normals(mean.T, flat[None], loading[None])
@@ -84,11 +102,11 @@ class KalmanFilter(ExactFilter):
         return _KalmanPass(self, inputs, recursion, self._kept)
 
     def _start(self, n_points: int, /, *tables: Array) -> Recursion:
-        start = _start_law(tables)
+        start = start_law(tables)
         return Recursion(start, n_points, self._kept, self._shapes, native=self._is_native)
 
     def _advance(self, state: Recursion, steps: Steps, /, *tables: Array) -> None:
-        state.add_logliks(steps, *_laws_at(steps, tables))
+        state.add_logliks(steps, *laws_at(steps, tables))
 
 
 class _KalmanPass(Pass):
@@ -115,28 +133,11 @@ class _KalmanPass(Pass):
     def state(self) -> State:
         return np.where(self._kept[:, None], self._last, 0.0)
 
-    def _chunks(self, stop: int) -> Iterator[tuple[Steps, _Laws]]:
+    def _chunks(self, stop: int) -> Iterator[tuple[Steps, Laws]]:
         """Each must be taken before the next is asked for, since its terms are then gathered."""
         span, self._row = range(self._row, stop), stop
         for rows, steps, tables in self._engine.step_tables(self._inputs, span, {}, 1):
-            yield steps, _laws_at(steps, tables)
+            yield steps, laws_at(steps, tables)
             add_by_row(self.logliks, rows, steps.logliks[0])
             if not (is_possible := np.isfinite(steps.logliks[0])).all():
                 raise ZeroLikelihoodError(rows[is_possible.argmin()])
-
-
-def _start_law(tables: Sequence[Array]) -> Normals:
-    """Over points. An invalid mean is NaN."""
-    mean, flat, loading, is_valid = (x[:, 0, 0] for x in tables)
-    return Normals(np.where(is_valid[:, None], mean, np.nan), flat, loading)
-
-
-def _laws_at(steps: Steps, tables: Sequence[Array]) -> _Laws:
-    """An invalid step gets -inf in `steps`."""
-    parts = [x[:, :, 0] for x in tables]
-    (*move, is_move_valid), (*seen, is_seen_valid), observed = parts[:4], parts[4:8], parts[8]
-    if not (is_move_valid.all() and is_seen_valid.all()):
-        is_used = steps.observes & ~np.isnan(observed).all(axis=2)
-        is_invalid = (steps.moves & ~is_move_valid) | (is_used & ~is_seen_valid)
-        np.copyto(steps.logliks, -np.inf, where=is_invalid)
-    return move, seen, observed

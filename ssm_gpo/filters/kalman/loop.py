@@ -23,12 +23,15 @@ from ssm_gpo.filters.kalman.factor import (
     project,
     triangulate,
 )
+from ssm_gpo.filters.kalman.tape import Tape, push_number, push_vector
 
 # Spare columns pile up to so many more than there are states before they are rotated away. Each
 # observed element pays for them, so beyond a few elements the limit falls in proportion.
 SLACK, _FEW_ELEMENTS = 4, 4
 # Gains that stay within this share of their size have converged as far as rounding lets them.
 _STEADY = 1e-13
+# A steady step ends on the tape with the place of its gains, and any other step with this.
+FULL_STEP = -1
 
 
 class Sizes(NamedTuple):
@@ -65,12 +68,23 @@ class Law(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """Work space: the gain of the element in hand, and what each element of a row had."""
+    """The gain of the element in hand; and for each point, what each element of a row had."""
 
     latest: Floats
     by_element: Floats
     spreads: Floats
     log_spreads: Floats
+    # For how many rows those have stayed the same.
+    n_repeats: Integers
+
+
+class _OwnGains(NamedTuple):
+    """Those of one point."""
+
+    latest: Array
+    by_element: Array
+    spreads: Array
+    log_spreads: Array
 
 
 class Record(NamedTuple):
@@ -91,7 +105,7 @@ class Record(NamedTuple):
     n_fresh: Integers
 
 
-class _Row(NamedTuple):
+class Row(NamedTuple):
     """values = offset + design @ variables + sds * independent noise. A gap is NaN."""
 
     values: Array
@@ -110,6 +124,7 @@ def recurse(
     kept: Floats,
     gains: Gains,
     record: Record,
+    tape: Tape,
     may_settle: Integer,
 ) -> None:
     """`kept` is 0 for each state or shared error that ends with its row, and otherwise 1.
@@ -124,70 +139,102 @@ def recurse(
             view(factors.matrices, point * height * sizes.room, (height, sizes.room)),
             view(factors.counts, 2 * point, (2,)),
             n_seen + sizes.link,
+            tape,
+        )
+        own = _OwnGains(
+            view(gains.latest, 0, (height,)),
+            view(gains.by_element, point * m * n_seen, (m, n_seen)),
+            view(gains.spreads, point * m, (m,)),
+            view(gains.log_spreads, point * m, (m,)),
         )
         logliks = view(steps.logliks, point * steps.n_steps, (steps.n_steps,))
-        n_recorded, n_repeats = 0, 0
-        # A point's value must not depend on the gains that another left.
-        view(gains.spreads, 0, (m,))[:] = np.nan
+        n_recorded, n_repeats, taped_gains = 0, gains.n_repeats[point], FULL_STEP
         for step in range(steps.n_steps):
-            shift = view(move.offset.values, _start(move.offset, point, step), (k,))
-            transition = view(move.matrix.values, _start(move.matrix, point, step), (k, k))
-            row = _Row(
-                view(observed.values, _start(observed, point, step), (m,)),
-                view(seen.offset.values, _start(seen.offset, point, step), (m,)),
-                view(seen.matrix.values, _start(seen.matrix, point, step), (m, n_seen)),
-                view(seen.scale.values, _start(seen.scale, point, step), (m,)),
-            )
+            shift = view(move.offset.values, start_of(move.offset, point, step), (k,))
+            transition = view(move.matrix.values, start_of(move.matrix, point, step), (k, k))
+            row = row_at(seen, observed, point, step, m, n_seen)
             is_plain = steps.moves[step] != 0 and steps.observes[step] != 0
             if not (may_settle and is_plain and not np.isnan(dot(row.values, row.values))):
                 n_repeats = -1
             # By Cayley and Hamilton, gains that repeat for more rows than there are states repeat
             # for ever. What the covariance still does then, no row will see.
             if n_repeats > k + 1:
-                logliks[step] += _steady_step(factor.mean, shift, transition, row, gains)
+                if tape.is_kept and taped_gains == FULL_STEP:
+                    taped_gains = _push_gains(tape, own)
+                logliks[step] += _steady_step(factor.mean, shift, transition, row, own, tape)
                 for i in range(n_seen):
                     factor.mean[i] *= kept[i]
-                continue
-            if steps.moves[step]:
-                loading = view(
-                    move.scale.values, _start(move.scale, point, step), (k, sizes.noises)
-                )
-                predict(factor, shift, transition, loading)
-            n_spare = factor.counts[WIDTH] - factor.counts[N_FLAT] - k - sizes.link
-            if n_spare > (k + SLACK) * _FEW_ELEMENTS / max(m, _FEW_ELEMENTS):
-                factor.counts[WIDTH] = triangulate(factor, 0, factor.n_rows, factor.counts[N_FLAT])
-            if not steps.observes[step]:
-                continue
-            first = add_noise(factor, sizes.shared_errors)
-            for i in range(sizes.shared_errors):
-                factor.matrix[k + i, first + i] = 1.0
-            if record.is_kept:
-                _record_prediction(factor, row, record, n_recorded)
-            loglik, has_repeated = _observe(factor, row, gains, n_repeats >= 0)
-            logliks[step] += loglik
-            n_repeats = n_repeats + 1 if has_repeated else 0
-            if record.is_kept:
-                _record_states(factor, sizes, record, n_recorded)
-                n_recorded += 1
-            for i in range(n_seen):
-                if kept[i] == 0.0:
-                    factor.mean[i] = 0.0
-                    factor.matrix[i, : factor.counts[WIDTH]] = 0.0
+            else:
+                taped_gains = FULL_STEP
+                if steps.moves[step]:
+                    loading = view(
+                        move.scale.values, start_of(move.scale, point, step), (k, sizes.noises)
+                    )
+                    predict(factor, shift, transition, loading)
+                _drop_spare_columns(factor, sizes)
+                if steps.observes[step]:
+                    first = add_noise(factor, sizes.shared_errors)
+                    for i in range(sizes.shared_errors):
+                        factor.matrix[k + i, first + i] = 1.0
+                    if record.is_kept:
+                        _record_prediction(factor, row, record, n_recorded)
+                    loglik, has_repeated = _observe(factor, row, own, n_repeats >= 0)
+                    logliks[step] += loglik
+                    n_repeats = n_repeats + 1 if has_repeated else 0
+                    if record.is_kept:
+                        _record_states(factor, sizes, record, n_recorded)
+                        n_recorded += 1
+                    _reset(factor, kept, n_seen)
+            if tape.is_kept:
+                push_number(tape, taped_gains)
+                tape.step_ends[point * steps.n_steps + step] = tape.end[0]
+        gains.n_repeats[point] = n_repeats
 
 
 @portable
-def _start(table: Strided, point: int, step: int) -> int:
+def start_of(table: Strided, point: int, step: int) -> int:
     return point * table.by_point + step * table.by_step
 
 
 @portable
-def _observe(factor: Factor, row: _Row, gains: Gains, compares: bool) -> tuple[float, bool]:
+def row_at(seen: Law, observed: Strided, point: int, step: int, m: int, n_seen: int) -> Row:
+    return Row(
+        view(observed.values, start_of(observed, point, step), (m,)),
+        view(seen.offset.values, start_of(seen.offset, point, step), (m,)),
+        view(seen.matrix.values, start_of(seen.matrix, point, step), (m, n_seen)),
+        view(seen.scale.values, start_of(seen.scale, point, step), (m,)),
+    )
+
+
+@portable
+def _drop_spare_columns(factor: Factor, sizes: Sizes) -> None:
+    n_flat, width = factor.counts[N_FLAT], factor.counts[WIDTH]
+    n_spare, n_rotations = width - n_flat - sizes.states - sizes.link, 0
+    if n_spare > (sizes.states + SLACK) * _FEW_ELEMENTS / max(sizes.observed, _FEW_ELEMENTS):
+        factor.counts[WIDTH] = triangulate(factor, 0, factor.n_rows, n_flat)
+        n_rotations = factor.counts[WIDTH] - n_flat
+    if factor.tape.is_kept:
+        push_number(factor.tape, n_rotations)
+        push_number(factor.tape, width)
+        push_number(factor.tape, factor.counts[WIDTH])
+
+
+@portable
+def _reset(factor: Factor, kept: Floats, n_seen: int) -> None:
+    for i in range(n_seen):
+        if kept[i] == 0.0:
+            factor.mean[i] = 0.0
+            factor.matrix[i, : factor.counts[WIDTH]] = 0.0
+
+
+@portable
+def _observe(factor: Factor, row: Row, gains: _OwnGains, compares: bool) -> tuple[float, bool]:
     """Condition on a row, and return its log-density.
 
     If it `compares`, it also returns whether the gains are those in `gains`, or else stores them.
     """
     m, n_seen = row.design.shape
-    gain, loglik, has_repeated = view(gains.latest, 0, (factor.n_rows,)), 0.0, compares
+    gain, loglik, has_repeated = gains.latest, 0.0, compares
     for j in range(m):
         if np.isnan(row.values[j]):
             continue
@@ -195,7 +242,7 @@ def _observe(factor: Factor, row: _Row, gains: Gains, compares: bool) -> tuple[f
         term, spread = condition(factor, row.values[j], row.sds[j], gain)
         loglik += term
         if compares:
-            earlier = view(gains.by_element, j * n_seen, (n_seen,))
+            earlier = gains.by_element[j]
             if not (has_repeated and _is_same(spread, gain, gains.spreads[j], earlier)):
                 has_repeated, gains.spreads[j], gains.log_spreads[j] = False, spread, np.nan
                 copy(gain[:n_seen], earlier)
@@ -214,10 +261,14 @@ def _is_same(spread: float, gain: Array, earlier_spread: float, earlier_gain: Ar
 
 
 @portable
-def _steady_step(mean: Array, shift: Array, transition: Array, row: _Row, gains: Gains) -> float:
+def _steady_step(
+    mean: Array, shift: Array, transition: Array, row: Row, gains: _OwnGains, tape: Tape
+) -> float:
     """Move and observe the means alone, with the gains that have converged."""
     (m, n_seen), loglik = row.design.shape, 0.0
-    moved = view(gains.latest, 0, (len(shift),))
+    moved = gains.latest[: len(shift)]
+    if tape.is_kept:
+        push_vector(tape, mean[: len(shift)])
     for i in range(len(shift)):
         moved[i] = shift[i] + dot(transition[i], mean)
     copy(moved, mean)
@@ -225,14 +276,27 @@ def _steady_step(mean: Array, shift: Array, transition: Array, row: _Row, gains:
         if np.isnan(gains.log_spreads[j]):
             gains.log_spreads[j] = np.log(gains.spreads[j])
         error = row.values[j] - (row.offset[j] + dot(row.design[j], mean))
-        add_multiple(error, view(gains.by_element, j * n_seen, (n_seen,)), mean)
+        if tape.is_kept:
+            push_vector(tape, mean[:n_seen])
+            push_number(tape, error)
+        add_multiple(error, gains.by_element[j], mean)
         score = error / gains.spreads[j]
         loglik -= HALF_LOG_TAU + gains.log_spreads[j] + score * score / 2
     return loglik
 
 
 @portable
-def _record_prediction(factor: Factor, row: _Row, record: Record, place: int) -> None:
+def _push_gains(tape: Tape, gains: _OwnGains) -> int:
+    """The spreads and then the gains, once for a run of steady steps. It returns their place."""
+    place = tape.end[0]
+    push_vector(tape, gains.spreads)
+    for j in range(len(gains.spreads)):
+        push_vector(tape, gains.by_element[j])
+    return place
+
+
+@portable
+def _record_prediction(factor: Factor, row: Row, record: Record, place: int) -> None:
     m, n_flat, width = len(row.values), factor.counts[N_FLAT], factor.counts[WIDTH]
     means = view(record.predicted_means, place * m, (m,))
     sds = view(record.predicted_sds, place * m, (m,))
@@ -249,7 +313,7 @@ def _record_prediction(factor: Factor, row: _Row, record: Record, place: int) ->
 @portable
 def _record_states(factor: Factor, sizes: Sizes, record: Record, place: int) -> None:
     """Record the states and the link, and begin a new link at this row's coordinates."""
-    mean, matrix, counts, n_rows = factor
+    mean, matrix, counts, n_rows, _ = factor
     k, n_flat, n_link = sizes.states, counts[N_FLAT], sizes.link
     n_coordinates, first_link = k + sizes.flat, n_rows - n_link
     used = triangulate(factor, 0, k, n_flat)

@@ -9,7 +9,7 @@ import numpy as np
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.program import Inputs
-from ssm_gpo.filters.exact import Tables
+from ssm_gpo.filters.tables import Tables
 
 _ORDINARY, _ROWS = 0.5, 50
 # Signals from -1e4 to 1e4, closest near zero. A peak is then found by zooming in on it.

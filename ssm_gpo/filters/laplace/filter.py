@@ -24,12 +24,12 @@ from ssm_gpo.filters.base import (
     Traits,
     ZeroLikelihoodError,
 )
-from ssm_gpo.filters.exact import Tables
 from ssm_gpo.filters.laplace.advice import Advice
 from ssm_gpo.filters.laplace.guide import Guides
 from ssm_gpo.filters.particle.filter import ParticleFilter, Step, StepsPass
 from ssm_gpo.filters.particle.history import History, ParticleStates, sample_of
 from ssm_gpo.filters.particle.variants import backend_of, is_quasi_scalar
+from ssm_gpo.filters.tables import Tables
 
 # Filtering starts afresh when the particles descend in effect from less than this share of them.
 _LEAST_FOUNDERS = 0.1

@@ -8,12 +8,13 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import flatten, reduce
 from ssm_gpo.compiler.program import Graphs, Inputs
 from ssm_gpo.compiler.structure.twisted import Twisted
-from ssm_gpo.filters.exact import Steps, Tables
+from ssm_gpo.filters.exact import Steps
 from ssm_gpo.filters.kalman.factor import HALF_LOG_TAU
 from ssm_gpo.filters.kalman.recursion import Recursion
 from ssm_gpo.filters.laplace.mode import Approximation, Climb, StandIn, times
 from ssm_gpo.filters.laplace.posterior import Chain
 from ssm_gpo.filters.laws import Normals
+from ssm_gpo.filters.tables import Tables
 
 # In nats. Two routes give the approximation's likelihood; if they differ, rounding has spoilt it.
 _AGREEMENT = 1e-3
