@@ -88,8 +88,8 @@ def test_the_steady_state_changes_no_value(case, monkeypatch):
     y[[90, 150], 0] = np.nan
     model, exact = linear_model(y, *matrices), linear_exact(y, *matrices).llf
     assert ssm.loglik({}, model=model, backend="numba") == pytest.approx(exact, rel=1e-13)
-    calls, step = [], loop._steady_step
-    monkeypatch.setattr(loop, "_steady_step", lambda *xs: calls.append(1) or step(*xs))
+    calls, step = [], loop.steady_step
+    monkeypatch.setattr(loop, "steady_step", lambda *xs: calls.append(1) or step(*xs))
     assert ssm.loglik({}, model=model, backend="numpy") == pytest.approx(exact, rel=1e-13)
     assert bool(calls) == settles
 

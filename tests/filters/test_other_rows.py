@@ -19,7 +19,7 @@ from ssm_gpo.compiler import numpy_code, scheme
 from ssm_gpo.compiler.lowering import audit, walk
 from ssm_gpo.compiler.native import stages
 from ssm_gpo.compiler.structure import affine, finite
-from ssm_gpo.filters import exact
+from ssm_gpo.filters import tables
 from ssm_gpo.likelihood.function import Likelihood
 
 FILTERS = [
@@ -39,7 +39,7 @@ WORK = {
     "proving linearity": (affine, "_prove"),
     "listing states": (finite._Search, "extend"),
     "stages": (scheme, "_stage"),
-    "tables": (exact.Tables, "__init__"),
+    "tables": (tables.Tables, "__init__"),
     "machine code": (stages, "write_stages"),
     "NumPy code": (numpy_code.NumpyFunction, "__init__"),
 }

@@ -144,7 +144,7 @@ class _Search:
         joined = {
             node: np.concatenate([part[node] for part in inputs])[order] for node in inputs[0]
         }
-        mass = where(self._mass > 0.0, self._mass, 0.0)
+        mass = where(self._mass >= 0.0, self._mass, 0.0)
         return Moves(np.concatenate(sources)[order], np.concatenate(targets)[order], mass, joined)
 
     def _require(self, holds: bool | np.bool_, obstacle: str) -> None:

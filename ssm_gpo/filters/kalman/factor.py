@@ -45,6 +45,15 @@ class Factor(NamedTuple):
     tape: Tape
 
 
+class Row(NamedTuple):
+    """values = offset + design @ variables + sds * independent noise. A gap is NaN."""
+
+    values: Array
+    offset: Array
+    design: Array
+    sds: Array
+
+
 @portable
 def project(factor: Factor, shift: Array, weights: Array) -> None:
     """Write shift + weights @ (the first variables) in the first rows of the work space."""

@@ -60,8 +60,8 @@ class ReversibleKalman:
         self._wanted = Wanted(len(places), places.astype(np.int64, order="C"), is_active[_DESIGN])
 
     def start(self, n_units: int, tables: Sequence[Array]) -> Recursion:
-        start = start_law(tables)
-        return Recursion(start, n_units, self._kept, self._shapes, native=self._is_native)
+        arguments = start_law(tables), n_units, self._kept, self._shapes
+        return Recursion(*arguments, native=self._is_native, is_for_gradient=True)
 
     def advance(
         self, state: Recursion, steps: Steps, tables: Sequence[Array], *, is_taped: bool

@@ -8,28 +8,34 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ssm_gpo._types import Array
 from ssm_gpo.compiler.native.calling import Floats, Integer, Integers
 from ssm_gpo.filters.exact import Steps, Strided
-from ssm_gpo.filters.kalman.algebra import add_multiple, copy, dot, largest, portable, view
+from ssm_gpo.filters.kalman.algebra import copy, dot, largest, portable, view
 from ssm_gpo.filters.kalman.factor import (
-    HALF_LOG_TAU,
     N_FLAT,
     WIDTH,
     Factor,
+    Row,
     add_noise,
     condition,
     predict,
     project,
     triangulate,
 )
-from ssm_gpo.filters.kalman.tape import Tape, push_number, push_vector
+from ssm_gpo.filters.kalman.steady import (
+    Gains,
+    OwnGains,
+    compare_gain,
+    move_trial,
+    push_gains,
+    start_trial,
+    steady_step,
+)
+from ssm_gpo.filters.kalman.tape import Tape, push_number
 
 # Spare columns pile up to so many more than there are states before they are rotated away. Each
 # observed element pays for them, so beyond a few elements the limit falls in proportion.
 SLACK, _FEW_ELEMENTS = 4, 4
-# Gains that stay within this share of their size have converged as far as rounding lets them.
-_STEADY = 1e-13
 # A steady step ends on the tape with the place of its gains, and any other step with this.
 FULL_STEP = -1
 
@@ -67,26 +73,6 @@ class Law(NamedTuple):
     scale: Strided
 
 
-class Gains(NamedTuple):
-    """The gain of the element in hand; and for each point, what each element of a row had."""
-
-    latest: Floats
-    by_element: Floats
-    spreads: Floats
-    log_spreads: Floats
-    # For how many rows those have stayed the same.
-    n_repeats: Integers
-
-
-class _OwnGains(NamedTuple):
-    """Those of one point."""
-
-    latest: Array
-    by_element: Array
-    spreads: Array
-    log_spreads: Array
-
-
 class Record(NamedTuple):
     """For each row of a single point, if `is_kept`. The arrays must hold zeros.
 
@@ -103,15 +89,6 @@ class Record(NamedTuple):
     link_means: Floats
     links: Floats
     n_fresh: Integers
-
-
-class Row(NamedTuple):
-    """values = offset + design @ variables + sds * independent noise. A gap is NaN."""
-
-    values: Array
-    offset: Array
-    design: Array
-    sds: Array
 
 
 def recurse(
@@ -141,11 +118,13 @@ def recurse(
             n_seen + sizes.link,
             tape,
         )
-        own = _OwnGains(
+        own = OwnGains(
             view(gains.latest, 0, (height,)),
             view(gains.by_element, point * m * n_seen, (m, n_seen)),
             view(gains.spreads, point * m, (m,)),
             view(gains.log_spreads, point * m, (m,)),
+            gains.has_trial and may_settle,
+            view(gains.trial_errors, point * n_seen, (n_seen,)),
         )
         logliks = view(steps.logliks, point * steps.n_steps, (steps.n_steps,))
         n_recorded, n_repeats, taped_gains = 0, gains.n_repeats[point], FULL_STEP
@@ -160,8 +139,8 @@ def recurse(
             # for ever. What the covariance still does then, no row will see.
             if n_repeats > k + 1:
                 if tape.is_kept and taped_gains == FULL_STEP:
-                    taped_gains = _push_gains(tape, own)
-                logliks[step] += _steady_step(factor.mean, shift, transition, row, own, tape)
+                    taped_gains = push_gains(tape, own)
+                logliks[step] += steady_step(factor.mean, shift, transition, row, own, tape)
                 for i in range(n_seen):
                     factor.mean[i] *= kept[i]
             else:
@@ -178,7 +157,11 @@ def recurse(
                         factor.matrix[k + i, first + i] = 1.0
                     if record.is_kept:
                         _record_prediction(factor, row, record, n_recorded)
+                    if own.has_trial and n_repeats >= 0:
+                        move_trial(own, transition, kept)
                     loglik, has_repeated = _observe(factor, row, own, n_repeats >= 0)
+                    if own.has_trial and n_repeats < 0:
+                        start_trial(own, factor)
                     logliks[step] += loglik
                     n_repeats = n_repeats + 1 if has_repeated else 0
                     if record.is_kept:
@@ -228,71 +211,21 @@ def _reset(factor: Factor, kept: Floats, n_seen: int) -> None:
 
 
 @portable
-def _observe(factor: Factor, row: Row, gains: _OwnGains, compares: bool) -> tuple[float, bool]:
+def _observe(factor: Factor, row: Row, gains: OwnGains, compares: bool) -> tuple[float, bool]:
     """Condition on a row, and return its log-density.
 
     If it `compares`, it also returns whether the gains are those in `gains`, or else stores them.
     """
-    m, n_seen = row.design.shape
     gain, loglik, has_repeated = gains.latest, 0.0, compares
-    for j in range(m):
+    for j in range(len(row.values)):
         if np.isnan(row.values[j]):
             continue
         project(factor, row.offset[j : j + 1], row.design[j : j + 1])
         term, spread = condition(factor, row.values[j], row.sds[j], gain)
         loglik += term
         if compares:
-            earlier = gains.by_element[j]
-            if not (has_repeated and _is_same(spread, gain, gains.spreads[j], earlier)):
-                has_repeated, gains.spreads[j], gains.log_spreads[j] = False, spread, np.nan
-                copy(gain[:n_seen], earlier)
+            has_repeated = compare_gain(gains, row, j, spread, has_repeated)
     return loglik, has_repeated
-
-
-@portable
-def _is_same(spread: float, gain: Array, earlier_spread: float, earlier_gain: Array) -> bool:
-    """It is never so for an element that is flat or known already."""
-    if not abs(spread - earlier_spread) < _STEADY * spread:
-        return False
-    for i in range(len(earlier_gain)):
-        if not abs(gain[i] - earlier_gain[i]) <= _STEADY * abs(gain[i]):
-            return False
-    return True
-
-
-@portable
-def _steady_step(
-    mean: Array, shift: Array, transition: Array, row: Row, gains: _OwnGains, tape: Tape
-) -> float:
-    """Move and observe the means alone, with the gains that have converged."""
-    (m, n_seen), loglik = row.design.shape, 0.0
-    moved = gains.latest[: len(shift)]
-    if tape.is_kept:
-        push_vector(tape, mean[: len(shift)])
-    for i in range(len(shift)):
-        moved[i] = shift[i] + dot(transition[i], mean)
-    copy(moved, mean)
-    for j in range(m):
-        if np.isnan(gains.log_spreads[j]):
-            gains.log_spreads[j] = np.log(gains.spreads[j])
-        error = row.values[j] - (row.offset[j] + dot(row.design[j], mean))
-        if tape.is_kept:
-            push_vector(tape, mean[:n_seen])
-            push_number(tape, error)
-        add_multiple(error, gains.by_element[j], mean)
-        score = error / gains.spreads[j]
-        loglik -= HALF_LOG_TAU + gains.log_spreads[j] + score * score / 2
-    return loglik
-
-
-@portable
-def _push_gains(tape: Tape, gains: _OwnGains) -> int:
-    """The spreads and then the gains, once for a run of steady steps. It returns their place."""
-    place = tape.end[0]
-    push_vector(tape, gains.spreads)
-    for j in range(len(gains.spreads)):
-        push_vector(tape, gains.by_element[j])
-    return place
 
 
 @portable

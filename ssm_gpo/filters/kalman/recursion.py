@@ -9,8 +9,9 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.filters import exact
 from ssm_gpo.filters.exact import Steps, strided
-from ssm_gpo.filters.kalman import algebra, factor, loop, tape
-from ssm_gpo.filters.kalman.loop import SLACK, Factors, Gains, Law, Record, Sizes
+from ssm_gpo.filters.kalman import adjoint, algebra, factor, loop, steady, tape
+from ssm_gpo.filters.kalman.loop import SLACK, Factors, Law, Record, Sizes
+from ssm_gpo.filters.kalman.steady import Gains
 from ssm_gpo.filters.kalman.tape import Tape
 from ssm_gpo.filters.laws import Normals
 
@@ -21,7 +22,8 @@ NO_TAPE = Tape(False, np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
 
 def runner(function: Callable[..., None], native: bool) -> Callable[..., None]:
     """One of this folder's loops: as machine code if `native`, and otherwise as it is."""
-    return native_function(function, exact, algebra, factor, loop, tape) if native else function
+    helpers = exact, adjoint, algebra, factor, loop, steady, tape
+    return native_function(function, *helpers) if native else function
 
 
 def sizes_of(
@@ -42,7 +44,7 @@ class Recursion:
 
     `kept` is 0 for the scalars of accumulators, and 1 for the other states. `shapes` counts the
     noises of a move, the observed elements, and the errors that those share. Smoothing needs a
-    recursion that `is_linked`.
+    recursion that `is_linked`, and a reverse pass one that `is_for_gradient`.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class Recursion:
         *,
         native: bool,
         is_linked: bool = False,
+        is_for_gradient: bool = False,
     ) -> None:
         n_flat, width = start.flat.shape[-1], start.flat.shape[-1] + start.loading.shape[-1]
         self.sizes = sizes_of(len(kept), n_flat, width, shapes, is_linked=is_linked)
@@ -68,14 +71,15 @@ class Recursion:
         self._factors = Factors(means, matrices, counts)
         by_element = np.zeros((n_points, n_observed, k + n_shared))
         spreads, log_spreads = np.full((2, n_points, n_observed), np.nan)
-        n_repeats = np.zeros(n_points, np.int64)
-        self._gains = Gains(np.zeros(height), by_element, spreads, log_spreads, n_repeats)
+        n_repeats = np.full(n_points, -1, np.int64)
+        trial = is_for_gradient, np.zeros((n_points, k + n_shared))
+        self._gains = Gains(np.zeros(height), by_element, spreads, log_spreads, n_repeats, *trial)
 
     def copy(self) -> "Recursion":
         """One that goes on from here by itself."""
         other = copy.copy(self)
         other._factors = Factors(*map(np.copy, self._factors))
-        other._gains = Gains(*map(np.copy, self._gains))
+        other._gains = Gains(*map(copy.copy, self._gains))
         return other
 
     @property
