@@ -15,6 +15,7 @@ from ssm_gpo.intervals.bootstrap import bootstrap
 from ssm_gpo.intervals.profile import profile
 from ssm_gpo.likelihood.loglik import loglik
 from ssm_gpo.likelihood.pointwise import compute_log_likelihood
+from ssm_gpo.mcmc.exact.potential import supply_exact_likelihoods as _supply_exact_likelihoods
 from ssm_gpo.mcmc.sample import sample
 from ssm_gpo.mcmc.to_pymc import to_pymc
 from ssm_gpo.plots.compare import plot_compare
@@ -25,6 +26,7 @@ from ssm_gpo.plots.states import plot_forecast, plot_states
 from ssm_gpo.plots.surrogate import plot_surrogate
 from ssm_gpo.spec.later.with_data import with_data
 from ssm_gpo.spec.pymc_guard import guard_log_likelihood as _guard_log_likelihood
+from ssm_gpo.spec.pymc_guard import guard_posterior_predictive as _guard_posterior_predictive
 from ssm_gpo.spec.statespace import StateSpace
 from ssm_gpo.states.filter_states import filter_states
 from ssm_gpo.states.forecast import forecast
@@ -34,7 +36,9 @@ from ssm_gpo.tables.compare import compare, compare_models
 from ssm_gpo.tables.likelihood_ratio import likelihood_ratio_test
 from ssm_gpo.tables.summary import summary
 
+_supply_exact_likelihoods()
 _guard_log_likelihood()
+_guard_posterior_predictive()
 _keep_old_names()
 
 __version__ = _version("ssm_gpo")

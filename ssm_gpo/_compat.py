@@ -11,6 +11,8 @@ from pytensor.graph.replace import clone_replace
 from ssm_gpo._types import Tensor, Trace
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+# The class that has the methods for log densities. In later releases, frozen models share it.
+MODEL_BASE = getattr(pm.model.core, "BaseModel", pm.Model)
 
 # PyMC 5 rejects NegativeBinomial(mu=0), a point mass at zero that epidemic models reach all the
 # time. Its formula is right there, so the check with this message is read as mu >= 0.

@@ -54,7 +54,7 @@ class CompiledModel:
         self.transforms = {v.name: model.rvs_to_transforms[v] for v in model.free_RVs}
         self.parameters = {name: _input(variable) for name, variable in self.variables.items()}
         # Integer data may set a shape, so it is compiled in and is part of the signature.
-        self._shared = {v: _input(v) for v in _shared_data(model) if not is_discrete(v)}
+        self._shared = {v: _input(v) for v in shared_data(model) if not is_discrete(v)}
         self._observed_data = {v: model.rvs_to_values[v] for v in model.observed_RVs}
         # The model's ordinary observed variables.
         self.observed = {v: _input(data) for v, data in self._observed_data.items()}
@@ -133,7 +133,9 @@ class CompiledModel:
         terms = [log_density(variable, symbols, lowering) for variable in self.observed]
         self._observed_terms = {v.name: x for v, x in zip(self.observed, terms, strict=True)}
         terms += [lowering.log_density(potential) for potential in self._potentials]
-        guard = where(all_of(lowering.conditions(used)), 0.0, -np.inf)
+        # Whether the Deterministics that the series use have valid arguments.
+        self.outer_validity = all_of(lowering.conditions(used))
+        guard = where(self.outer_validity, 0.0, -np.inf)
         self._exact = NumpyFunction(simplify([guard + total(terms)]), n_spread=0)
         (self.exact_graph,) = simplify([as_float(flatten([guard, *terms]))])
         self._exact_terms = GridFunction([self.exact_graph], 1, {})
@@ -270,7 +272,7 @@ def compile_model(model: pm.Model, row_kinds: Sequence[RowKinds] | None = None) 
     with _LOCK:
         known = _COMPILED.get(model)
         if known is None or known.signature != _signature(model, known.shared):
-            series, shared = [own for own, _ in find_series(model)], _shared_data(model)
+            series, shared = [own for own, _ in find_series(model)], shared_data(model)
             signature = _signature(model, shared)
             key = signature, _identity(model)
             origin = _ORIGINS[key] = _ORIGINS.get(key) or CompiledModel(model, row_kinds)
@@ -316,7 +318,8 @@ def _operations(series: Series) -> Hashable:
     return (*has_gaps, *((str(x.owner and x.owner.op), x.type) for x in graph))
 
 
-def _shared_data(model: pm.Model) -> list[Tensor]:
+def shared_data(model: pm.Model) -> list[Tensor]:
+    """The model's `pm.Data`, and the lengths of its dimensions."""
     observed = [model.rvs_to_values[variable] for variable in model.observed_RVs]
     return [v for v in ancestors([*model.named_vars.values(), *observed]) if is_data(v)]
 

@@ -31,6 +31,10 @@ def read_point(model: pm.Model, params: Any) -> dict[str, Array]:
             "params must be a dict of parameter values or a result of ssm.fit or ssm.sample, "
             f"not {type(params).__name__}."
         )
+    # `pm.find_MAP` gives each parameter a second time, on its unconstrained scale.
+    for name in compiled.parameters.keys() & values.keys():
+        if (unconstrained := model.root.rvs_to_values[model.root[name]].name) != name:
+            values.pop(unconstrained, None)
     _check_names(compiled, values)
     point = {}
     for name, node in compiled.parameters.items():

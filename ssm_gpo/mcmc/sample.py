@@ -8,7 +8,7 @@ from typing import Any
 import pymc as pm
 
 from ssm_gpo._compat import trace_groups
-from ssm_gpo._errors import SSMWarning, check_choice, check_count, quoted, warn
+from ssm_gpo._errors import SSMWarning, check_choice, check_count, warn
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import RandomSeed, Trace
 from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates
@@ -17,13 +17,13 @@ from ssm_gpo.gpo.threads import thread_pools
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.likelihood.params import read_point
-from ssm_gpo.likelihood.units import parameters_of_weighted_units
 from ssm_gpo.likelihood.weights import refuse_weights
 from ssm_gpo.mcmc.nuts import sample_nuts
 from ssm_gpo.mcmc.pmmh.chains import Chains
 from ssm_gpo.mcmc.pmmh.start import choose_particles, start_chain, starting_moments
 from ssm_gpo.mcmc.pmmh.trace import chains_trace
 from ssm_gpo.mcmc.pmmh.units import split_chain, unit_posterior
+from ssm_gpo.mcmc.weights import refuse_weighted_effects
 from ssm_gpo.runtime.workers import as_executor, available_cores
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.fit import read_doubts
@@ -175,10 +175,7 @@ def _check_weights(likelihood: Likelihood) -> None:
     noisy = [program for program, choice in pairs if not choice.traits.is_deterministic]
     reason = "a power of a particle filter's estimate is biased, and the chains would be too"
     refuse_weights(noisy, "sample", reason, "Use an exact filter or ssm.fit")
-    units = unit_posterior(likelihood)
-    if names := units.names if units else parameters_of_weighted_units(likelihood):
-        reason = f"{quoted(names)} has one value for each unit, however many that stands for"
-        refuse_weights(programs, "sample", reason, "Use ssm.fit with marginalize")
+    refuse_weighted_effects(likelihood, "sample")
 
 
 def _refuse_unused(method: str, **options: Any) -> None:

@@ -177,11 +177,11 @@ class _Scalar(TensorVariable):
 
 
 class UseSsmSample(Op):
-    """Stands in the model for a series' log-likelihood, which PyMC cannot compute.
+    """Stands in the model for a series' log-likelihood.
 
     As a Potential on the variables that the series uses, it survives `model.copy()`, `pm.do` and
-    pickling, and it stops any PyMC sampler that would otherwise return the prior. The class name
-    is what a JAX backend shows.
+    pickling. Where PyMC asks for the model's log density, `mcmc/exact/` takes its place. It refuses
+    to run itself, so no sampler can return the prior in silence. Users' pickles have its name.
     """
 
     def __init__(self, series: Series) -> None:
@@ -194,13 +194,17 @@ class UseSsmSample(Op):
         return False
 
     def _refuse(self, *_: Any) -> NoReturn:
-        raise RuntimeError(
-            f"PyMC cannot compute the likelihood of the StateSpace {self.series.name!r}. Use "
-            "ssm.sample() for MCMC, ssm.fit() for maximum likelihood, or ssm.to_pymc() for an "
-            "ordinary model with the latent path in it."
-        )
+        raise refusal(self.series, "Its Potential has a value only as a term of pm.Model.logp().")
 
     perform = connection_pattern = _refuse
+
+
+def refusal(series: Series, why: str) -> RuntimeError:
+    return RuntimeError(
+        f"PyMC cannot compute the likelihood of the StateSpace {series.name!r}. {why} Use "
+        "ssm.sample() for MCMC, ssm.fit() for maximum likelihood, or ssm.to_pymc() for an "
+        "ordinary model with the latent path in it."
+    )
 
 
 def attach(series: Series, outer: list[Tensor], model: pm.Model) -> None:

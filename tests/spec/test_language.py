@@ -108,15 +108,6 @@ def test_a_copy_and_an_intervention_keep_the_state_space():
     )
 
 
-@pytest.mark.filterwarnings("ignore:Numba will use object mode", "ignore::FutureWarning")
-@pytest.mark.parametrize(
-    "run", [pm.sample, lambda: pm.sample(step=pm.Metropolis(), cores=1), pm.find_MAP]
-)
-def test_pymc_never_samples_the_prior_in_silence(run):
-    with ar_model(Y), pytest.raises(RuntimeError, match=r"ssm\.sample\(\)"):
-        run()
-
-
 def with_if(x):
     pm.Normal("x", x if x > 0 else -x)
 

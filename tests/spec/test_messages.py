@@ -64,12 +64,10 @@ def test_a_mean_inside_a_square_is_not_taken_for_frozen_noise():
         assert ssm.loglik({"mu": 1.0}) == pytest.approx(stats.norm.logpdf(0, 1, 2**0.5))
 
 
-def test_the_model_can_be_drawn_and_pymc_still_cannot_sample_it():
+def test_the_model_can_be_drawn():
     model = ar_model(ar_data())
     assert {"phi --> ar", "sigma --> ar"} <= set(pm.model_to_mermaid(model).splitlines())
     assert "phi -> ar" in pm.model_to_graphviz(model).source
-    with pytest.raises(RuntimeError, match=r"ssm.sample\(\)"):
-        pm.sample(model=model, **QUIET)
 
 
 def test_the_estimate_alone_and_a_fit_as_the_start():
