@@ -8,7 +8,6 @@ from ssm_gpo.compiler.native.functions import FUNCTIONS, exp, log, minimum, ndtr
 from ssm_gpo.compiler.native.lanes import (
     INTEGERS,
     MASK,
-    WIDTH,
     Function,
     Lanes,
     literal,
@@ -22,10 +21,10 @@ _UNIFORM_CONCENTRATION, _NORMAL_CONCENTRATION = 1e-8, 1e7
 
 
 def random_bits(function: Function) -> Lanes:
-    counter = function.load_scalar("i64", "%random")
-    advanced = function.scalar(f"add i64 {counter}, {literal(WIDTH * INCREMENT, 'i64')}")
+    counter, width = function.load_scalar("i64", "%random"), function.module.width
+    advanced = function.scalar(f"add i64 {counter}, {literal(width * INCREMENT, 'i64')}")
     function.write(f"store i64 {advanced}, ptr %random")
-    steps = ", ".join(f"i64 {literal((i + 1) * INCREMENT, 'i64')}" for i in range(WIDTH))
+    steps = ", ".join(f"i64 {literal((i + 1) * INCREMENT, 'i64')}" for i in range(width))
     z = function.splat(counter, INTEGERS) + Lanes(function, f"<{steps}>", INTEGERS)
     z = (z ^ (z >> 30)) * MIXERS[0]
     z = (z ^ (z >> 27)) * MIXERS[1]

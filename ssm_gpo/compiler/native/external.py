@@ -9,7 +9,7 @@ import llvmlite.binding as llvm
 from scipy.special import cython_special
 
 from ssm_gpo._errors import NotApplicableError
-from ssm_gpo.compiler.native.lanes import WIDTH, Lanes, routine
+from ssm_gpo.compiler.native.lanes import Lanes, routine
 
 
 def from_libm(name: str) -> Callable[..., Lanes]:
@@ -28,7 +28,7 @@ def _on_lanes(name: str, symbol_for: Callable[[int], str], last: list[str]) -> C
         function.declare(symbol, "double", kinds, "nounwind willreturn memory(none)")
         slots, result = [function.variable(x) for x in arguments], function.variable(0.0)
         # A loop, since a call for each lane with vectors live across it takes seconds to compile.
-        with function.blocks(str(WIDTH), stride=1) as lane:
+        with function.blocks(str(function.module.width), stride=1) as lane:
             scalars = [f"double {function.load_scalar('double', x.pointer, lane)}" for x in slots]
             value = function.scalar(f"call double @{symbol}({', '.join(scalars + last)})")
             function.write(f"store double {value}, ptr {function.address(result.pointer, lane)}")

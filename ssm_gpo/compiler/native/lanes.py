@@ -7,7 +7,7 @@ heuristics would decide. No fast-math flag is set: infinities and NaN keep their
 import functools
 import struct
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,8 @@ import numpy as np
 from ssm_gpo.compiler.native.processor import vector_width
 
 WIDTH = vector_width()
-_SCALAR = {f"<{WIDTH} x {scalar}>": scalar for scalar in ("double", "i64", "float", "i32", "i1")}
-FLOATS, INTEGERS, SINGLES, SHORTS, MASK = _SCALAR
+# The kinds of lanes, by the type of one.
+FLOATS, INTEGERS, SINGLES, SHORTS, MASK = "double", "i64", "float", "i32", "i1"
 # Inlining saves a few cycles a call, and in a large model would cost seconds of compiling.
 _MAX_INLINED = 16
 _SAME_BITS = {FLOATS: INTEGERS, INTEGERS: FLOATS, SINGLES: SHORTS, SHORTS: SINGLES}
@@ -33,7 +33,10 @@ def literal(value: Any, scalar: str) -> str:
 
 
 class Module:
-    def __init__(self) -> None:
+    """Its vectors have `width` lanes. With one, LLVM makes scalar code of them."""
+
+    def __init__(self, width: int = WIDTH) -> None:
+        self.width = width
         self.definitions: dict[str, str] = {}
         self.n_inlined = 0
 
@@ -54,6 +57,10 @@ class Function:
         self._count += 1
         return f"v{self._count}"
 
+    def vector(self, kind: str) -> str:
+        """The type of lanes of this kind."""
+        return f"<{self.module.width} x {kind}>"
+
     def write(self, line: str) -> None:
         self._lines.append(line)
 
@@ -68,12 +75,12 @@ class Function:
     def constant(self, value: Any, kind: str = FLOATS) -> "Lanes":
         if isinstance(value, Lanes):
             return value
-        return Lanes(self, f"splat ({_SCALAR[kind]} {literal(value, _SCALAR[kind])})", kind)
+        return Lanes(self, f"splat ({kind} {literal(value, kind)})", kind)
 
     def splat(self, scalar: str, kind: str = FLOATS) -> "Lanes":
-        first = self.scalar(f"insertelement {kind} poison, {_SCALAR[kind]} {scalar}, i32 0")
-        zeros = f"<{WIDTH} x i32> zeroinitializer"
-        return self.lanes(f"shufflevector {kind} {first}, {kind} poison, {zeros}", kind)
+        vector, zeros = self.vector(kind), f"{self.vector(SHORTS)} zeroinitializer"
+        first = self.scalar(f"insertelement {vector} poison, {kind} {scalar}, i32 0")
+        return self.lanes(f"shufflevector {vector} {first}, {vector} poison, {zeros}", kind)
 
     def address(self, pointer: str, offset: str | int) -> str:
         """Of the eight-byte element at `offset`."""
@@ -83,7 +90,7 @@ class Function:
         return self.scalar(f"load {scalar}, ptr {self.address(pointer, offset)}")
 
     def load(self, pointer: str, kind: str = FLOATS) -> "Lanes":
-        return self.lanes(f"load {kind}, ptr {pointer}, align 8", kind)
+        return self.lanes(f"load {self.vector(kind)}, ptr {pointer}, align 8", kind)
 
     def store(self, pointer: str, value: "Lanes") -> None:
         self.write(f"store {value}, ptr {pointer}, align 8")
@@ -95,7 +102,7 @@ class Function:
 
     def variable(self, value: Any, kind: str = FLOATS) -> "Variable":
         value = self.constant(value, kind)
-        variable = Variable(self, self.allocate(value.kind), value.kind)
+        variable = Variable(self, self.allocate(self.vector(value.kind)), value.kind)
         variable.set(value)
         return variable
 
@@ -112,10 +119,11 @@ class Function:
         yield
         self.write(f"br label %{after if once else head}\n{after}:")
 
-    @contextmanager
-    def if_any(self, mask: "Lanes") -> Iterator[None]:
-        with self.loop(mask.any, once=True):
-            yield
+    def only_if(self, condition: str) -> AbstractContextManager[None]:
+        return self.loop(lambda: condition, once=True)
+
+    def if_any(self, mask: "Lanes") -> AbstractContextManager[None]:
+        return self.loop(mask.any, once=True)
 
     @contextmanager
     def blocks(self, length: str, stride: int = WIDTH) -> Iterator[str]:
@@ -147,7 +155,7 @@ def _binary(floats: str, others: str = "", *, reflected: bool = False) -> Callab
 
 @dataclass(frozen=True, eq=False)
 class Lanes:
-    """One value for each of WIDTH particles."""
+    """One value for each particle of a vector."""
 
     function: Function
     name: str
@@ -163,7 +171,7 @@ class Lanes:
     equal, unequal, remainder = _binary("fcmp oeq"), _binary("fcmp une"), _binary("frem")
 
     def __str__(self) -> str:
-        return f"{self.kind} {self.name}"
+        return f"{self.function.vector(self.kind)} {self.name}"
 
     def __neg__(self) -> "Lanes":
         return self.function.lanes(f"fneg {self}")
@@ -180,33 +188,35 @@ class Lanes:
         return self.function.lanes(f"select {self}, {a}, {b}", kind)
 
     def convert(self, instruction: str, kind: str) -> "Lanes":
-        return self.function.lanes(f"{instruction} {self} to {kind}", kind)
+        return self.function.lanes(f"{instruction} {self} to {self.function.vector(kind)}", kind)
 
     def reinterpret(self) -> "Lanes":
         """Floats as their bits, or bits as floats."""
         return self.convert("bitcast", _SAME_BITS[self.kind])
 
     def intrinsic(self, name: str, *others: Any) -> "Lanes":
-        function, kind = self.function, self.kind
+        function, kind, vector = self.function, self.kind, self.function.vector(self.kind)
         arguments = [self, *(function.constant(other, kind) for other in others)]
-        full_name = f"llvm.{name}.v{WIDTH}f{64 if kind == FLOATS else 32}"
-        function.declare(full_name, kind, [kind] * len(arguments))
-        return function.lanes(f"call {kind} @{full_name}({', '.join(map(str, arguments))})", kind)
+        full_name = f"llvm.{name}.v{function.module.width}f{64 if kind == FLOATS else 32}"
+        function.declare(full_name, vector, [vector] * len(arguments))
+        return function.lanes(f"call {vector} @{full_name}({', '.join(map(str, arguments))})", kind)
 
     def any(self) -> str:
-        bits = self.function.scalar(f"bitcast {self} to i{WIDTH}")
-        return self.function.scalar(f"icmp ne i{WIDTH} {bits}, 0")
+        integer = f"i{self.function.module.width}"
+        bits = self.function.scalar(f"bitcast {self} to {integer}")
+        return self.function.scalar(f"icmp ne {integer} {bits}, 0")
 
     def lane(self, position: int) -> str:
         return self.function.scalar(f"extractelement {self}, i32 {position}")
 
     def rotated(self, distance: int) -> "Lanes":
-        order = ", ".join(f"i32 {(i + distance) % WIDTH}" for i in range(WIDTH))
-        return self.function.lanes(f"shufflevector {self}, {self}, <{WIDTH} x i32> <{order}>")
+        width = self.function.module.width
+        order = ", ".join(f"i32 {(i + distance) % width}" for i in range(width))
+        return self.function.lanes(f"shufflevector {self}, {self}, <{width} x i32> <{order}>")
 
     def fold(self, combine: Callable[["Lanes", "Lanes"], "Lanes"]) -> "Lanes":
         """Combine all the lanes, and leave the result in each."""
-        result, distance = self, WIDTH // 2
+        result, distance = self, self.function.module.width // 2
         while distance:
             result, distance = combine(result, result.rotated(distance)), distance // 2
         return result
@@ -233,7 +243,7 @@ def lane_by_lane(compute: Callable[..., str], *arguments: Lanes) -> Lanes:
     """For what has no vector form. `compute` writes the scalar code for one lane."""
     function = arguments[0].function
     result = function.constant(0.0)
-    for i in range(WIDTH):
+    for i in range(function.module.width):
         value = compute(*(argument.lane(i) for argument in arguments))
         result = function.lanes(f"insertelement {result}, double {value}, i32 {i}")
     return result
@@ -246,18 +256,19 @@ def routine(*, inline: bool) -> Callable[[Callable[..., Lanes]], Callable[..., L
         @functools.wraps(body)
         def call(*arguments: Lanes) -> Lanes:
             caller = arguments[0].function
+            vector = caller.vector(FLOATS)
             is_inlined = inline and caller.module.n_inlined < _MAX_INLINED
             caller.module.n_inlined += is_inlined
             traits = "alwaysinline" if is_inlined else "noinline"
             name = f"ssm.{body.__name__}.{traits}"
             if name not in caller.module.definitions:
                 names = [f"%a{i}" for i in range(len(arguments))]
-                listed = "".join(f", {FLOATS} {argument}" for argument in names)
-                header = f"internal fastcc {FLOATS} @{name}(ptr %random{listed}) nounwind {traits}"
+                listed = "".join(f", {vector} {argument}" for argument in names)
+                header = f"internal fastcc {vector} @{name}(ptr %random{listed}) nounwind {traits}"
                 callee = Function(caller.module, name, header)
                 callee.finish(str(body(*(Lanes(callee, argument, FLOATS) for argument in names))))
             passed = ", ".join(map(str, arguments))
-            return caller.lanes(f"call fastcc {FLOATS} @{name}(ptr %random, {passed})")
+            return caller.lanes(f"call fastcc {vector} @{name}(ptr %random, {passed})")
 
         return call
 

@@ -43,11 +43,15 @@ def tabulated(outputs: list[Node]) -> list[Node]:
     return [node for node in rest if is_call(node) or node in costly]
 
 
-def check_supported(outputs: list[Node], tables: Collection[Node]) -> None:
-    nodes = toposort(outputs, stop=lambda node: is_hoisted(node) or node in tables)
-    for node in nodes:
+def check_calls(outputs: list[Node]) -> None:
+    for node in toposort(outputs, stop=lambda node: not node.is_batched):
         if node.op == "call" and node.is_batched:
             raise NotApplicableError(f"the kernel has no code for {node.attribute.description}")
+
+
+def check_supported(outputs: list[Node], tables: Collection[Node]) -> None:
+    check_calls(outputs)
+    nodes = toposort(outputs, stop=lambda node: is_hoisted(node) or node in tables)
     count = sum(_cost(node) for node in nodes if node not in tables)
     if count > MAX_OPERATIONS:
         raise NotApplicableError(
@@ -75,35 +79,47 @@ def elements(shape: tuple[int, ...], element: Callable[[int], Lanes]) -> Array:
 
 
 class Unroller:
-    """`offsets` grows with the place, among the constants, of each hoisted node that is used."""
+    """`offsets` grows with the place, among the constants, of each hoisted node that is used.
+
+    The caller gives each input its `values`, or the `addresses` of its elements in memory.
+    """
 
     def __init__(self, function: Function, constants: str, offsets: dict[Node, int]) -> None:
         self.values: dict[Node, Array] = {}
+        self.addresses: dict[Node, str] = {}
         self._function, self._constants, self._offsets = function, constants, offsets
 
     def write(self, outputs: list[Node], up_to: Level) -> None:
         """Write the code for what the outputs need, as far as a level."""
-        for node in toposort(outputs, stop=lambda node: is_hoisted(node) or node in self.values):
-            if node.level <= up_to and node not in self.values and not is_hoisted(node):
+        for node in toposort(outputs, stop=self._is_known):
+            if node.level <= up_to and not self._is_known(node):
                 self.values[node] = self._compute(node)
 
     def get(self, node: Node) -> Array:
         if node in self.values:
             return self.values[node]
         # Loaded where it is used, which costs nothing and keeps the registers free.
-        return elements(node.shape, functools.partial(self._hoisted_element, node))
+        return elements(node.shape, functools.partial(self._stored_element, node))
 
-    def _offset(self, node: Node) -> int:
-        return self._offsets.setdefault(node, sum(other.size for other in self._offsets))
+    def _is_known(self, node: Node) -> bool:
+        return node in self.values or self._is_stored(node)
 
-    def _hoisted_element(self, node: Node, position: int) -> Lanes:
+    def _is_stored(self, node: Node) -> bool:
+        return is_hoisted(node) or node in self.addresses
+
+    def _address(self, node: Node) -> str:
+        if node in self.addresses:
+            return self.addresses[node]
+        offset = self._offsets.setdefault(node, sum(other.size for other in self._offsets))
+        return self._function.address(self._constants, offset)
+
+    def _stored_element(self, node: Node, position: int) -> Lanes:
         function = self._function
         if node.op == "constant":
             return function.constant(
                 node.attribute.flat[position], MASK if node.is_bool else FLOATS
             )
-        offset = self._offset(node) + position
-        value = function.splat(function.load_scalar("double", self._constants, offset))
+        value = function.splat(function.load_scalar("double", self._address(node), position))
         return value > 0.0 if node.is_bool else value
 
     def _compute(self, node: Node) -> Array:
@@ -132,17 +148,19 @@ class Unroller:
         return _map(FUNCTIONS[node.op], node, inputs)
 
     def _take(self, table: Node, position: Lanes) -> Lanes:
-        function = self._function
-        if is_hoisted(table) and table.size > _SHORT_TABLE:
-            start = function.address(self._constants, self._offset(table))
-            load = functools.partial(function.load_scalar, "double", start)
-            # The graph keeps positions in range. This holds even if a rewrite of it did not.
-            is_inside = (position >= 0.0) & (position < float(table.size))
-            return lane_by_lane(load, is_inside.select(position, 0.0).convert("fptosi", INTEGERS))
+        if self._is_stored(table) and table.size > _SHORT_TABLE:
+            load = functools.partial(self._function.load_scalar, "double", self._address(table))
+            return lane_by_lane(load, as_index(position, table.size))
         result, *rest = self.get(table)
         for i, entry in enumerate(rest, start=1):
             result = position.equal(float(i)).select(entry, result)
         return result
+
+
+def as_index(position: Lanes, size: int) -> Lanes:
+    """The graph keeps positions in range. This holds even if a rewrite of it did not."""
+    is_inside = (position >= 0.0) & (position < float(size))
+    return is_inside.select(position, 0.0).convert("fptosi", INTEGERS)
 
 
 def _map(function: Callable[..., Lanes], node: Node, inputs: list[Array]) -> Array:
