@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Call, Draw, Node, noise_of, toposort
+from ssm_gpo.compiler.ir.graph import Call, Draw, Node, noise_of, toposort, without_rules
 from ssm_gpo.compiler.model import CompiledModel
 from ssm_gpo.compiler.program import Program
 from ssm_gpo.filters.reference import reference_loglik
@@ -82,7 +82,9 @@ def series_digests(compiled: CompiledModel, number: int) -> dict[str, str]:
 def _samplers(program: Program, parameters: Mapping[Node, str]) -> list[object]:
     samplers = [program.initial, program.transition, program.observation]
     samplers += [program.proposal.sampler] if program.proposal else []
-    outputs = [pair for sampler in samplers for pair in sampler.values.items()]
+    names = [name for sampler in samplers for name in sampler.values]
+    nodes = without_rules([node for sampler in samplers for node in sampler.values.values()])
+    outputs = list(zip(names, nodes, strict=True))
     number = {node: i for i, node in enumerate(toposort(node for _, node in outputs))}
     return [
         program.accumulators,
@@ -98,7 +100,7 @@ def _input_names(program: Program) -> dict[Node, str]:
 
 def _listing(outputs: Iterable[Node], names: Mapping[Node, str]) -> list[object]:
     """Each node that the outputs need, with the numbers of its inputs."""
-    number = {node: i for i, node in enumerate(toposort(outputs))}
+    number = {node: i for i, node in enumerate(toposort(without_rules(list(outputs))))}
     return [
         (n.op, n.shape, names.get(n), _detail(n), [number[x] for x in n.inputs]) for n in number
     ]

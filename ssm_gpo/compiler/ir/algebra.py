@@ -18,7 +18,7 @@ from ssm_gpo.compiler.ir.graph import (
     gather,
     make,
 )
-from ssm_gpo.compiler.ir.primitives import inverted
+from ssm_gpo.compiler.ir.primitives import solved
 from ssm_gpo.compiler.ir.semidefinite import INDEFINITE, mended_factor
 
 _IDENTITIES = {"add": 0.0, "mul": 1.0, "max": -np.inf, "min": np.inf, "and": True, "or": False}
@@ -194,7 +194,7 @@ def inverse(matrix: Node) -> Node:
     return make("call", [as_float(matrix)], _INVERSE, matrix.shape)
 
 
-def _inverse_cotangent(node: Node, cotangent: Node) -> Node:
+def inverse_cotangent(node: Node, cotangent: Node) -> Node:
     return -strong_matmul(transpose(node), strong_matmul(cotangent, transpose(node)))
 
 
@@ -266,7 +266,9 @@ def _substitute_forward(lower: Node, right: Node) -> Node:
     return transpose(stack(rows))
 
 
-_INVERSE = Call("inverse", lambda _rng, _n, x: inverted(x), rule=lambda _: _inverse_cotangent)
+_INVERSE = Call(
+    "inverse", lambda _rng, _n, x: solved(x, np.eye(x.shape[-1])), rule=lambda _: inverse_cotangent
+)
 _CHOLESKY = Call(
     "cholesky",
     lambda _rng, _n, *arrays: mended_factor(*arrays),

@@ -119,6 +119,8 @@ class Call:
     rule: Callable[[int], CotangentRule | None] = lambda _index: None
     # The inputs that have no cotangent, such as whole numbers.
     ignored: frozenset[int] = frozenset()
+    # Whether it only passes on its first input, to give that a rule by the other inputs.
+    only_has_rule: bool = False
     # The relative error of its results, which sets the step of those differences.
     rounding: float = float(np.finfo(float).eps)
     # The calls that take the differences, by input, so that each is made once.
@@ -248,6 +250,16 @@ def substitute(outputs: Sequence[Node], replacements: Mapping[Node, Node]) -> li
     for node in toposort(outputs, stop=replacements.__contains__):
         if node not in copies:
             copies[node] = rebuild(node, [copies[parent] for parent in node.inputs])
+    return [copies[node] for node in outputs]
+
+
+def without_rules(outputs: Sequence[Node]) -> list[Node]:
+    """The same values, without the calls that are only there for their derivatives."""
+    copies: dict[Node, Node] = {}
+    for node in toposort(outputs):
+        inputs = [copies[parent] for parent in node.inputs]
+        is_dropped = node.op == "call" and node.attribute.only_has_rule
+        copies[node] = inputs[0] if is_dropped else rebuild(node, inputs)
     return [copies[node] for node in outputs]
 
 

@@ -110,14 +110,14 @@ def strong_product(left: Array, right: Array) -> Array:
     return np.where(n_not_finite > 0, product, finite)
 
 
-def inverted(matrices: Array) -> Array:
-    """NaN for those that are singular."""
+def solved(matrices: Array, right: Array) -> Array:
+    """X such that matrices @ X = right. It is NaN for those that are singular."""
     try:
-        return np.linalg.inv(matrices)
+        return np.linalg.solve(matrices, right)
     except np.linalg.LinAlgError:
-        if matrices.ndim == 2:
-            return np.full(matrices.shape, np.nan)
-        return np.stack([inverted(matrix) for matrix in matrices])
+        is_singular = (np.linalg.slogdet(matrices).sign == 0)[..., None, None]
+        regular = np.where(is_singular, np.eye(matrices.shape[-1]), matrices)
+        return np.where(is_singular, np.nan, np.linalg.solve(regular, right))
 
 
 def _reduce(node: Any) -> Function:

@@ -1,5 +1,7 @@
 """Operations and distributions with no rule, run by PyTensor or by their own Python code."""
 
+import functools
+import math
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -20,12 +22,15 @@ from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make, toposor
 from ssm_gpo.compiler.lowering.call_gradients import Lowerer, PyTensorGradient, is_real
 from ssm_gpo.compiler.lowering.conditions import Conditions, joined
 from ssm_gpo.compiler.lowering.indexing import as_argument, perform
+from ssm_gpo.compiler.lowering.matrix_calls import MatrixCall
 from ssm_gpo.spec.graphs.questions import is_custom, is_generator, library_name
 from ssm_gpo.spec.graphs.shapes import FIXED_SHAPE_ADVICE, inferred_shape, keeps_shape_to_itself
 
 # What bad arguments raise. LinAlgError is a ValueError.
 _REJECTIONS = (ValueError, IndexError, ArithmeticError, AssertionError)
 _PYTHON_MODE = Mode(linker="py", optimizer=None)
+# An operation may be vectorised in any thread.
+_COMPILING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -67,7 +72,10 @@ def call_pytensor(
     stated = [inferred_shape(x) if hasattr(x, "dtype") else None for x in tensors]
     shapes = [shape for shape in stated if shape is not None]
     is_silent = None in stated and not ragged and keeps_shape_to_itself(tensors)
-    if None not in stated or is_silent:
+    known = MatrixCall.of(node, inputs, shapes)
+    if known:
+        run = known.run
+    elif None not in stated or is_silent:
         run = _direct(node, symbols, list(arguments)) or _compile(
             [*arguments, *generators], tensors, len(generators)
         )
@@ -85,11 +93,18 @@ def call_pytensor(
         return np.concatenate(flat, axis=-1, dtype=float)
 
     # The last element is 0, or NaN with the others if the inputs were rejected.
-    size = sum(int(np.prod(shape)) for shape in shapes) + 1
-    many = None if generators else _solver(node, symbols) or _vectorised(list(arguments), tensors)
+    size = sum(map(math.prod, shapes)) + 1
+    many = None if generators else known.run if known else _vectorised(list(arguments), tensors)
+
+    def at_once(rng: Any, n: int, *values: Array) -> Array:
+        assert many is not None
+        if n == 1:
+            return joined_up(run(rng, *(value[0] for value in values)), ())[None]
+        return joined_up(many(rng, *values), (n,))
+
     function = _with_rejections(
         lambda rng, *values: joined_up(run(rng, *values), ()),
-        many and (lambda rng, n, *values: joined_up(many(rng, *values), (n,))),
+        None if many is None else at_once,
         (size,),
     )
     reals = [x for x in (*arguments, *tensors) if is_real(x)]
@@ -100,7 +115,9 @@ def call_pytensor(
         bool(generators),
         description,
         checks_shape=is_silent,
-        rule=PyTensorGradient(list(arguments), tensors, shapes, (size,), lowerer),
+        rule=known.rule
+        if known
+        else PyTensorGradient(list(arguments), tensors, shapes, (size,), lowerer),
         ignored=frozenset(i for i, x in enumerate(arguments) if not (is_smooth and is_real(x))),
         rounding=max((float(np.finfo(x.dtype).eps) for x in reals), default=0.0),
     )
@@ -220,38 +237,35 @@ def _direct(
     if not isinstance(node.op, Blockwise) or node.op.batch_ndim(node) or symbols != arguments:
         return None
     core = Apply(node.op.core_op, symbols, [output.type() for output in node.outputs])
-    if library_name(core.op) == "Solve" and core.op.assume_a == "gen":
-        # SciPy's checks take five times as long as a small system does.
-        return lambda _, a, b: [np.linalg.solve(a, b)]
     # Others, such as a loop, may keep working storage that threads must not share.
     if "linalg" not in type(core.op).__module__ or hasattr(core.op, "fgraph"):
         return None
     return lambda _, *values: perform(core, list(map(as_argument, values, symbols)))
 
 
-def _solver(node: Any, symbols: list[Tensor]) -> Callable[..., list[Array]] | None:
-    """A stationary start solves a small system at every point, which PyTensor does one by one."""
-    core = getattr(node.op, "core_op", node.op)
-    is_general = type(core).__name__ == "Solve" and core.assume_a == "gen"
-    if not is_general or node.outputs[0].ndim != 1 or any(x.owner for x in symbols):
-        return None
+def _vectorised(symbols: list[Tensor], tensors: list[Tensor]) -> Callable[..., list[Array]]:
+    """For values with a leading axis. It is compiled when it first runs, which it may never do.
 
-    def run(_: Any, *values: Array) -> list[Array]:
-        given = iter(values)
-        a, b = (x.data.astype(float) if hasattr(x, "data") else next(given) for x in symbols)
-        return [np.linalg.solve(a, b[..., None])[..., 0]]
+    It raises `NotImplementedError` if PyTensor cannot vectorise the operation.
+    """
+
+    @functools.cache
+    def built() -> Callable[..., list[Array]] | None:
+        batched = [pt.tensor(dtype=s.dtype, shape=(None, *s.type.shape)) for s in symbols]
+        try:
+            outputs = vectorize_graph(tensors, dict(zip(symbols, batched, strict=True)))
+            return _compile(batched, outputs)
+        except (NotImplementedError, TypeError, ValueError, AttributeError):
+            return None
+
+    def run(rng: Any, *values: Array) -> list[Array]:
+        with _COMPILING:
+            function = built()
+        if function is None:
+            raise NotImplementedError
+        return function(rng, *values)
 
     return run
-
-
-def _vectorised(symbols: list[Tensor], tensors: list[Tensor]) -> Callable[..., list[Array]] | None:
-    if not symbols:
-        return None
-    batched = [pt.tensor(dtype=s.dtype, shape=(None, *s.type.shape)) for s in symbols]
-    try:
-        return _compile(batched, vectorize_graph(tensors, dict(zip(symbols, batched, strict=True))))
-    except (NotImplementedError, TypeError, ValueError, AttributeError):
-        return None
 
 
 def _compile(

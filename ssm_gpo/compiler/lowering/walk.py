@@ -19,6 +19,7 @@ from ssm_gpo._types import Tensor
 from ssm_gpo.compiler.ir.algebra import all_of, broadcast, flatten, reshape, where
 from ssm_gpo.compiler.ir.graph import Node, as_bool, constant
 from ssm_gpo.compiler.lowering import fallback, indexing, operations, random_variables
+from ssm_gpo.compiler.lowering.call_gradients import Lowerer, with_own_gradient
 from ssm_gpo.compiler.lowering.conditions import (
     Conditions,
     as_scalars,
@@ -85,6 +86,11 @@ class Lowering:
     def where_from(self, node: Any) -> str:
         return origin(node) or self.subject
 
+    @property
+    def _lowerer(self) -> Lowerer:
+        """For an operation's gradient, if that is ever asked for."""
+        return functools.partial(Lowering, route=self.route.unrecorded())
+
     def _conditions_of(self, variable: Tensor) -> Conditions:
         self._lowered(variable)
         return self._conditions.get(variable, ())
@@ -127,7 +133,8 @@ class Lowering:
             return [(None if is_generator(x) else draw, conditions) for x in node.outputs]
         if isinstance(op, OpFromGraph):
             symbols, results = _small_lyapunov(op, inputs) or (op.inner_inputs, op.inner_outputs)
-            return self._inner_graph(node, symbols, results, inputs, incoming)
+            pairs = self._inner_graph(node, symbols, results, inputs, incoming)
+            return [(with_own_gradient(node, inputs, x, self._lowerer), own) for x, own in pairs]
         if isinstance(op, CheckAndRaise):
             return [(inputs[0], joined(incoming[0], self._checked(node, inputs[0])))]
         if library_name(op) == "IfElse" and is_fixed and (branches := _if_else(inputs, incoming)):
@@ -136,8 +143,8 @@ class Lowering:
         if is_fixed and op not in self.route.distrusted:
             lowered = self._by_rule(node, inputs, incoming)
         if lowered is None:
-            lowerer = functools.partial(Lowering, route=self.route.unrecorded())
-            outputs, own = fallback.call_pytensor(node, inputs, self.where_from(node), lowerer)
+            source = self.where_from(node)
+            outputs, own = fallback.call_pytensor(node, inputs, source, self._lowerer)
             lowered = outputs, joined(as_scalars(joined(*incoming)), own)
         elif self.route.steps is not None:
             self.route.steps.append(Step(node, inputs, lowered[0]))
