@@ -126,6 +126,13 @@ def marginal_scheme(marginal: Marginal, *, quasi: bool) -> Scheme:
     return Scheme(program, quasi, initial, sub_step, None, endings)
 
 
+def noiseless_stages(program: Graphs) -> list[Stage]:
+    """For states with no noise: the start, a transition and an observation, each by itself."""
+    stay, nothing = Sampler(program.states, constant(True)), constant(0.0)
+    parts = (program.initial, nothing), (program.transition, nothing)
+    return [_stage(program, *x, False) for x in (*parts, (stay, program.observation_density))]
+
+
 def backward_scheme(program: Graphs, density: Node) -> Scheme:
     """For pairs of states: their transition density plus Gumbel noise, so the highest is a draw."""
     nodes = [*program.states.values(), *program.next_states.values()]

@@ -99,10 +99,10 @@ class ExactFilter(Filter):
 
     def run(self, inputs: Inputs, settings: Settings) -> Run:
         with np.errstate(all="ignore"):
-            return _as_run(self._run(np.zeros((1, len(inputs.timeline))), inputs, {}, None, 1)[0])
+            return as_run(self._run(np.zeros((1, len(inputs.timeline))), inputs, {}, None, 1)[0])
 
     def run_series(self, program: Program, values: Values, settings: Settings) -> Run:
-        return _as_run(self.row_logliks(program, values, {}, 1)[0])
+        return as_run(self.row_logliks(program, values, {}, 1)[0])
 
     def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
         logliks = np.zeros((n_points, len(program.timeline)))
@@ -188,7 +188,7 @@ def add_by_row(totals: Array, rows: Array, terms: Array) -> None:
         totals[..., rows[firsts]] += np.add.reduceat(terms, firsts, axis=-1)
 
 
-def _as_run(rows: Array) -> Run:
+def as_run(rows: Array) -> Run:
     if np.isfinite(rows).all():
         return Run(float(rows.sum()), np.inf, 0, rows)
     return Run(-np.inf, 0.0, int(np.isfinite(rows).argmin()), rows)

@@ -12,12 +12,13 @@ from ssm_gpo._seeds import generator
 from ssm_gpo.compiler.program import Inputs, Program, Values
 from ssm_gpo.filters.base import Resampling, Settings
 from ssm_gpo.filters.particle.filter import ParticleFilter, Step
+from ssm_gpo.filters.particle.variants import particles
 from ssm_gpo.filters.selection import Choice, build
 
 
 def reference_steps(program: Program, values: Values, n: int, seed: int) -> Iterator[Step]:
     """`n` particles after each row of a series or a unit. Use it under `np.errstate`."""
-    engine = build(program, "bootstrap", native=False)
+    engine = particles(program, native=False)
     assert isinstance(engine, ParticleFilter)
     return engine.steps(Inputs(values, program.timeline), n, generator(seed), Resampling())
 

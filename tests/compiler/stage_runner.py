@@ -5,9 +5,9 @@ import numpy as np
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.scheme import STEP
+from ssm_gpo.filters.particle import variants
 from ssm_gpo.filters.particle.native.kernel import Frame
 from ssm_gpo.filters.particle.native.loop import FIRST_ENDING
-from ssm_gpo.filters.selection import build
 
 
 def step(model, params, states, backend, row=0, seed=0):
@@ -20,7 +20,7 @@ def step(model, params, states, backend, row=0, seed=0):
         np.array(states.get(name, np.zeros((n, *x.shape))), dtype=float)
         for name, x in program.states.items()
     ]
-    engine = build(program, "bootstrap", native=backend == "numba")
+    engine = variants.particles(program, native=backend == "numba")
     t, dt, stage = timeline.times[row], timeline.lengths[row], engine.scheme.endings[STEP]
     with np.errstate(all="ignore"):
         if backend == "numpy":

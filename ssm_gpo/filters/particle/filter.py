@@ -14,7 +14,7 @@ import numpy as np
 from ssm_gpo._seeds import generator as make_generator
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values, join
+from ssm_gpo.compiler.program import Graphs, Inputs, Values, join
 from ssm_gpo.compiler.scheme import STEP, Scheme, Stage
 from ssm_gpo.filters.base import (
     Resampling,
@@ -25,7 +25,6 @@ from ssm_gpo.filters.base import (
     Traits,
     ZeroLikelihoodError,
 )
-from ssm_gpo.filters.noiseless import NoiselessPanel
 from ssm_gpo.filters.particle.history import (
     History,
     ParticlePass,
@@ -102,25 +101,12 @@ class SchemeFilter(ParticleStates):
     """What the two backends share."""
 
     def __init__(self, scheme: Scheme) -> None:
-        self.scheme, program = scheme, scheme.program
-        # With no noise one particle is exact, and NumPy runs all the units of a panel at once.
-        is_batched = program.is_noiseless and program.unit is not None
-        self.traits = Traits(
-            "sample",
-            is_deterministic=program.is_noiseless,
-            is_quasi_random=scheme.is_quasi,
-            is_batched=is_batched,
-        )
+        self.scheme = scheme
+        self.traits = Traits("sample", is_deterministic=False, is_quasi_random=scheme.is_quasi)
 
     @abstractmethod
     def start(self, inputs: Inputs, settings: Settings, state: State | None = None) -> ParticlePass:
         """As `Filter.start`. The state may have another number of particles."""
-
-    def is_worth_compiling(self, n_steps: float, n_particles: int) -> bool:
-        return not self.traits.is_batched and super().is_worth_compiling(n_steps, n_particles)
-
-    def row_logliks(self, program: Program, data: Values, points: Values, n_points: int) -> Array:
-        return self._noiseless.row_logliks(program, data, points, n_points)
 
     def smooth(
         self,
@@ -145,10 +131,6 @@ class SchemeFilter(ParticleStates):
     @cached_property
     def _smoother(self) -> Smoother:
         return Smoother(self.scheme.program)
-
-    @cached_property
-    def _noiseless(self) -> NoiselessPanel:
-        return NoiselessPanel(self.scheme.program)
 
 
 class StepsPass(ParticlePass):

@@ -1,11 +1,13 @@
 """The bootstrap, guided and quasi-Monte Carlo filters: one loop, with three schemes."""
 
+import functools
 from collections.abc import Callable
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.compiler.scheme import Scheme, build_scheme, quasi_obstacle
 from ssm_gpo.filters.base import Filter
+from ssm_gpo.filters.noiseless.filter import NoiselessFilter
 from ssm_gpo.filters.particle.filter import ParticleFilter, SchemeFilter
 from ssm_gpo.filters.particle.native.filter import NativeFilter
 
@@ -51,7 +53,23 @@ def _quasi_obstacle(program: Program) -> str | None:
     return quasi_obstacle(program, has_sub_steps=program.timeline.has_sub_steps)
 
 
-def _filter(program: Program, native: bool, *, is_guided: bool, is_quasi: bool) -> Filter:
+def particles(
+    program: Program, native: bool, *, is_guided: bool = False, is_quasi: bool = False
+) -> SchemeFilter:
+    """The particle filter itself, even where the states have no noise."""
     key = "scheme", is_guided, is_quasi
     scheme = program.once(key, lambda: build_scheme(program, guided=is_guided, quasi=is_quasi))
     return program.once((key, native), lambda: backend_of(native)(scheme))
+
+
+def _filter(program: Program, native: bool, *, is_guided: bool, is_quasi: bool) -> Filter:
+    build = functools.partial(particles, program, is_guided=is_guided, is_quasi=is_quasi)
+    if not program.is_noiseless:
+        return build(native)
+    if is_guided or is_quasi:
+        # It raises if the variant does not apply.
+        build(False)
+    plain = functools.partial(particles, program)
+    return program.once(
+        ("noiseless", native), lambda: NoiselessFilter(program, plain, native=native)
+    )
