@@ -19,6 +19,9 @@ from ssm_gpo.spec.time.timeline import Timeline
 # The value of every input that is not a state: parameters, `pm.Data` and columns.
 Values = Mapping[Node, Array]
 
+# More draws of counts in one step have too many outcomes to list, and are slow even to translate.
+MAX_FORKS = 64
+
 T = TypeVar("T")
 _LOCK = threading.RLock()
 
@@ -63,7 +66,10 @@ class RowKinds(NamedTuple):
 
 @dataclass(frozen=True)
 class Fork:
-    """A draw as a choice of one of `count` branches: an input that numbers it, and its chance."""
+    """A draw as a choice of one of `count` branches: an input that numbers it, and its chance.
+
+    The count may be infinite.
+    """
 
     number: Node
     count: Node
@@ -142,7 +148,7 @@ class Graphs:
     normal_observation: Sampler | None
     proposal: Proposal | None
     derive_transition_density: Callable[["Graphs"], Node | None]
-    # `initial` and `transition` again, with forks for the draws that have finitely many values.
+    # `initial` and `transition` again, with forks for the discrete draws.
     derive_branches: Callable[[], tuple[Sampler, Sampler]]
     # In a panel, the input that has the position of the unit.
     unit: Node | None = None

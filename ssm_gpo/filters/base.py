@@ -42,6 +42,8 @@ class Traits:
     is_quasi_random: bool = False
     # Whether it has `row_logliks`, which takes many values of the parameters in one call.
     is_batched: bool = False
+    # Whether it may have to leave out states that matter. `Run.shortfall` then says so.
+    can_fall_short: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,8 @@ class Run(NamedTuple):
     rows: Array
     # Whether the Laplace filter found no mode, and ran as a bootstrap filter.
     fell_back: bool = False
+    # If loglik is too low because the filter had to leave out states that matter, a warning.
+    shortfall: str = ""
 
 
 class Smoothed(NamedTuple):

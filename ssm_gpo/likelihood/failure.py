@@ -27,6 +27,8 @@ def has_collapsed(ess: Array | float, n_particles: int) -> Any:
 
 def warn_of_collapse(likelihood: Likelihood, runs: Sequence[Run], n_particles: int) -> None:
     for program, run in zip(likelihood.compiled.programs, runs, strict=True):
+        if run.shortfall:
+            warn(run.shortfall)
         if run.fell_back and run.loglik > -np.inf:
             warn(FELL_BACK)
         if has_collapsed(run.min_ess, n_particles):

@@ -24,12 +24,13 @@ class ByTables(Engine):
                 passes.append(self._start(member, member))
                 laws.append(passes[-1].record(len(program.timeline), 0))
         result = self._ended(passes)
-        joint, pits = laws[0].states.values, defaultdict(list)
-        chances = np.mean([own.states.chances for own in laws], axis=0)
+        (joint, chances), pits = _pooled([own.states for own in laws]), defaultdict(list)
         simulator = Simulator(program, ensemble.data, ensemble.repeated(self._n), total, rng)
         for row in range(len(chances)):
-            picks = [invert_cdf(own.predicted[row], rng.random(self._n)) for own in laws]
-            states = program.split(joint[np.concatenate(picks)])
+            picks = [
+                x.states.values[invert_cdf(x.predicted[row], rng.random(self._n))] for x in laws
+            ]
+            states = program.split(np.concatenate(picks))
             for name, x in simulator.observe_if_possible(states, row):
                 pits[name].append(pit(ensemble.data[program.columns[name]][[row]], x[None], rng))
             tick()
@@ -46,9 +47,8 @@ class ByTables(Engine):
         for member, share in enumerate(self._ensemble.shares(draws)):
             parts.append(self._smooth(member, share, self._ensemble.generator))
             tick()
-        chances = np.mean([part.marginals().chances for part in parts], axis=0)
         paths = np.concatenate([part.paths for part in parts])
-        self._summarise(result, paths, parts[0].marginals()._replace(chances=chances))
+        self._summarise(result, paths, _pooled([part.marginals() for part in parts]))
         return result
 
     def last_states(self, shares: Array, tick: Tick) -> list[Array]:
@@ -69,3 +69,15 @@ class ByTables(Engine):
             result.mean[name] = mean
             result.sd[name] = np.sqrt((own * np.subtract.outer(values, mean) ** 2).sum(axis=0))
             result.probability[name] = as_declared(values, True), own
+
+
+def _pooled(laws: list[Probabilities]) -> Probabilities:
+    """The mean of the members' laws, which may each list other joint states."""
+    if all(np.array_equal(law.values, laws[0].values) for law in laws):
+        return Probabilities(laws[0].values, np.mean([law.chances for law in laws], axis=0))
+    values, places = np.unique(np.vstack([law.values for law in laws]), axis=0, return_inverse=True)
+    chances = np.zeros((len(laws[0].chances), len(values)))
+    ends = np.cumsum([len(law.values) for law in laws])
+    for law, own in zip(laws, np.split(places.ravel(), ends[:-1]), strict=True):
+        chances[:, own] += law.chances / len(laws)
+    return Probabilities(values, chances)

@@ -79,7 +79,7 @@ def models(s):
         lambda: {"x": 3},
         lambda x: {"x": pm.Binomial("kept", x, 1 / (1 + s)) + pm.Poisson("new", s)},
         lambda x: pm.Normal("y", table[x] + table[(s * x).astype("int64")], 9),
-        ["bootstrap"],
+        ["bootstrap", "forward"],
     )
     yield (
         lambda: {"x": pm.Flat("x", shape=2), "z": pm.Normal("z", 0, s, shape=9)},

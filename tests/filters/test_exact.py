@@ -123,12 +123,10 @@ def test_a_structural_zero_bounds_a_count_and_an_unused_draw_costs_nothing():
 @pytest.mark.parametrize(
     ("transition", "obstacle"),
     [
-        (lambda k, u: {"k": pm.Poisson("k", 1e-9)}, "infinitely many"),
         (lambda k, u: {"k": pm.Uniform("e") > 0.5}, "infinitely many"),
         (lambda k, u: {"k": pm.Bernoulli("k", pm.Beta("e", 1, 1))}, "infinitely many"),
         (lambda k, u: {"k": u * pm.Bernoulli("e", 0.5)}, "depend on parameters or data"),
-        (lambda k, u: {"k": pm.Binomial("k", u, 0.5)}, "range is not fixed"),
-        (lambda k, u: {"k": pm.Binomial("k", 5000, 0.5)}, "over 1,024 states"),
+        (lambda k, u: {"k": pm.Poisson("e", 1, shape=4) @ 100.0 ** np.arange(-3, 1)}, "over 4,300"),
     ],
 )
 def test_what_is_not_finite_gets_particles(transition, obstacle):

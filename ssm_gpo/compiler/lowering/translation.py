@@ -10,7 +10,7 @@ import numpy as np
 from ssm_gpo._types import Tensor
 from ssm_gpo.compiler.ir.algebra import all_of, where
 from ssm_gpo.compiler.ir.evaluation import sampled
-from ssm_gpo.compiler.ir.graph import Level, Node, apply, as_float, constant, placeholder
+from ssm_gpo.compiler.ir.graph import Level, Node, apply, as_float, constant, placeholder, toposort
 from ssm_gpo.compiler.ir.primitives import spread
 from ssm_gpo.compiler.lowering.audit import Point, audited
 from ssm_gpo.compiler.lowering.conditions import chosen
@@ -25,7 +25,7 @@ from ssm_gpo.compiler.lowering.densities import (
 from ssm_gpo.compiler.lowering.gaps import check_gaps
 from ssm_gpo.compiler.lowering.route import Route
 from ssm_gpo.compiler.lowering.walk import Lowering
-from ssm_gpo.compiler.program import Graphs, Probe, Program, Proposal, RowKinds, Sampler
+from ssm_gpo.compiler.program import Fork, Graphs, Probe, Program, Proposal, RowKinds, Sampler
 from ssm_gpo.spec.functions.tracing import Traced
 from ssm_gpo.spec.graphs.questions import is_discrete, library_name
 from ssm_gpo.spec.series import Series
@@ -57,7 +57,7 @@ def translate(series: Series, outer: list[Node], route: Route, row_kinds: RowKin
         forking = Lowering(bindings, route.unrecorded())
         forking.forks = []
         sampler = _sampler(traced, forking, states)
-        return Sampler(sampler.values, sampler.valid, tuple(forking.forks))
+        return Sampler(sampler.values, sampler.valid, _used(forking.forks, sampler))
 
     emission = lowering()
     observation = _sampler(series.observation, emission, columns)
@@ -92,6 +92,16 @@ def translate(series: Series, outer: list[Node], route: Route, row_kinds: RowKin
     )
     check_gaps(program, series)
     return program
+
+
+def _used(forks: list[Fork], sampler: Sampler) -> tuple[Fork, ...]:
+    """Without those that nothing reads, such as a count that is only drawn to be censored."""
+    needed, used = set(toposort([*sampler.values.values(), sampler.valid])), []
+    for fork in reversed(forks):
+        if fork.number in needed:
+            used.append(fork)
+            needed.update(toposort([fork.count, fork.mass], stop=needed.__contains__))
+    return tuple(reversed(used))
 
 
 def with_gaps(

@@ -18,7 +18,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from ssm_gpo._types import Tensor
 from ssm_gpo.compiler.ir.algebra import all_of, broadcast, flatten, reshape, where
 from ssm_gpo.compiler.ir.graph import Node, as_bool, constant
-from ssm_gpo.compiler.lowering import fallback, indexing, operations, random_variables
+from ssm_gpo.compiler.lowering import branching, fallback, indexing, operations, random_variables
 from ssm_gpo.compiler.lowering.call_gradients import Lowerer, with_own_gradient
 from ssm_gpo.compiler.lowering.conditions import (
     Conditions,
@@ -53,7 +53,7 @@ class Lowering:
 
     def __init__(self, bindings: Mapping[Tensor, Any], route: Route = Route()) -> None:  # noqa: B008
         self.route, self.subject = route, ""
-        # If it is a list, a draw with finitely many values adds to it and is not drawn.
+        # If it is a list, a discrete draw adds to it and is not drawn.
         self.forks: list[Fork] | None = None
         self._values: dict[Tensor, Any] = dict(bindings)
         self._conditions: dict[Tensor, Conditions] = {}
@@ -128,8 +128,15 @@ class Lowering:
             return [(inputs[0], incoming[0])]
         if is_named_operation(op):
             return self._inner_graph(node, *tensor_form(node), inputs, incoming)
+        if self.forks is not None and (support := branching.support(self, node)):
+            draw, conditions = self._branched(node, inputs, support)
+            return [(None if is_generator(x) else draw, conditions) for x in node.outputs]
         if isinstance(op, RandomVariable) or random_variables.draws_by_rejection(op):
-            draw, conditions = random_variables.draw(self, node, inputs, incoming)
+            drawing = self
+            if self.forks is not None and not isinstance(op, RandomVariable):
+                # The trials of a draw by rejection are real draws.
+                drawing = Lowering({}, self.route)
+            draw, conditions = random_variables.draw(drawing, node, inputs, incoming)
             return [(None if is_generator(x) else draw, conditions) for x in node.outputs]
         if isinstance(op, OpFromGraph):
             symbols, results = _small_lyapunov(op, inputs) or (op.inner_inputs, op.inner_outputs)
@@ -149,6 +156,18 @@ class Lowering:
         elif self.route.steps is not None:
             self.route.steps.append(Step(node, inputs, lowered[0]))
         return [(output, lowered[1]) for output in lowered[0]]
+
+    def _branched(
+        self, node: Any, inputs: list[Any], support: branching.Support
+    ) -> tuple[Node, Conditions]:
+        """A draw as forks. An ordinary draw is made only to learn the shape."""
+        assert self.forks is not None
+        variable = node.default_output()
+        ordinary = Lowering(dict(zip(node.inputs, inputs, strict=True)), self.route.unrecorded())
+        shape = ordinary.value(variable).shape
+        draw, forks, conditions = branching.branched_by_logp(self, variable, support, shape)
+        self.forks += forks
+        return draw, conditions
 
     def _inner_graph(
         self,

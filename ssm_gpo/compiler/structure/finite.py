@@ -40,6 +40,28 @@ class FiniteChain:
     step: Moves
 
 
+def branches_of(program: Graphs) -> tuple[Sampler, Sampler]:
+    """`initial` and `transition` with forks for all their noise, if all of it is discrete."""
+
+    def derive() -> tuple[Sampler, Sampler]:
+        roles = "initial", "transition"
+        # Most models end here, which spares them a second translation.
+        for role, sampler in zip(roles, (program.initial, program.transition), strict=True):
+            draws = noise_of(sampler.values.values())
+            if any(x.op == "draw" and x.attribute.distribution == "normal" for x in draws):
+                raise NotApplicableError(f"{role} has noise with infinitely many values")
+        if program.accumulators:
+            raise NotApplicableError("there is an accumulator")
+        samplers = program.derive_branches()
+        for role, sampler in zip(roles, samplers, strict=True):
+            masses = [fork.mass for fork in sampler.forks]
+            if noise_of([*sampler.values.values(), sampler.valid, *masses]):
+                raise NotApplicableError(f"{role} has noise with infinitely many values")
+        return samplers
+
+    return program.once("branches", derive, given=())
+
+
 class Reachable:
     """The joint states that can be reached, listed as far as any series has needed.
 
@@ -48,13 +70,7 @@ class Reachable:
     """
 
     def __init__(self, program: Graphs) -> None:
-        for role, sampler in (("initial", program.initial), ("transition", program.transition)):
-            draws = noise_of(sampler.values.values())
-            if any(x.op == "call" or x.attribute.distribution == "normal" for x in draws):
-                raise NotApplicableError(f"{role} has noise with infinitely many values")
-        if program.accumulators:
-            raise NotApplicableError("there is an accumulator")
-        initial, transition = program.derive_branches()
+        initial, transition = branches_of(program)
         self._program, self._lock = program, threading.Lock()
         self._start = _Search("initial", initial, program)
         self._step = _Search("transition", transition, program)
@@ -73,7 +89,7 @@ class Reachable:
     def chain(self, n_steps: int) -> FiniteChain:
         """For a series of so many steps. What only more steps could reach is of no account."""
         counts = self._counts_within(n_steps)
-        values = _by_state(self._program, np.array(list(self._numbers)[: counts[-1]]))
+        values = by_state(self._program, np.array(list(self._numbers)[: counts[-1]]))
         return FiniteChain(values, self._start.moves(1), self._step.moves(len(counts) - 2))
 
     def _counts_within(self, n_steps: int) -> list[int]:
@@ -100,8 +116,6 @@ class _Search:
         for fork in sampler.forks:
             mass = mass * fork.mass
         self._mass = where(sampler.valid, mass, 0.0)
-        if noise_of([self._state, self._mass]):
-            raise NotApplicableError(f"{role} has noise with infinitely many values")
         self._widest = max(
             x.size for x in toposort([self._state, self._mass]) if x.inputs or x is self._state
         )
@@ -109,7 +123,7 @@ class _Search:
 
     def extend(self, states: Array, first: int, numbers: dict[tuple[float, ...], int]) -> None:
         """From these joint states, numbered from `first`. `numbers` gets those that are new."""
-        sources, known = first + np.arange(len(states)), _by_state(self._program, states)
+        sources, known = first + np.arange(len(states)), by_state(self._program, states)
 
         def at(node: Node) -> Array:
             return certain_values([node], known, len(sources))[0]
@@ -121,6 +135,7 @@ class _Search:
 
         for fork in self._forks:
             counts = np.maximum(at(fork.count), 1)
+            self._require(not np.isinf(counts).any(), "has noise with infinitely many values")
             self._require(not np.isnan(counts).any(), "has draws whose range is not fixed")
             self._require(counts.sum() * self._widest <= _MAX_TRIAL_FLOATS, "has too many outcomes")
             picks = np.repeat(np.arange(len(sources)), counts.astype(int))
@@ -152,5 +167,6 @@ class _Search:
             raise NotApplicableError(f"{self._role} {obstacle}")
 
 
-def _by_state(program: Graphs, joint: Array) -> dict[Node, Array]:
+def by_state(program: Graphs, joint: Array) -> dict[Node, Array]:
+    """The value of each state, from joint states that have their scalars on the last axis."""
     return dict(zip(program.states.values(), program.split(joint), strict=True))

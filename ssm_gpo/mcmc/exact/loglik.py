@@ -25,6 +25,7 @@ from ssm_gpo.filters.base import Filter, RowGradient, Settings
 from ssm_gpo.filters.selection import choose
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.shipping import packed, unpacked
+from ssm_gpo.likelihood.shortfall import Watch
 from ssm_gpo.likelihood.weights import is_weighted, row_weights, weighted_sum
 from ssm_gpo.mcmc.weights import refuse_weighted_effects
 from ssm_gpo.spec.graphs.named_dims import unnamed
@@ -102,6 +103,7 @@ class _AtFixedData:
         series, self._program = compiled.series[number], compiled.programs[number]
         self._data = compiled.data()
         self._filter = _exact_filter(series, self._program, self._data)
+        self._watch = Watch(self._filter, self._program)
         check_starts([series])
         self._counts = row_weights(self._program)[None]
         self._weights = self._counts[0] if is_weighted(self._program) else None
@@ -130,6 +132,7 @@ class _AtFixedData:
             rows, gradients = self._filter.run_series(self._program, values, Settings()).rows, {}
         loglik = weighted_sum(rows, self._weights)
         if math.isfinite(loglik):
+            self._watch.see(values)
             result[0] = loglik
             for node, gradient in gradients.items():
                 result[1:][self._slices[node]] = gradient.ravel()

@@ -8,6 +8,7 @@ import xarray as xr
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Trace
 from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.shortfall import shortfall_at
 from ssm_gpo.mcmc.pmmh.chain import STATISTICS
 from ssm_gpo.mcmc.pmmh.chains import Chains
 from ssm_gpo.mcmc.pmmh.convergence import convergence_doubts
@@ -47,6 +48,8 @@ def chains_trace(likelihood: Likelihood, running: Chains, settings: dict[str, An
         doubts = convergence_doubts(
             parameters, groups["sample_stats"]["accepted"].values, n_particles
         )
+        if shortfall := shortfall_at(likelihood, space.to_natural(points)):
+            doubts.append(shortfall)
     settings |= {
         "n_particles": n_particles,
         "n_evaluations": len(running.chains) * running.done,
