@@ -18,6 +18,8 @@ import ssm_gpo as ssm
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.native import calling
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Settings, ZeroLikelihoodError
+from ssm_gpo.filters.counts.ladder import range_of
+from ssm_gpo.filters.counts.within import Units
 from ssm_gpo.filters.kalman.smoothing import smoothed_moments, smoothed_paths
 from ssm_gpo.filters.selection import build
 
@@ -79,7 +81,7 @@ def models(s):
         lambda: {"x": 3},
         lambda x: {"x": pm.Binomial("kept", x, 1 / (1 + s)) + pm.Poisson("new", s)},
         lambda x: pm.Normal("y", table[x] + table[(s * x).astype("int64")], 9),
-        ["bootstrap", "forward"],
+        ["bootstrap"],
     )
     yield (
         lambda: {"x": pm.Flat("x", shape=2), "z": pm.Normal("z", 0, s, shape=9)},
@@ -127,7 +129,30 @@ def smooth_exactly(engine, inputs):
                 smoothed_moments(record, 0, native=True)
 
 
+def recurse_over_counts():
+    """What a recursion writes stays behind the fences, so each gets inputs made without them."""
+    with pm.Model() as model:
+        *functions, _ = list(models(pm.Flat("s")))[3]
+        ssm.StateSpace("series", *functions, data=[1.0, np.nan, 2.0, 1e3, 1.0])
+    compiled = compile_model(model)
+    (program,) = compiled.programs
+    within = range_of(program, 16, native=True)
+    for s, at_end in itertools.product(EXTREMES, (False, True)):
+        units = Units.one(program, program.inputs(compiled.values(compiled.data(), {"s": s})))
+        with np.errstate(all="ignore"):
+            progress, start, start_tape = within.started(units)
+            stretch = within.stretch(units, range(5))[1]
+            with Fences(at_end):
+                within.started(units)
+                within.step.forward(stretch, progress, progress)
+            tape = within.step.forward(stretch, progress, progress)[1]
+            with Fences(at_end):
+                within.step.backward(stretch, tape, progress.kept, progress.kept)
+                within.start.backward(start, start_tape, progress.kept, np.empty((1, 1)))
+
+
 def main():
+    recurse_over_counts()
     count, rng = 0, np.random.default_rng(0)
     for number in range(len(list(models(1.0)))):
         with pm.Model() as model:
