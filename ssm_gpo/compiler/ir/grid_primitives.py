@@ -14,7 +14,7 @@ import numpy as np
 from ssm_gpo._types import Array, Shape
 from ssm_gpo.compiler.ir.elementwise import FUNCTIONS
 from ssm_gpo.compiler.ir.graph import Node
-from ssm_gpo.compiler.ir.primitives import scattered, strong_product
+from ssm_gpo.compiler.ir.primitives import strong_product
 
 Function = Callable[..., Array]
 
@@ -33,8 +33,6 @@ def grid_implementation(node: Node, leading: Sequence[int], n_axes: int) -> Func
         return functools.partial(node.attribute.reshape, (1,) * n_axes + node.shape)
     if node.op in FUNCTIONS or node.op in _BROADCASTING:
         return broadcasting(FUNCTIONS.get(node.op) or _BROADCASTING[node.op], node, leading)
-    if node.op == "scatter":
-        return functools.partial(scattered, size=node.size)
     return _BUILDERS[node.op](node, leading, n_axes)
 
 
@@ -69,6 +67,19 @@ def _row_starts(shape: Shape, n_extra: int) -> Array:
 def _take(node: Node, leading: Sequence[int], n_axes: int) -> Function:
     n_extra, padding = node.ndim, (None,) * (n_axes - leading[1])
     return lambda table, where: table.take(flat_positions(table, where[padding], n_extra))
+
+
+def _scatter(node: Node, leading: Sequence[int], _n_axes: int) -> Function:
+    size = node.size
+
+    def scatter(values: Array, positions: Array) -> Array:
+        shape = (*_common_grid((values, positions), leading), size)
+        places = positions.astype(np.intp) + _row_starts(shape, 1)
+        if values.shape != places.shape:
+            values = np.broadcast_to(values, places.shape)
+        return np.bincount(places.ravel(), values.ravel(), math.prod(shape)).reshape(shape)
+
+    return scatter
 
 
 def _reduce(node: Node, _leading: Sequence[int], _n_axes: int) -> Function:
@@ -137,6 +148,7 @@ def _common_grid(values: Sequence[Array], leading: Sequence[int]) -> Shape:
 
 _BUILDERS: dict[str, Callable[[Node, Sequence[int], int], Function]] = {
     "take": _take,
+    "scatter": _scatter,
     "reduce": _reduce,
     "gather": _gather,
     "call": _call,

@@ -63,7 +63,7 @@ def _gather(node: Any) -> Function:
     if not node.is_batched and len(parents) == 1:
         return lambda value: value.ravel()[positions]
     if not node.is_batched:
-        return lambda *values: np.concatenate([value.ravel() for value in values])[positions]
+        return lambda *values: np.concatenate(values, axis=None)[positions]
     if len(parents) == 1:
         key = int(positions) if positions.ndim == 0 else positions
         return lambda value: value.reshape(len(value), -1)[:, key]
