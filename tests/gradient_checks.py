@@ -24,7 +24,8 @@ def assert_gradient(model, loglik, point, backend, filter_type, tolerance=1e-10)
 
 
 def use_short_chunks(monkeypatch):
-    """Of about sqrt(steps), most of which are taken again on the way back."""
+    """Chunks and tapes of a few steps. All but the first are taken again on the way back."""
+    monkeypatch.setattr(exact_gradient, "CHUNK_FLOATS", 300)
     monkeypatch.setattr(exact_gradient, "_TAPE_FLOATS", 1)
-    monkeypatch.setattr(exact_gradient, "_KEPT_CHUNKS", 2)
+    monkeypatch.setattr(exact_gradient, "_KEPT_FLOATS", 0)
     monkeypatch.setattr(exact_gradient, "_KEPT_DATA_FLOATS", 0)

@@ -1,12 +1,19 @@
 """An exact filter's tables at one value of the parameters, and the way back to the parameters."""
 
-from collections.abc import Sequence
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Level, Node, placeholder, substitute, toposort
 from ssm_gpo.compiler.ir.grid_reverse import Axes, BoundFunction, ReversibleFunction, Slots
-from ssm_gpo.compiler.program import Graphs, Inputs
+from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values
+from ssm_gpo.filters.exact import Chunk, ExactFilter
+from ssm_gpo.filters.stacks import Stack
 from ssm_gpo.filters.tables import Tables
 
 _UNITS, _STEPS, _CASES = range(_N_AXES := 3)
@@ -70,3 +77,70 @@ class BoundTables:
     def reverse(self, slots: Slots, cotangents: Sequence[Array]) -> Sequence[Array]:
         """Those of the hoisted values, from those of the tables. Only the active ones are read."""
         return self._function.reverse(slots, [cotangents[i][key] for i, key in self._active])
+
+
+class Derivation:
+    """All of a filter's gradient that does not depend on the data."""
+
+    def __init__(self, program: Graphs, engine: ExactFilter, parameters: Sequence[Node]) -> None:
+        every = engine.first, *engine.later
+        self.first, *self.later = own = [ReversibleTables(program, x, parameters) for x in every]
+        self.parameters = parameters
+        self.hoisted = ReversibleFunction([x for part in own for x in part.hoisted], parameters)
+        # Where the values for each of the tables lie among those, and where the tables lie.
+        self.first_values, *self.later_values = _slices([len(x.hoisted) for x in own])
+        self.later_tables = _slices([len(x.is_active) for x in self.later])
+        self.step_floats, self.point_floats = engine.step_floats, engine.point_floats
+
+
+def _slices(lengths: Sequence[int]) -> list[slice]:
+    return list(itertools.starmap(slice, itertools.pairwise(itertools.accumulate([0, *lengths]))))
+
+
+class BoundChunk(NamedTuple):
+    chunk: Chunk
+    tables: list[BoundTables]
+    # For each unit, how many of the steps are not padding.
+    n_own_steps: Array
+
+
+class Units:
+    """A series or a stack of units, cut into chunks. If it `keeps_data`, each is bound once."""
+
+    def __init__(
+        self,
+        derivation: Derivation,
+        program: Program,
+        data: Values,
+        stack: Stack | None,
+        chunk_steps: int,
+        keeps_data: bool,
+    ) -> None:
+        timeline = pattern = program.timeline
+        if stack is None:
+            inputs, starts = program.inputs(data), np.array([timeline.start])
+            self.first_rows, n_own_rows = np.array([0]), np.array([len(timeline)])
+        else:
+            assert program.unit is not None
+            inputs, starts = program.inputs({**data, program.unit: stack.units}), stack.starts
+            self.first_rows, n_own_rows = stack.rows[:, 0], stack.is_own.sum(axis=1)
+            pattern = stack.pattern
+        self.shape = len(starts), len(pattern)
+        self.n_chunks = -(-pattern.n_steps // chunk_steps)
+        self.last_rows = np.arange(len(starts)), n_own_rows - 1
+        # The rows of the series that these units have, and where those lie among the padded ones.
+        self.rows = slice(None) if stack is None else stack.rows[stack.is_own]
+        self.places = slice(None) if stack is None else np.flatnonzero(stack.is_own)
+        n_own_steps = pattern.step_ends[n_own_rows - 1]
+
+        def first() -> BoundTables:
+            return derivation.first.bind(inputs, self.first_rows[:, None], starts[:, None])
+
+        def later(number: int) -> BoundChunk:
+            begin = number * chunk_steps
+            chunk = Chunk.of(timeline, stack, begin, min(begin + chunk_steps, pattern.n_steps))
+            tables = [own.bind(inputs, chunk.read, chunk.times) for own in derivation.later]
+            return BoundChunk(chunk, tables, (n_own_steps - begin).clip(0, len(chunk.rows)))
+
+        self.first: Callable[[], BoundTables] = functools.cache(first) if keeps_data else first
+        self.later: Callable[[int], BoundChunk] = functools.cache(later) if keeps_data else later

@@ -29,7 +29,7 @@ def address_of(array: Array) -> int:
     """All the memory that machine code touches passes through here, where tests can fence it."""
     # The buffer gives it in a quarter of the time, if there is one that can be written.
     if array.size and array.flags.carray:
-        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
     return int(array.ctypes.data)
 
 

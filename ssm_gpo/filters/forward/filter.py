@@ -12,9 +12,10 @@ from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values, join
 from ssm_gpo.compiler.structure.finite import FiniteChain
 from ssm_gpo.filters.base import Pass, RowGradient, Settings, Smoothed, State, Traits
 from ssm_gpo.filters.exact import ExactFilter, Steps
-from ssm_gpo.filters.exact_gradient import Derivation, ExactGradient
+from ssm_gpo.filters.exact_gradient import ExactGradient
 from ssm_gpo.filters.forward.gradient import ReversibleForward
 from ssm_gpo.filters.forward.recursion import ForwardPass, Recursion
+from ssm_gpo.filters.reverse_tables import Derivation
 from ssm_gpo.filters.tables import Tables
 
 

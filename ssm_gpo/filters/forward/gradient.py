@@ -16,7 +16,7 @@ from ssm_gpo.compiler.ir.primitives import scattered
 from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.filters import exact
 from ssm_gpo.filters.exact import Counted, Steps, strided
-from ssm_gpo.filters.exact_gradient import summed_like
+from ssm_gpo.filters.exact_gradient import Room, summed_like
 from ssm_gpo.filters.forward import loop
 from ssm_gpo.filters.forward.loop import CEILING, SCALE, History
 from ssm_gpo.filters.forward.recursion import NO_HISTORY, Recursion
@@ -32,20 +32,23 @@ class ReversibleForward:
     """A `Reversible`, whose adjoint has the backward variables over units and states."""
 
     def __init__(self, recursion: Recursion, *, native: bool) -> None:
-        self._recursion, self.tape_floats = recursion, 2 * recursion.n_states
+        self._recursion = recursion
+        self.state_floats = recursion.n_states
+        self.most_floats = self.least_floats = 2 * recursion.n_states
         self._loop = native_function(loop.reverse, exact) if native else None
 
     def start(self, n_units: int, tables: Sequence[Array]) -> Array:
         return self._recursion.start(n_units, tables[0])
 
     def advance(
-        self, state: Array, steps: Steps, tables: Sequence[Array], *, is_taped: bool
-    ) -> _Taped:
+        self, state: Array, steps: Steps, tables: Sequence[Array], room: Room
+    ) -> tuple[int, _Taped]:
+        """All steps leave as much on the tape, so a whole chunk always fits."""
         history, shape = NO_HISTORY, (steps.n_points, steps.n_steps, self._recursion.n_states)
-        if is_taped:
+        if room.is_taped:
             history = History(True, np.empty(shape), np.empty(shape), np.empty(state.shape))
         self._recursion.advance(state, steps, tables, history)
-        return _Taped(steps, tables, history)
+        return steps.n_steps, _Taped(steps, tables, history)
 
     def last_adjoint(self, weights: Array) -> Array:
         return (SCALE * weights)[:, None].repeat(self._recursion.n_states, axis=1)

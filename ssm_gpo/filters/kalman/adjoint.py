@@ -18,8 +18,8 @@ from ssm_gpo.filters.kalman.algebra import (
     FLAT_ROUNDING,
     add_multiple,
     add_outer,
-    add_outer_at,
-    add_products_at,
+    add_outer_within,
+    add_products_within,
     add_times,
     add_transposed_times,
     copy,
@@ -58,14 +58,14 @@ def undo_move_of_mean(
     adjoint: Adjoint,
     a: Array,
     transition: Array,
-    places: Array,
+    ranges: Array,
     shift_bar: Array,
     transition_bar: Array,
 ) -> None:
     """a <- shift + T a. So shift_bar += r, T_bar += r a', and r <- T'r."""
     r, earlier = adjoint.r[: len(a)], adjoint.spare[: len(a)]
     add_multiple(1.0, r, shift_bar)
-    add_outer_at(places, r, a, transition_bar)
+    add_outer_within(ranges, r, a, transition_bar)
     earlier[:] = 0.0
     add_transposed_times(1.0, transition, r, earlier)
     copy(earlier, r)
@@ -76,14 +76,14 @@ def undo_move_of_factor(
     B: Array,
     S: Array,
     transition: Array,
-    places: Array,
+    ranges: Array,
     transition_bar: Array,
     loading_bar: Array,
     spare: Array,
 ) -> None:
     """S <- (T S, loading). So loading_bar += B[:, new], T_bar += B[:, old] S', B <- T'B[:, old]."""
     (k, width), n_noises = S.shape, loading_bar.shape[1]
-    add_products_at(places, B, S, transition_bar)
+    add_products_within(ranges, B, S, transition_bar)
     transposed_product(transition, B, spare)
     for i in range(k):
         add_multiple(1.0, B[i, width : width + n_noises], loading_bar[i])

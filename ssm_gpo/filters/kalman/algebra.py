@@ -242,27 +242,25 @@ def _transposed_product(weights: Array, matrix: Array, target: Array) -> None:
                 add_multiple(weights[i, j], row, target[j])
 
 
-def add_products_at(places: Array, left: Array, right: Array, target: Array) -> None:
-    """target += left right', only at the (row, column) pairs in `places`."""
-    rows, columns = places.T
-    target[rows, columns] += (left[rows, : right.shape[1]] * right[columns]).sum(axis=1)
+def add_products_within(ranges: Array, left: Array, right: Array, target: Array) -> None:
+    """target += left right', at least within the range of columns that `ranges` gives each row."""
+    target += left[: len(target), : right.shape[1]] @ right.T
 
 
-@_on_kernel(add_products_at)
-def _add_products_at(places: Array, left: Array, right: Array, target: Array) -> None:
-    for place in range(len(places)):
-        i, j = places[place, 0], places[place, 1]
-        target[i, j] += dot(right[j], left[i])
+@_on_kernel(add_products_within)
+def _add_products_within(ranges: Array, left: Array, right: Array, target: Array) -> None:
+    for i in range(len(ranges)):
+        for j in range(ranges[i, 0], ranges[i, 1]):
+            target[i, j] += dot(right[j], left[i])
 
 
-def add_outer_at(places: Array, left: Array, right: Array, target: Array) -> None:
+def add_outer_within(ranges: Array, left: Array, right: Array, target: Array) -> None:
     """The same for two vectors."""
-    rows, columns = places.T
-    target[rows, columns] += left[rows] * right[columns]
+    target += np.outer(left, right)
 
 
-@_on_kernel(add_outer_at)
-def _add_outer_at(places: Array, left: Array, right: Array, target: Array) -> None:
-    for place in range(len(places)):
-        i, j = places[place, 0], places[place, 1]
-        target[i, j] += left[i] * right[j]
+@_on_kernel(add_outer_within)
+def _add_outer_within(ranges: Array, left: Array, right: Array, target: Array) -> None:
+    for i in range(len(ranges)):
+        first, stop = ranges[i, 0], ranges[i, 1]
+        add_multiple(left[i], right[first:stop], target[i, first:stop])

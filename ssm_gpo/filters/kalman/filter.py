@@ -21,7 +21,7 @@ from ssm_gpo.filters.base import (
     ZeroLikelihoodError,
 )
 from ssm_gpo.filters.exact import ExactFilter, Steps, add_by_row
-from ssm_gpo.filters.exact_gradient import Derivation, ExactGradient
+from ssm_gpo.filters.exact_gradient import ExactGradient
 from ssm_gpo.filters.kalman import loop
 from ssm_gpo.filters.kalman.gradient import ReversibleKalman
 from ssm_gpo.filters.kalman.recursion import (
@@ -35,6 +35,7 @@ from ssm_gpo.filters.kalman.recursion import (
 )
 from ssm_gpo.filters.kalman.smoothing import smoothed_moments, smoothed_paths
 from ssm_gpo.filters.laws import Moments, NormalLaws, Normals
+from ssm_gpo.filters.reverse_tables import Derivation
 from ssm_gpo.filters.tables import Tables
 
 # One kernel serves all models, so it pays as soon as Python would take longer than loading it: from

@@ -31,7 +31,7 @@ from ssm_gpo.filters.kalman.steady import (
     start_trial,
     steady_step,
 )
-from ssm_gpo.filters.kalman.tape import Tape, push_number
+from ssm_gpo.filters.kalman.tape import Stretch, Tape, push_number
 
 # Spare columns pile up to so many more than there are states before they are rotated away. Each
 # observed element pays for them, so beyond a few elements the limit falls in proportion.
@@ -102,6 +102,7 @@ def recurse(
     gains: Gains,
     record: Record,
     tape: Tape,
+    stretch: Stretch,
     may_settle: Integer,
 ) -> None:
     """`kept` is 0 for each state or shared error that ends with its row, and otherwise 1.
@@ -128,7 +129,11 @@ def recurse(
         )
         logliks = view(steps.logliks, point * steps.n_steps, (steps.n_steps,))
         n_recorded, n_repeats, taped_gains = 0, gains.n_repeats[point], FULL_STEP
-        for step in range(steps.n_steps):
+        room = stretch.room
+        for step in range(stretch.first, steps.n_steps):
+            if room < stretch.full_floats:
+                stretch.stop[0] = step
+                break
             shift = view(move.offset.values, start_of(move.offset, point, step), (k,))
             transition = view(move.matrix.values, start_of(move.matrix, point, step), (k, k))
             row = row_at(seen, observed, point, step, m, n_seen)
@@ -138,13 +143,14 @@ def recurse(
             # By Cayley and Hamilton, gains that repeat for more rows than there are states repeat
             # for ever. What the covariance still does then, no row will see.
             if n_repeats > k + 1:
-                if tape.is_kept and taped_gains == FULL_STEP:
-                    taped_gains = push_gains(tape, own)
+                room -= stretch.full_floats if taped_gains == FULL_STEP else stretch.steady_floats
+                if taped_gains == FULL_STEP:
+                    taped_gains = push_gains(tape, own) if tape.is_kept else 0
                 logliks[step] += steady_step(factor.mean, shift, transition, row, own, tape)
                 for i in range(n_seen):
                     factor.mean[i] *= kept[i]
             else:
-                taped_gains = FULL_STEP
+                taped_gains, room = FULL_STEP, room - stretch.full_floats
                 if steps.moves[step]:
                     loading = view(
                         move.scale.values, start_of(move.scale, point, step), (k, sizes.noises)

@@ -12,12 +12,13 @@ from ssm_gpo.filters.exact import Steps, strided
 from ssm_gpo.filters.kalman import adjoint, algebra, factor, loop, steady, tape
 from ssm_gpo.filters.kalman.loop import SLACK, Factors, Law, Record, Sizes
 from ssm_gpo.filters.kalman.steady import Gains
-from ssm_gpo.filters.kalman.tape import Tape
+from ssm_gpo.filters.kalman.tape import Stretch, Tape
 from ssm_gpo.filters.laws import Normals
 
 # The tables of the transition, of the observation and of the data.
 Laws = tuple[list[Array], list[Array], Array]
 NO_TAPE = Tape(False, np.empty(0), np.empty(0, np.int64), np.empty(0, np.int64))
+_ALL_STEPS = Stretch(0, 0, 0, 0, np.empty(0, np.int64))
 
 
 def runner(function: Callable[..., None], native: bool) -> Callable[..., None]:
@@ -94,11 +95,14 @@ class Recursion:
         seen: Sequence[Array],
         data: Array,
         tape: Tape = NO_TAPE,
+        stretch: Stretch = _ALL_STEPS,
     ) -> None:
         """As `advance`, where only the log-likelihood will be wanted. It may use a steady state."""
         is_constant = all(table.shape[1] == 1 for table in (*move[1:], *seen[1:]))
         # The tables of a single step do not show whether they change.
-        self._call(steps, move, seen, data, _NOTHING, is_constant and steps.n_steps > 1, tape)
+        self._call(
+            steps, move, seen, data, _NOTHING, is_constant and steps.n_steps > 1, tape, stretch
+        )
 
     def advance(
         self, steps: Steps, move: Sequence[Array], seen: Sequence[Array], data: Array
@@ -131,9 +135,10 @@ class Recursion:
         record: Record,
         may_settle: bool,
         tape: Tape = NO_TAPE,
+        stretch: Stretch = _ALL_STEPS,
     ) -> None:
         tables = Law(*map(strided, move)), Law(*map(strided, seen)), strided(data)
-        work = self._kept, self._gains, record, tape, may_settle
+        work = self._kept, self._gains, record, tape, stretch, may_settle
         self._loop(steps, self.sizes, self._factors, *tables, *work)
 
 

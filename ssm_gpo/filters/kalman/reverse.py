@@ -20,6 +20,7 @@ from ssm_gpo.filters.kalman.algebra import (
 )
 from ssm_gpo.filters.kalman.loop import FULL_STEP, Law, Sizes, row_at, start_of
 from ssm_gpo.filters.kalman.tape import (
+    Stretch,
     Tape,
     pop_floats,
     pop_integer,
@@ -44,9 +45,8 @@ class Adjoints(NamedTuple):
 class Wanted(NamedTuple):
     """The derivatives that would be dear to take in vain."""
 
-    # The (row, column) pairs at which the transition matrix may depend on parameters.
-    n_places: Integer
-    places: Integers
+    # For each row of the transition matrix, the range of columns that may depend on parameters.
+    ranges: Integers
     design: Integer
 
 
@@ -55,6 +55,7 @@ def recurse(
     counted: Counted,
     sizes: Sizes,
     tape: Tape,
+    stretch: Stretch,
     adjoints: Adjoints,
     transitions: Strided,
     seen: Law,
@@ -67,7 +68,7 @@ def recurse(
     """Undo the steps that `loop.recurse` left on the tape, and add to the tables of derivatives."""
     k, m, room = sizes.states, sizes.observed, sizes.room
     n = k + sizes.shared_errors
-    places = view(wanted.places, 0, (wanted.n_places, 2))
+    ranges = view(wanted.ranges, 0, (k, 2))
     for point in range(steps.n_points):
         c = counted.weights[point]
         if c == 0.0:
@@ -80,7 +81,7 @@ def recurse(
             view(adjoints.vectors, 0, (n,)),
             view(adjoints.vectors, n, (n,)),
         )
-        for step in range(counted.n_steps[point] - 1, -1, -1):
+        for step in range(min(counted.n_steps[point], stretch.stop[0]) - 1, stretch.first - 1, -1):
             tape.end[0] = tape.step_ends[point * steps.n_steps + step]
             transition = view(transitions.values, start_of(transitions, point, step), (k, k))
             transition_bar = view(
@@ -96,7 +97,7 @@ def recurse(
                     adjoint.r[i] *= kept[i]
                 undo_steady_row(adjoint, tape, taped_gains, c, row, row_bar, wanted.design)
                 a = view(tape.values, pop_floats(tape, k), (k,))
-                undo_move_of_mean(adjoint, a, transition, places, shift_bar, transition_bar)
+                undo_move_of_mean(adjoint, a, transition, ranges, shift_bar, transition_bar)
                 continue
             if steps.observes[step]:
                 undo_reset(adjoint, kept)
@@ -113,6 +114,6 @@ def recurse(
                 )
                 spare = view(adjoints.matrix, 0, factor.shape)
                 undo_move_of_factor(
-                    adjoint.rows, factor, transition, places, transition_bar, loading_bar, spare
+                    adjoint.rows, factor, transition, ranges, transition_bar, loading_bar, spare
                 )
-                undo_move_of_mean(adjoint, a, transition, places, shift_bar, transition_bar)
+                undo_move_of_mean(adjoint, a, transition, ranges, shift_bar, transition_bar)

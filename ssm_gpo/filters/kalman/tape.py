@@ -21,6 +21,18 @@ class Tape(NamedTuple):
     step_ends: Integers
 
 
+class Stretch(NamedTuple):
+    """The steps from `first` on that fit on one tape, whether or not it is kept."""
+
+    first: Integer
+    # The floats that each point may use, and the most that a full and a steady step need.
+    room: Integer
+    full_floats: Integer
+    steady_floats: Integer
+    # One number: the step to stop before. The loop lowers it if the room runs out.
+    stop: Integers
+
+
 @portable
 def push_number(tape: Tape, number: float) -> None:
     tape.values[tape.end[0]] = number
