@@ -31,7 +31,7 @@ from ssm_gpo.filters.stacks import Stack, stacks_of
 _TAPE_FLOATS = 2**20
 # The first chunks of a series keep their tapes and their tables, up to so many floats. On the
 # way to a table, about so many arrays of its size are needed again.
-_KEPT_FLOATS, _KEPT_ARRAYS = 2**23, 8
+_KEPT_FLOATS, _KEPT_ARRAYS = 2**22, 8
 # What follows from the data alone is kept between calls while the largest table has so many floats.
 _KEPT_DATA_FLOATS = 2**21
 

@@ -14,20 +14,22 @@ from typing import NamedTuple
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.native.calling import Floats
-from ssm_gpo.filters.kalman.algebra import (
-    FLAT_ROUNDING,
-    add_multiple,
-    add_outer,
+from ssm_gpo.filters.kalman.adjoint_algebra import (
     add_outer_within,
     add_products_within,
     add_times,
     add_transposed_times,
+    reflect_and_add,
+    transposed_product,
+)
+from ssm_gpo.filters.kalman.algebra import (
+    FLAT_ROUNDING,
+    add_multiple,
     copy,
     dot,
     portable,
     reflect,
     swap_columns,
-    transposed_product,
     view,
 )
 from ssm_gpo.filters.kalman.factor import Row
@@ -107,17 +109,12 @@ def undo_drop_of_columns(adjoint: Adjoint, tape: Tape) -> None:
     rows = adjoint.rows[:-1]
     if width < earlier_width:
         rows[:, width:earlier_width] = 0.0
+    # A reflection and a swap are each their own inverse.
     for _ in range(n_rotations):
-        _undo_rotation(rows, tape)
-
-
-@portable
-def _undo_rotation(rows: Array, tape: Tape) -> None:
-    """A reflection and a swap are each their own inverse."""
-    pivot, target, first, normal, weight = pop_rotation(tape)
-    reflect(rows, first, normal, weight, 0.0)
-    if pivot != target:
-        swap_columns(rows, pivot, target)
+        pivot, target, first, normal, weight = pop_rotation(tape)
+        reflect(rows, first, normal, weight, 0.0)
+        if pivot != target:
+            swap_columns(rows, pivot, target)
 
 
 @portable
@@ -159,8 +156,12 @@ def undo_element(
         add_multiple(u, a[:n], row_bar.design[j])
         add_times(S, w_bar, row_bar.design[j])
     add_multiple(u, z, r)
-    add_outer(z, w_bar, B)
-    _undo_rotation(B, tape)
+    # B gains z w_bar', in the coordinates from before the rotation.
+    pivot, target, first, normal, weight = pop_rotation(tape)
+    reflect(B[n:], first, normal, weight, 0.0)
+    reflect_and_add(B[:n], first, normal, weight, z, w_bar)
+    if pivot != target:
+        swap_columns(B, pivot, target)
     row_bar.sds[j] += w_bar[last]
 
 

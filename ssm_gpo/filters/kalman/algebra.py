@@ -27,7 +27,7 @@ def portable(function: Function) -> Function:
     return register_jitable(**_OPTIONS)(function)
 
 
-def _on_kernel(in_numpy: Callable[..., Any], **options: Any) -> Callable[[Function], Function]:
+def on_kernel(in_numpy: Callable[..., Any], **options: Any) -> Callable[[Function], Function]:
     """The kernel runs the decorated function in place of this one."""
 
     def register(loops: Function) -> Function:
@@ -71,7 +71,7 @@ def dot(a: Array, b: Array) -> Any:
 
 
 # The sum may be taken in any order, so that it is vectorised. NaN and infinity keep their meaning.
-@_on_kernel(dot, fastmath={"reassoc"})
+@on_kernel(dot, fastmath={"reassoc"})
 def _dot(a: Array, b: Array) -> float:
     total = 0.0
     for i in range(len(a)):
@@ -84,10 +84,22 @@ def copy(source: Array, target: Array) -> None:
     target[: len(source)] = source
 
 
-@_on_kernel(copy)
+@on_kernel(copy)
 def _copy(source: Array, target: Array) -> None:
     for i in range(len(source)):
         target[i] = source[i]
+
+
+def copy_block(source: Array, target: Array) -> None:
+    """As many of the first rows and columns of `source` as `target` has."""
+    target[:] = source[: len(target), : target.shape[1]]
+
+
+@on_kernel(copy_block)
+def _copy_block(source: Array, target: Array) -> None:
+    for i in range(len(target)):
+        for c in range(target.shape[1]):
+            target[i, c] = source[i, c]
 
 
 def add_multiple(weight: float, source: Array, target: Array) -> None:
@@ -95,7 +107,7 @@ def add_multiple(weight: float, source: Array, target: Array) -> None:
     target[: len(source)] += weight * source
 
 
-@_on_kernel(add_multiple)
+@on_kernel(add_multiple)
 def _add_multiple(weight: float, source: Array, target: Array) -> None:
     for i in range(len(source)):
         target[i] += weight * source[i]
@@ -106,7 +118,7 @@ def affine(shift: Array, weights: Array, source: Array, target: Array) -> None:
     target[:] = shift[:, None] + weights @ source[: weights.shape[1]]
 
 
-@_on_kernel(affine)
+@on_kernel(affine)
 def _affine(shift: Array, weights: Array, source: Array, target: Array) -> None:
     for i in range(len(weights)):
         target[i] = shift[i]
@@ -127,7 +139,7 @@ def combine_rows(weights: Array, matrix: Array, first: int, n_flat: int, width: 
     matrix[first : first + len(weights), :width] = sums
 
 
-@_on_kernel(combine_rows)
+@on_kernel(combine_rows)
 def _combine_rows(weights: Array, matrix: Array, first: int, n_flat: int, width: int) -> None:
     terms = matrix[-1]
     for i in range(len(weights)):
@@ -151,7 +163,7 @@ def largest(vector: Array) -> int:
     return int(np.abs(vector).argmax()) if vector.any() else -1
 
 
-@_on_kernel(largest)
+@on_kernel(largest)
 def _largest(vector: Array) -> int:
     place, size = -1, 0.0
     for i in range(len(vector)):
@@ -164,7 +176,7 @@ def swap_columns(rows: Array, a: int, b: int) -> None:
     rows[:, a], rows[:, b] = rows[:, b], rows[:, a].copy()
 
 
-@_on_kernel(swap_columns)
+@on_kernel(swap_columns)
 def _swap_columns(rows: Array, a: int, b: int) -> None:
     for i in range(len(rows)):
         rows[i, a], rows[i, b] = rows[i, b], rows[i, a]
@@ -180,7 +192,7 @@ def reflect(rows: Array, first: int, normal: Array, weight: float, margin: float
     block[:] = np.where(np.abs(reflected) < margin * np.abs(block), 0.0, reflected)
 
 
-@_on_kernel(reflect)
+@on_kernel(reflect)
 def _reflect(rows: Array, first: int, normal: Array, weight: float, margin: float) -> None:
     for i in range(len(rows)):
         row = rows[i, first:]
@@ -189,78 +201,3 @@ def _reflect(rows: Array, first: int, normal: Array, weight: float, margin: floa
             for c in range(len(normal)):
                 reflected = row[c] - along * normal[c]
                 row[c] = 0.0 if abs(reflected) < margin * abs(row[c]) else reflected
-
-
-def add_outer(left: Array, right: Array, target: Array) -> None:
-    """Add left right' to the first rows and columns of `target`."""
-    target[: len(left), : len(right)] += np.outer(left, right)
-
-
-@_on_kernel(add_outer)
-def _add_outer(left: Array, right: Array, target: Array) -> None:
-    for i in range(len(left)):
-        if left[i] != 0.0:
-            add_multiple(left[i], right, target[i])
-
-
-def add_times(matrix: Array, vector: Array, target: Array) -> None:
-    """target += matrix @ vector, with as many of the first rows and columns as that needs."""
-    target += matrix[: len(target), : len(vector)] @ vector
-
-
-@_on_kernel(add_times)
-def _add_times(matrix: Array, vector: Array, target: Array) -> None:
-    for i in range(len(target)):
-        target[i] += dot(vector, matrix[i])
-
-
-def add_transposed_times(weight: float, matrix: Array, vector: Array, target: Array) -> None:
-    """target += weight matrix' vector, with as many of the first rows and columns as that needs."""
-    target += weight * (vector @ matrix[: len(vector), : len(target)])
-
-
-@_on_kernel(add_transposed_times)
-def _add_transposed_times(weight: float, matrix: Array, vector: Array, target: Array) -> None:
-    for i in range(len(vector)):
-        multiple, row = weight * vector[i], matrix[i]
-        for c in range(len(target)):
-            target[c] += multiple * row[c]
-
-
-def transposed_product(weights: Array, matrix: Array, target: Array) -> None:
-    """target = weights' matrix, with as many of the first rows and columns of `matrix` as fit."""
-    target[:] = weights.T @ matrix[: len(weights), : target.shape[1]]
-
-
-@_on_kernel(transposed_product)
-def _transposed_product(weights: Array, matrix: Array, target: Array) -> None:
-    target[:] = 0.0
-    for i in range(len(weights)):
-        row = matrix[i, : target.shape[1]]
-        for j in range(weights.shape[1]):
-            if weights[i, j] != 0.0:
-                add_multiple(weights[i, j], row, target[j])
-
-
-def add_products_within(ranges: Array, left: Array, right: Array, target: Array) -> None:
-    """target += left right', at least within the range of columns that `ranges` gives each row."""
-    target += left[: len(target), : right.shape[1]] @ right.T
-
-
-@_on_kernel(add_products_within)
-def _add_products_within(ranges: Array, left: Array, right: Array, target: Array) -> None:
-    for i in range(len(ranges)):
-        for j in range(ranges[i, 0], ranges[i, 1]):
-            target[i, j] += dot(right[j], left[i])
-
-
-def add_outer_within(ranges: Array, left: Array, right: Array, target: Array) -> None:
-    """The same for two vectors."""
-    target += np.outer(left, right)
-
-
-@_on_kernel(add_outer_within)
-def _add_outer_within(ranges: Array, left: Array, right: Array, target: Array) -> None:
-    for i in range(len(ranges)):
-        first, stop = ranges[i, 0], ranges[i, 1]
-        add_multiple(left[i], right[first:stop], target[i, first:stop])

@@ -9,7 +9,7 @@ from ssm_gpo._types import Array
 from ssm_gpo.compiler.native.calling import native_function
 from ssm_gpo.filters import exact
 from ssm_gpo.filters.exact import Steps, strided
-from ssm_gpo.filters.kalman import adjoint, algebra, factor, loop, steady, tape
+from ssm_gpo.filters.kalman import adjoint, adjoint_algebra, algebra, factor, loop, steady, tape
 from ssm_gpo.filters.kalman.loop import SLACK, Factors, Law, Record, Sizes
 from ssm_gpo.filters.kalman.steady import Gains
 from ssm_gpo.filters.kalman.tape import Stretch, Tape
@@ -23,7 +23,7 @@ _ALL_STEPS = Stretch(0, 0, 0, 0, np.empty(0, np.int64))
 
 def runner(function: Callable[..., None], native: bool) -> Callable[..., None]:
     """One of this folder's loops: as machine code if `native`, and otherwise as it is."""
-    helpers = exact, adjoint, algebra, factor, loop, steady, tape
+    helpers = exact, adjoint, adjoint_algebra, algebra, factor, loop, steady, tape
     return native_function(function, *helpers) if native else function
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.native.calling import Floats, Integer, Integers
-from ssm_gpo.filters.kalman.algebra import copy, portable, view
+from ssm_gpo.filters.kalman.algebra import copy, copy_block, portable, view
 
 # What `push_rotation` leaves besides the normal.
 ROTATION_FLOATS = 5
@@ -67,8 +67,8 @@ def pop_floats(tape: Tape, count: int) -> int:
 def push_variables(tape: Tape, mean: Array, matrix: Array, n_rows: int, width: int) -> None:
     """The first rows of a factor, in the columns that are in use."""
     push_vector(tape, mean[:n_rows])
-    for i in range(n_rows):
-        push_vector(tape, matrix[i, :width])
+    copy_block(matrix, view(tape.values, tape.end[0], (n_rows, width)))
+    tape.end[0] += n_rows * width
     push_number(tape, width)
 
 
