@@ -9,14 +9,17 @@ import itertools
 import mmap
 import os
 import signal
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
 import ssm_gpo as ssm
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.native import calling
+from ssm_gpo.filters import exact_gradient
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Settings, ZeroLikelihoodError
 from ssm_gpo.filters.counts.ladder import range_of
 from ssm_gpo.filters.counts.within import Units
@@ -151,9 +154,39 @@ def recurse_over_counts():
                 within.start.backward(start, start_tape, progress.kept, np.empty((1, 1)))
 
 
+def take_gradient(engine, compiled, s):
+    """The terms stay behind the fences, so the reverse pass runs even where the filter failed."""
+    (program,), (node,) = compiled.programs, compiled.parameters.values()
+    gradient = engine.gradient(program, compiled.data(), [node])
+    for at_end in (False, True):
+        with Fences(at_end):
+            gradient({node: np.array([s])}, np.ones((1, len(program.timeline))))
+
+
+def take_gradients_of_panel(filter_type, step):
+    """With padding, a shared error, steady steps, and a tape that fills up."""
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(170, 2)), columns=["a", "b"])
+    table.loc[60, ["a", "b"]], table["unit"] = np.nan, table.index // 90
+
+    def observation(x):
+        pm.Normal("b", pm.Normal("a", s * x, s), 1)
+
+    with pm.Model() as model:
+        s = pm.Flat("s")
+        functions = (lambda: step(s, 0)), (lambda x: step(s, x)), observation
+        ssm.StateSpace("series", *functions, data=table, by="unit")
+    compiled = compile_model(model)
+    engine = build(compiled.programs[0], filter_type, native=True)
+    for n_floats, value in itertools.product([2**20, 1], EXTREMES):
+        with mock.patch.object(exact_gradient, "_TAPE_FLOATS", n_floats):
+            take_gradient(engine, compiled, value)
+
+
 def main():
     recurse_over_counts()
     count, rng = 0, np.random.default_rng(0)
+    take_gradients_of_panel("kalman", lambda s, x: pm.Normal("x", s * x / 4, s))
+    take_gradients_of_panel("forward", lambda s, x: pm.Bernoulli("x", (s + x) / 3))
     for number in range(len(list(models(1.0)))):
         with pm.Model() as model:
             *functions, filter_types = list(models(pm.Flat("s")))[number]
@@ -167,6 +200,8 @@ def main():
                 record_and_smooth(engine, inputs, n)
             if engine.traits.law == "normal" and n == COUNTS[0]:
                 smooth_exactly(engine, inputs)
+            if engine.traits.is_deterministic and n == COUNTS[0]:
+                take_gradient(engine, compiled, s)
             for method in RESAMPLERS:
                 arguments = inputs, Settings(n, int(rng.integers(2**32)), Resampling(method, 1.0))
                 assert not np.isnan(engine.run(*arguments).loglik)
