@@ -28,7 +28,9 @@ from ssm_gpo.checkpoints.fingerprint import (
 from ssm_gpo.filters.reference import was_quasi_random
 from ssm_gpo.likelihood.function import Likelihood
 
-FORMAT, FORMAT_VERSION = "ssm_gpo checkpoint", 2
+FORMAT, FORMAT_VERSION = "ssm_gpo checkpoint", 3
+# A job that keeps no gradients has nothing of the latest format, and stays in this one.
+_WITHOUT_GRADIENTS = 2
 # Writing takes at most about this share of the time.
 _TIME_SHARE = 0.05
 
@@ -41,6 +43,7 @@ class Checkpoint:
     seed : the job's seed. With `random_seed=None` it is the one that the file was started with.
     arrays : what was last saved; empty for a new job.
     is_quasi_random : whether the job plans its particles for quasi-random noise.
+    has_gradients : whether each run is kept with its gradient.
     identity : a digest of what the file's header says of the job.
     """
 
@@ -51,8 +54,10 @@ class Checkpoint:
         likelihood: Likelihood,
         settings: Mapping[str, Any],
         random_seed: RandomSeed,
+        *,
+        has_gradients: bool = False,
     ) -> None:
-        self.seed = resolve_seed(random_seed)
+        self.seed, self.has_gradients = resolve_seed(random_seed), has_gradients
         self.arrays: dict[str, Array] = {}
         self.is_quasi_random = likelihood.is_quasi_random
         self.path = None if path is None else Path(path)
@@ -74,7 +79,7 @@ class Checkpoint:
         settings = {**settings, **asked, "random_seed": self.seed}
         self._header = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if has_gradients else _WITHOUT_GRADIENTS,
             "job": job,
             "data": data_digest(likelihood),
             "lowering": LOWERING_VERSION,
@@ -83,7 +88,9 @@ class Checkpoint:
             "quasi_random": self.is_quasi_random,
             "settings": json.loads(json.dumps(settings, default=lambda x: np.asarray(x).tolist())),
         }
-        self.identity = hashlib.sha256(json.dumps(stored or self._header).encode()).digest()
+        goes_on = stored is not None and stored["format_version"] == self._header["format_version"]
+        header = stored if goes_on else self._header
+        self.identity = hashlib.sha256(json.dumps(header).encode()).digest()
         if stored is not None:
             self._check_same_job(stored, likelihood)
 

@@ -29,6 +29,7 @@ class RunLog:
     """
 
     def __init__(self, checkpoint: Checkpoint, n_coordinates: int, n_terms: int) -> None:
+        """`n_terms` counts all that is kept of a run: its terms, and any gradient."""
         self._checkpoint, arrays = checkpoint, checkpoint.arrays
         # One row for each run: the point, the particle count and the log-likelihood.
         self._runs: list[Array] = list(arrays.get("runs", []))
@@ -36,11 +37,13 @@ class RunLog:
         self.inherited = arrays.get("inherited", np.empty((0, n_coordinates + 2)))
         self._room, self._has_changed = max(_MOST_REWRITTEN // n_terms, 1), False
         self._later = checkpoint.path and _LaterRuns(checkpoint, self._room, n_terms)
+        self._has_other_terms = "terms" not in arrays or arrays["terms"].shape[-1] != n_terms
 
     def inherit(self) -> None:
-        """Set aside the runs of a file of the first format, which has no terms."""
-        if self._runs and "terms" not in self._checkpoint.arrays:
-            self.inherited, self._runs = np.array(self._runs), []
+        """Set aside the runs of a file that lacks their terms, or the gradients after those."""
+        if self._runs and self._has_other_terms:
+            self.inherited = np.vstack([self.inherited, self._runs])
+            self._runs, self._terms = [], []
 
     def logliks(self, first: int, points: Array, n_particles: int) -> list[float]:
         """Of the first few of these runs, those in the checkpoint itself. `first` is a number."""

@@ -12,11 +12,11 @@ from scipy.special import expit, logit
 
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.objective import Objective
+from ssm_gpo.fitting.search import search
 from ssm_gpo.gpo.ledger import Ledger
 from ssm_gpo.gpo.paper import paper_search
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.setting import Effort
 from ssm_gpo.gpo.spsa import spsa
 from ssm_gpo.gpo.threads import thread_pools
@@ -137,15 +137,21 @@ def check_baseline(
     These methods cannot tell whether they have arrived. SPSA has no surrogate, and the mean of a
     Matérn 3/2 process bends to every noisy value: its curvature understates the errors.
     """
-    size = len(result.point)
-    return maximise(
-        objective.target.with_priors(objective),
+    size, target = len(result.point), objective.target
+    if objective.likelihood.is_exact:
+        function = target.differentiable(objective.gradient, region, result.point, target.weights)
+    else:
+        function = target.noisy(objective, region, result.point, effort)
+    return search(
+        target,
+        function,
         region,
-        effort=effort,
+        effort,
         random_seed=rng,
-        weights=objective.target.weights,
+        extent="local",
+        weights=target.weights,
         start=result.point,
-        covariance=result.frame @ result.frame.T,
+        covariance=result.search_covariance(),
         max_evals=(_CHECK_RUNS + _CHECK_RUNS_PER_PAIR * size) * (size + 1),
         tolerance=_CHECK_TOLERANCE,
     )

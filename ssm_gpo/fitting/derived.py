@@ -127,7 +127,7 @@ def _quantiles(derived: Derived, name: str, normal: NormalApproximation, lines: 
     scores = ndtri(normal.PROBABILITIES)
     quantiles, middle = np.empty((len(scores), len(lines))), len(scores) // 2
     for index, line in enumerate(lines):
-        values = _flat(derived.at(normal.point + np.outer(scores, line))[name])[:, index]
+        values = _flat(derived.at(normal.moved(np.outer(scores, line)))[name])[:, index]
         sides = values[middle::-1], values[middle:]
         quantiles[middle::-1, index] = np.fmin.accumulate(np.fmin(*sides))
         quantiles[middle:, index] = np.fmax.accumulate(np.fmax(*sides))

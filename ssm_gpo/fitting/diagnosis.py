@@ -71,13 +71,16 @@ class Diagnosis:
         result = self.result
         if result.status in ("interrupted", "budget"):
             return [self.unfinished()]
+        if result.status == "unbounded":
+            return self._unbounded()
         is_imprecise = result.regret > max(NEGLIGIBLE, TOLERATED_REGRET * self.n_parameters)
         noise = float(np.sqrt((noise**2 + result.noise**2) / 2))
         is_lost = is_imprecise or result.status == "rising" or result.undetermined.any()
         if at_limit and (noise > _TOO_NOISY or (noise > _TOO_NOISY / 2 and is_lost)):
             return [self._noisy(noise, self.everything)]
         images, rivals = sort_rivals(self.space, result)
-        doubts = [*self._edges(), *self._flat(), *self._rivals(rivals), *self._lopsided()]
+        doubts = [*self._unbounded(), *self._edges(), *self._flat()]
+        doubts += [*self._rivals(rivals), *self._lopsided()]
         errors = np.where(result.undetermined, 0.0, result.curvature_error)
         is_useless = errors > USELESS_ERROR
         if result.status == "cliff":
@@ -231,11 +234,7 @@ class Diagnosis:
             "or remove a parameter, or let the priors decide with use_prior=True. A combination "
             "that the data do identify has an error as a pm.Deterministic."
         )
-        if any(program.flat_draws for program in self.target.likelihood.compiled.programs):
-            message += (
-                " A start from pm.Flat can cause this, since the likelihood is unbounded where a "
-                "parameter takes away that state's effect. Give a stationary state a proper start."
-            )
+        message += self._of_flat_starts()
         if flat.any() and (self.result.status == "rising" or self._is_far(self.result.regret)):
             message = (
                 f"The search ended on a slope, with no curvature in {self.names(flat)} and so no "
@@ -243,6 +242,38 @@ class Diagnosis:
             )
             return [*doubts, Doubt("higher_ground", message, flat)]
         return [*doubts, Doubt("flat", message, flat)] if flat.any() else doubts
+
+    def _of_flat_starts(self) -> str:
+        if not any(program.flat_draws for program in self.target.likelihood.compiled.programs):
+            return ""
+        return (
+            " A start from pm.Flat can cause this, since the likelihood is unbounded where a "
+            "parameter takes away that state's effect. Give a stationary state a proper start."
+        )
+
+    def _unbounded(self) -> list[Doubt]:
+        runaway = self.result.runaway
+        if runaway is None:
+            return []
+        # With an upper bound alone, the transform runs the other way.
+        lower, upper = coordinate_limits(self.space)
+        sides = np.where(np.isinf(lower) & np.isfinite(upper), -runaway, runaway)
+        limits = np.unique(np.where(sides < 0, lower, upper)[runaway != 0])
+        is_one = len(limits) == 1 and np.isfinite(limits[0])
+        where = f"goes to {limits[0] + 0.0:g}" if is_one else "goes to the end of its support"
+        is_lost = self.result.status == "unbounded"
+        outcome = (
+            "The estimate is only where the search gave up, and has no standard error."
+            if is_lost
+            else "The estimate and its standard errors are those of the highest local maximum."
+        )
+        message = (
+            f"The likelihood has no maximum: it is unbounded as {self.names(runaway != 0)} "
+            f"{where}, as when a regime's scale shrinks onto equal values. {outcome} Rule that "
+            "out with bounds, share a scale between regimes, or use use_prior=True with a prior "
+            f"that vanishes there.{self._of_flat_starts()}"
+        )
+        return [Doubt("unbounded", message, self.everything if is_lost else runaway != 0, is_lost)]
 
     def _lopsided(self) -> list[Doubt]:
         message = (

@@ -10,6 +10,7 @@ from scipy.special import ndtr
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
 from ssm_gpo.filters.base import Run
+from ssm_gpo.fitting.near_bounds import coordinates_behind, element_limits, split_elements
 from ssm_gpo.fitting.objective import FRESH_STREAM, flat_natural, natural_near
 from ssm_gpo.gpo.covariance import SHARED, Covariance, delta_variances
 from ssm_gpo.gpo.differences import jacobian
@@ -80,6 +81,8 @@ def _pooled(
 class NormalApproximation:
     """Normal in unconstrained coordinates. A parameter that depends on a `withheld` one is NaN.
 
+    A parameter that is near a bound is normal on its natural scale instead, up to that bound.
+
     Attributes
     ----------
     flat, lost : the withheld coordinates that only lie on a ridge, and the others.
@@ -100,6 +103,7 @@ class NormalApproximation:
         self.withheld = self.flat | self.lost
         self.firm_covariance = covariance.without(is_fixed)
         self.error_covariance = result.whole_error_covariance().without(is_fixed)
+        self._is_linear = space.elements_behind((result.near_edges != 0) & ~self.withheld)
         self.scales = np.sqrt(result.search_covariance().diagonal())
 
         def natural(points: Array) -> Array:
@@ -144,7 +148,26 @@ class NormalApproximation:
         # An angle's interval goes on past the end of the circle.
         is_angle = self.space.elements_behind(self.space.has_transform("circular"))
         straight = values[len(_SCORES) // 2] + np.outer(_SCORES, spreads)
-        return self._split(np.where(is_angle, straight, np.sort(values, axis=0)))
+        values = np.where(is_angle, straight, np.sort(values, axis=0))
+        return self._split(
+            np.where(self._is_linear, straight.clip(*element_limits(self.space)), values)
+        )
+
+    def moved(self, offsets: Array) -> Array:
+        """The points at these offsets from the estimate, which are normal under the covariance.
+
+        Near a bound they are offsets of the natural values, by the slopes at the estimate. One that
+        would cross the bound stays an offset of the coordinate, and so ends just inside.
+        """
+        space, points = self.space, self.point + offsets
+        if not self._is_linear.any():
+            return points
+        linear = flat_natural(space, self.point[None]) + offsets @ self._jacobian.T
+        with np.errstate(all="ignore"):
+            natural = np.where(self._is_linear, linear, flat_natural(space, points))
+            straightened = space.to_unconstrained(split_elements(space, natural))
+        is_changed = coordinates_behind(space, self._is_linear) & np.isfinite(straightened)
+        return np.where(is_changed, straightened, points)
 
     def natural(self, points: Array) -> dict[str, Array]:
         return self._split(flat_natural(self.space, points))
@@ -153,7 +176,7 @@ class NormalApproximation:
         points, outside = np.tile(self.point, (count, 1)), np.ones(count, bool)
         # A transform need not cover the whole of a prior's constraints.
         for _ in range(_REDRAWS):
-            points[outside] = self.point + self.firm_covariance.draws(outside.sum(), rng)
+            points[outside] = self.moved(self.firm_covariance.draws(outside.sum(), rng))
             outside = self.space.log_prior(points, jacobian=False) == -np.inf
             if not outside.any():
                 break
@@ -190,10 +213,4 @@ class NormalApproximation:
         return np.sqrt(delta_variances([self._jacobian], [covariance])[0])
 
     def _split(self, flat: Array) -> dict[str, Array]:
-        shapes = self.space.shapes
-        ends = np.cumsum([int(np.prod(shape)) for shape in shapes.values()])[:-1]
-        parts = np.split(np.where(self._unknown, np.nan, flat), ends, axis=-1)
-        return {
-            name: part.reshape(flat.shape[:-1] + shapes[name])
-            for name, part in zip(shapes, parts, strict=True)
-        }
+        return split_elements(self.space, np.where(self._unknown, np.nan, flat))

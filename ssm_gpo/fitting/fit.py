@@ -16,7 +16,7 @@ from ssm_gpo._compat import trace_groups
 from ssm_gpo._errors import check_choice, check_count, quoted, warn
 from ssm_gpo._types import Array, RandomSeed, Trace
 from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates, lacks_setting
-from ssm_gpo.fitting.job import COVARIANCES, METHODS, FitJob, Options
+from ssm_gpo.fitting.job import COVARIANCES, METHODS, SEARCHES, FitJob, Options
 from ssm_gpo.fitting.objective import Objective, including, prior_region
 from ssm_gpo.fitting.target import Target
 from ssm_gpo.gpo.optimizer import FLOOR
@@ -35,11 +35,14 @@ from ssm_gpo.traces.labels import Labels
 _TYPICAL_PARTICLES, _TYPICAL_RUNS = 2000, 400
 # The paper's margin for expected improvement, in nats.
 _ZETA = 0.01
+# In steps times parameters: a fit that is long enough for differences to be worth a warning.
+_LONG_JOB = 2000
 
 
 def fit(
     *,
     method: str = "gpo",
+    search: str = "global",
     n_particles: int | None = None,
     max_evals: int | None = None,
     zeta: float = _ZETA,
@@ -70,8 +73,12 @@ def fit(
     Parameters
     ----------
     method : {"gpo", "gpo-paper", "spsa"}
-        "gpo" searches globally, then locally, and stops by itself. The other two are the
-        algorithm of Dahlin and Lindsten (2014) and its baseline; they spend all of `max_evals`.
+        "gpo" searches globally, then locally, and stops by itself. On an exact likelihood it
+        follows the gradient. The other two are the algorithm of Dahlin and Lindsten (2014) and its
+        baseline; they spend all of `max_evals`.
+    search : {"global", "local"}
+        "local" makes one climb from `initvals`, or from the middle of the priors, and gives its
+        standard errors. It is several times as fast, and looks for no higher maximum elsewhere.
     n_particles : int, optional
         Fixes the particle count. By default "gpo" chooses it round by round from the measured
         noise, and the other methods take 1,000.
@@ -105,7 +112,7 @@ def fit(
     checkpoint : path, optional
         Progress is kept in this file, and the same call resumes from it.
     executor : concurrent.futures.Executor or Dask client, optional
-        Runs the filters of each round. The result is the same as without it.
+        Runs the particle filters of each round. The result is the same as without it.
     cores : int, optional
         Threads for the filters of a round; by default, one for each core.
     model : pm.Model, optional
@@ -125,9 +132,11 @@ def fit(
     """
     started = time.perf_counter()
     check_choice("method", method, METHODS)
+    check_choice("search", search, SEARCHES)
     check_choice("covariance", covariance, COVARIANCES)
     options = Options(
         method=method,
+        search="local" if search == "local" else "global",
         n_particles=_count("n_particles", n_particles),
         max_evals=_count("max_evals", max_evals),
         zeta=_size("zeta", zeta, may_be_zero=True),
@@ -140,7 +149,8 @@ def fit(
         raise ValueError(
             f"spsa_a and spsa_c have no effect on method={method!r}. Use method='spsa'."
         )
-    _warn_of_unused(method, zeta=zeta, floor=floor)
+    if method != "gpo" and search != "global":
+        raise ValueError(f"search={search!r} needs the default method, not method={method!r}.")
     labels = Labels(resolve_model(model))
     bounds = {name: _bound_pair(labels, name, x) for name, x in _by_name("bounds", bounds).items()}
     draws, cores, executor = (
@@ -158,7 +168,8 @@ def fit(
         expected_runs=min(options.max_evals or _TYPICAL_RUNS, _TYPICAL_RUNS),
     )
     likelihood = in_stored_coordinates(likelihood, checkpoint)
-    space = likelihood.space
+    space, has_gradients = likelihood.space, method == "gpo" and likelihood.is_exact
+    _warn_of_unused(method, has_gradients, zeta=zeta, floor=floor)
     effects = _names(marginalize)
     if effects and method != "gpo":
         raise ValueError(f"marginalize needs the default method, not method={method!r}.")
@@ -183,15 +194,22 @@ def fit(
     }
     # The choice of covariance has no part in the search, and a job from before floors keeps none.
     del settings["covariance"]
+    if search == "global":
+        del settings["search"]
     if method != "gpo-paper" or lacks_setting(checkpoint, "floor"):
         del settings["floor"]
         options = replace(options, floor=None)
-    saved = Checkpoint(checkpoint, "fit", likelihood, settings, random_seed)
+    saved = Checkpoint(
+        checkpoint, "fit", likelihood, settings, random_seed, has_gradients=has_gradients
+    )
     likelihood.warn_if_slow()
     objective = Objective(target, saved, executor=executor, cores=cores)
+    if has_gradients:
+        _warn_of_differences(objective)
     record, doubts = FitJob(objective, region, start, options).run(draws, progressbar)
 
     settings |= {
+        "search": search,
         "covariance": covariance,
         "draws": draws,
         "random_seed": saved.seed,
@@ -228,7 +246,23 @@ def _count_flat_states(likelihood: Likelihood, effects: Sequence[str]) -> int:
     return sum(sizes)
 
 
-def _warn_of_unused(method: str, *, zeta: float, floor: float | None) -> None:
+def _warn_of_differences(objective: Objective) -> None:
+    likelihood = objective.likelihood
+    is_long = likelihood.n_steps * likelihood.space.size > _LONG_JOB
+    if is_long and (names := objective.gradient.differenced):
+        warn(
+            f"PyTensor has no gradient for {', '.join(names)}, so differences take its place. The "
+            "result is as valid, but the fit is slower. Give the operation a gradient, or write "
+            "it with others."
+        )
+
+
+def _warn_of_unused(method: str, has_gradients: bool, *, zeta: float, floor: float | None) -> None:
+    if has_gradients and zeta != _ZETA:
+        warn(
+            "zeta has no effect on an exact likelihood, which is climbed by its gradient. It is "
+            "for particle filters, and for method='gpo-paper'."
+        )
     if method == "spsa" and zeta != _ZETA:
         warn("zeta has no effect on method='spsa', which has no expected improvement.")
     if method != "gpo-paper" and floor != FLOOR:

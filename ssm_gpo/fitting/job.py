@@ -14,8 +14,11 @@ from ssm_gpo.fitting.baselines import Box, Report, check_baseline, run_baseline
 from ssm_gpo.fitting.diagnosis import Diagnosis, Doubt, describe_point
 from ssm_gpo.fitting.effects import check_quadrature, with_effects
 from ssm_gpo.fitting.estimate import FRESH_RUNS, FreshRuns, fresh_runs
+from ssm_gpo.fitting.near_bounds import with_finite_edges
 from ssm_gpo.fitting.objective import SEARCH_STREAM, Objective, particle_range
 from ssm_gpo.fitting.report import fit_record
+from ssm_gpo.fitting.search import search
+from ssm_gpo.gpo.deterministic.maximise import Extent
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.threads import quiet_numerics
@@ -26,9 +29,10 @@ from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.traces.fit import FitRecord, RandomEffects
 
 METHODS = ("gpo", "gpo-paper", "spsa")
+SEARCHES = ("global", "local")
 COVARIANCES = ("observed", "sandwich")
 _BASELINE_EVALS, _BASELINE_PARTICLES = {"gpo-paper": 100, "spsa": 400}, 1000
-_UNFINISHED = ("budget", "interrupted", "no finite value")
+_UNFINISHED = ("budget", "interrupted", "no finite value", "unbounded")
 # In nats: an error of the quadrature that needs no finer rule, and one that needs a warning.
 _FINE_ENOUGH, _TOO_COARSE = 0.005, 0.1
 # A search may choose few particles and many points. So a collapse counts only if it is still there
@@ -39,6 +43,7 @@ _SECOND_LOOK = 4
 @dataclass(frozen=True)
 class Options:
     method: str
+    search: Extent
     n_particles: int | None
     max_evals: int | None
     zeta: float
@@ -71,7 +76,11 @@ class FitJob:
         self.effects: RandomEffects | None = None
         self._quadrature_error = 0.0
         first = region.middle if start is None else start
-        self.function = self.target.objective(objective, region, self.effort, first)
+        if objective.checkpoint.has_gradients:
+            logliks, weights = objective.with_gradients, self.target.weights
+            self.function = self.target.differentiable(logliks, region, first, weights)
+        else:
+            self.function = self.target.noisy(objective, region, first, self.effort)
 
     def run(self, draws: int, progressbar: bool) -> tuple[FitRecord, list[Doubt]]:
         total = None if self.box is None else self.options.max_evals
@@ -124,21 +133,26 @@ class FitJob:
 
     def _default_search(self, report: Report) -> SearchResult:
         """With random effects, it is made again for as long as a finer quadrature matters."""
-        target, function = self.target, self.function
-        options: dict[str, Any] = {
-            "random_seed": self.rng,
-            "zeta": self.options.zeta,
-            "report": report,
-            "weights": target.weights,
-        }
-        search = partial(
-            target.search, function, self.region.part(target.estimated), self.effort, **options
+        target, function, cap = self.target, self.function.terms, self.options.max_evals
+        searched = partial(
+            search,
+            target,
+            self.function,
+            self.region.part(target.estimated),
+            self.effort,
+            random_seed=self.rng,
+            zeta=self.options.zeta,
+            report=report,
+            weights=target.weights,
         )
-        start, cap = (
-            None if self.start is None else self.start[target.estimated],
-            self.options.max_evals,
+        inherited = self.objective.inheritance()
+        result = searched(
+            extent=self.options.search,
+            start=None if self.start is None else self.start[target.estimated],
+            max_evals=cap,
+            # Runs at values of the random effects are not values of their integral.
+            inherited=None if target.effects else inherited,
         )
-        result = search(start=start, max_evals=cap, inherited=self.objective.inheritance())
         if not isinstance(function, Integral):
             return result
         with quiet_numerics(), contextlib.suppress(KeyboardInterrupt):
@@ -152,8 +166,11 @@ class FitJob:
                     )
                     return result
                 function.level += 1
-                again = search(
-                    start=result.point, covariance=result.search_covariance(), max_evals=left
+                again = searched(
+                    extent="local",
+                    start=result.point,
+                    covariance=result.search_covariance(),
+                    max_evals=left,
                 )
                 result = replace(
                     again, evaluations=result.evaluations.followed_by(again.evaluations)
@@ -201,9 +218,9 @@ class FitJob:
         """Those were runs at the effects' means. The figures must be the integral's."""
         if result.status == "interrupted":
             return FreshRuns()
-        points = np.tile(result.point, (1 if self.effort.exact else FRESH_RUNS, 1))
+        points = np.tile(result.point, (1 if self.likelihood.is_exact else FRESH_RUNS, 1))
         with quiet_numerics():
-            terms = self.function(points[:, self.target.estimated], result.effort)
+            terms = self.function.terms(points[:, self.target.estimated], result.effort)
         height, error, noise = pooled_runs(terms, self.target.weights)
         loglik = height - float(self.target.log_prior(result.point[None])[0])
         error = float(np.hypot(error, self._quadrature_error))
@@ -212,16 +229,17 @@ class FitJob:
     def _doubts(self, result: SearchResult, fresh: FreshRuns) -> tuple[SearchResult, list[Doubt]]:
         height = fresh.loglik + float(self.objective.log_prior(result.point[None])[0])
         if self.box is None:
+            result = with_finite_edges(self.space, result)
             diagnosis = Diagnosis(self.target, result)
-            at_limit = not self.effort.exact and result.effort >= self.effort.most
+            at_limit = not self.likelihood.is_exact and result.effort >= self.effort.most
             doubts = diagnosis.of_search(height, fresh.noise, at_limit)
         else:
             check = check_baseline(self.objective, self.region, result, self.effort, self.rng)
             if check.status == "interrupted":
                 raise KeyboardInterrupt
-            result = replace(
-                result, covariance=check.covariance, sandwich=check.sandwich, frame=check.frame
-            )
+            check = with_finite_edges(self.space, check)
+            measured = ("covariance", "sandwich", "frame", "near_edges")
+            result = replace(result, **{name: getattr(check, name) for name in measured})
             diagnosis = Diagnosis(self.target, result)
             doubts = diagnosis.of_baseline(self.options.method, check, height, fresh.noise)
         if self._quadrature_error > _TOO_COARSE:

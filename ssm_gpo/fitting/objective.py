@@ -2,7 +2,7 @@
 
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from ssm_gpo.gpo.ledger import Inherited
 from ssm_gpo.gpo.region import TAIL, Region
 from ssm_gpo.gpo.search.setting import Effort
 from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.gradient import Gradient
 from ssm_gpo.likelihood.space import ORDINARY, ParameterSpace
 from ssm_gpo.likelihood.weights import weighted_sum
 from ssm_gpo.runtime.workers import available_cores
@@ -33,10 +34,8 @@ _LONGEST_RUN, _LOWEST_LIMIT = 2**28, 1024
 # The variance of a filter on quasi-random points falls about as this power of the count.
 _QUASI_DECAY = 1.4
 _RUNS_PER_CORE_BETWEEN_SAVES = 32
-# What takes some seconds: particle-steps; and steps of an exact filter, with a least for each run.
-_CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**25, 200
-# How many times as much an exact run costs when it is a call of its own.
-_UNBATCHED_COST = 4
+# What takes some seconds: particle-steps; and steps of a gradient, with a least for each call.
+_CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**23, 200
 # The second difference over a unit, as a share of the first, from which a coordinate is warped.
 _BENT = 1e-3
 
@@ -60,13 +59,13 @@ class Objective:
         self.target, self.likelihood, self.checkpoint = target, target.likelihood, checkpoint
         self.log_prior = target.log_prior
         self.executor, self.cores = executor, cores
-        space, n_terms = self.likelihood.space, len(self.likelihood.term_starts)
-        self._log = RunLog(checkpoint, space.size, n_terms)
+        self._n_terms, size = len(self.likelihood.term_starts), self.likelihood.space.size
+        self._log = RunLog(checkpoint, size, self._n_terms + size * checkpoint.has_gradients)
         # Of this search's runs so far. Their count is the number of the next.
         self._logliks: list[float] = []
 
     def inheritance(self) -> Inherited | None:
-        """The runs of a search that cannot be replayed, since the first format has no terms."""
+        """The runs of a search that cannot be replayed, for want of terms or of gradients."""
         self._log.inherit()
         runs = self._log.inherited
         points, efforts, logliks = runs[:, :-2], *runs[:, -2:].T
@@ -86,6 +85,27 @@ class Objective:
         terms = np.array(found)
         self._logliks.extend(weighted_sum(terms, self.target.loglik_weights) if found else ())
         return terms
+
+    @cached_property
+    def gradient(self) -> Gradient:
+        """Of an exact likelihood. Its own calls are not kept."""
+        return Gradient(self.likelihood)
+
+    def with_gradients(self, points: Array, weights: Array | None) -> tuple[Array, Array]:
+        """As `gradient`, for a job whose checkpoint keeps each gradient after its run's terms."""
+        first, n_terms = len(self._logliks), self._n_terms
+        found = self._log.terms(first, points, 1)
+        for start in range(len(found), len(points), _RUNS_PER_CORE_BETWEEN_SAVES):
+            part = slice(start, start + _RUNS_PER_CORE_BETWEEN_SAVES)
+            own = weights if weights is None or weights.ndim == 1 else weights[part]
+            terms, gradients = self.gradient(points[part], own)
+            records = np.hstack([terms, gradients])
+            logliks = weighted_sum(terms, self.target.loglik_weights)
+            self._log.add(first + start, points[part], 1, records, logliks)
+            found.extend(records)
+        records = np.array(found)
+        self._logliks.extend(weighted_sum(records[:, :n_terms], self.target.loglik_weights))
+        return records[:, :n_terms], records[:, n_terms:]
 
     def totals(self, points: Array, n_particles: int) -> Array:
         first = len(self._logliks)
@@ -180,10 +200,7 @@ def particle_range(
 ) -> Effort:
     """`is_quasi_random` overrules the filters' own trait, for a job that resumes."""
     if likelihood.is_exact:
-        steps = max(likelihood.n_steps, _LEAST_EXACT_STEPS) * (
-            1 if likelihood.is_batched else _UNBATCHED_COST
-        )
-        return Effort(1, 1, exact=True, cheap=_CHEAP_EXACT_STEPS / steps)
+        return Effort(1, 1, cheap=_CHEAP_EXACT_STEPS / max(likelihood.n_steps, _LEAST_EXACT_STEPS))
     cheap = _CHEAP_PARTICLE_STEPS / max(likelihood.n_steps, 1)
     if n_particles is not None:
         return Effort(n_particles, n_particles, cheap=cheap)

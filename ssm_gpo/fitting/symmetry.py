@@ -8,8 +8,7 @@ import numpy as np
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.objective import natural_near
 from ssm_gpo.gpo.covariance import SHARED
-from ssm_gpo.gpo.result import Rival, SearchResult
-from ssm_gpo.gpo.search.rivals import DISTINCT
+from ssm_gpo.gpo.result import DISTINCT, Rival, SearchResult
 from ssm_gpo.likelihood.space import ParameterSpace
 
 # In standard errors: as near as two climbs end on one summit of an exact likelihood.

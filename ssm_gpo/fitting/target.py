@@ -1,23 +1,24 @@
-"""What a fit maximises, and by which search: the likelihood, with priors, less random effects."""
+"""What a fit maximises: the likelihood, with any priors, less any random effects."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ssm_gpo._errors import check_known, quoted
 from ssm_gpo._types import Array
+from ssm_gpo.compiler.ir.derivatives import pullback
+from ssm_gpo.compiler.ir.graph import Level, placeholder
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.gpo.covariance import Covariance
+from ssm_gpo.gpo.deterministic import maximise as deterministic
+from ssm_gpo.gpo.deterministic.integral import DifferentiableIntegral, WeightedGradient
+from ssm_gpo.gpo.deterministic.problem import Differentiable
 from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.region import Region
-from ssm_gpo.gpo.result import SearchResult
-from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS, maximise
+from ssm_gpo.gpo.search import maximise as noisy
 from ssm_gpo.gpo.search.setting import Effort
-from ssm_gpo.gpo.units.arrow import maximise_by_unit
-from ssm_gpo.gpo.units.integral import ORDERS, Integral
+from ssm_gpo.gpo.units.integral import ORDERS, NoisyIntegral
 from ssm_gpo.gpo.units.layout import Layout
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.units import Ownership, main_panel, parameters_of_weighted_units
@@ -25,6 +26,13 @@ from ssm_gpo.likelihood.weights import is_weighted, row_weights
 
 # With fewer units, searching all coordinates together costs little, and is more thorough.
 _FEWEST_UNITS = 5
+
+
+class Function(NamedTuple):
+    """What a search maximises: its `terms`, and if they have no noise, those with the gradient."""
+
+    terms: Objective
+    gradients: Differentiable | None = None
 
 
 class Target:
@@ -84,13 +92,19 @@ class Target:
             self._check_weights()
         layout, count = self.layout, len(self.estimated)
         count = count if layout is None else len(layout.others) + layout.own.shape[1]
-        if count > MAX_DIMENSIONS:
+        if count > self.most_dimensions:
             counted = "" if layout is None else ", with those of one unit for all"
+            kind = "an exact filter" if self.likelihood.is_exact else "a particle filter"
             raise ValueError(
-                f"The model has {count} parameters{counted}, and fit takes at most "
-                f"{MAX_DIMENSIONS}. Fix some, give many series as a panel with by=, make random "
-                "effects into states, or use ssm.sample(method='nuts')."
+                f"The model has {count:,} parameters{counted}, and with {kind} fit takes at most "
+                f"{self.most_dimensions:,}. Fix some, give many series as a panel with by=, make "
+                "random effects into states, or use ssm.sample(method='nuts')."
             )
+
+    @property
+    def most_dimensions(self) -> int:
+        """The coordinates that its search can take together."""
+        return (deterministic if self.likelihood.is_exact else noisy).MAX_DIMENSIONS
 
     def _check_weights(self) -> None:
         own = [x for x in parameters_of_weighted_units(self.likelihood) if x not in self.effects]
@@ -121,13 +135,13 @@ class Target:
 
     @cached_property
     def weights(self) -> Array | None:
-        """The same for the terms of `objective`. The log of a unit's integral is one of those."""
+        """The same for the terms of a `Function`. The log of a unit's integral is one of those."""
         if self.loglik_weights is None:
             return None
         return self.weights_of([row_weights(x) for x in self.likelihood.compiled.programs], 1.0)
 
     def weights_of(self, rows: Sequence[Array], rest: float) -> Array:
-        """For the terms of `objective`, from those of each series' rows and one for all else."""
+        """For the terms of a `Function`, from those of each series' rows and one for all else."""
         terms = self._by_term(rows, rest)
         if not self.effects:
             return np.append(terms, [rest] * self.use_prior)
@@ -152,6 +166,13 @@ class Target:
     @cached_property
     def _prior_terms(self) -> NumpyFunction:
         return NumpyFunction([self._prior_graph], [self.likelihood.space.point])
+
+    @cached_property
+    def _prior_gradients(self) -> NumpyFunction:
+        """Of a point and a weight for each term: the terms, and the gradient of their sum."""
+        graph, point = self._prior_graph, self.likelihood.space.point
+        weights = placeholder(graph.shape, Level.PARTICLE)
+        return NumpyFunction([graph, *pullback([(graph, weights)], [point])], [point, weights])
 
     @cached_property
     def _estimated_priors(self) -> NumpyFunction:
@@ -209,70 +230,45 @@ class Target:
 
         return objective
 
-    def objective(
-        self, logliks: Objective, region: Region, effort: Effort, start: Array
-    ) -> Objective:
+    def with_prior_gradients(self, logliks: WeightedGradient) -> WeightedGradient:
+        """The same, with the gradient. A caller's weights are over all the terms."""
+        if not (self.effects or self.layout or self.use_prior):
+            return logliks
+        n_logliks, data = len(self.likelihood.term_starts), self.likelihood.data
+
+        def function(points: Array, weights: Array | None) -> tuple[Array, Array]:
+            of_logliks = None if weights is None else weights[..., :n_logliks]
+            terms, gradients = logliks(points, of_logliks)
+            counts = 1.0 if weights is None else weights[..., n_logliks:]
+            counts = np.broadcast_to(counts, (len(points), self._prior_graph.size))
+            priors, slopes = self._prior_gradients(data, len(points), points, counts)
+            priors = priors if self.effects or self.layout else priors.sum(axis=1, keepdims=True)
+            priors = np.where(np.isfinite(priors), priors, -np.inf)
+            return np.hstack([terms, priors]), gradients + slopes
+
+        return function
+
+    def noisy(self, logliks: Objective, region: Region, start: Array, effort: Effort) -> Function:
         """Over the estimated coordinates. `start` is a whole point, for the effects.
 
         Each term is that of one unit, however many it stands for. See `weights`.
         """
         joint = self.with_priors(logliks)
-        return (
-            Integral(joint, region, self._effect_layout, effort, start) if self.effects else joint
-        )
+        if self.effects:
+            return Function(NoisyIntegral(joint, region, self._effect_layout, start, effort))
+        return Function(joint)
 
-    def search(
-        self,
-        objective: Objective,
-        region: Region,
-        effort: Effort,
-        *,
-        start: Array | None,
-        covariance: Covariance | None = None,
-        held: int | None = None,
-        **options: Any,
-    ) -> SearchResult:
-        """Everything is over the estimated coordinates. One that is `held` stays as in `start`.
-
-        Of the result, only the point then has that coordinate. `options` are those of `maximise`.
-        """
-        layout, free = self.layout, np.arange(len(self.estimated))
-        if isinstance(objective, Integral):
-            effort = replace(effort, cheap=effort.cheap / objective.n_nodes)
-        options["effort"] = effort
-        shared = free if layout is None else layout.others
-        matrix = None if covariance is None else covariance.part(shared).dense()
-        if held is None or start is None or matrix is None:
-            return _maximise(objective, region, layout, start=start, covariance=matrix, **options)
-        # A unit keeps a held coordinate, and finds it flat.
-        if held in shared:
-            free, place = np.delete(free, held), shared.searchsorted(held)
-            known, is_free = matrix[place] / np.sqrt(matrix[place, place]), shared != held
-            matrix = (matrix - np.outer(known, known))[np.ix_(is_free, is_free)]
-            layout = layout and Layout(len(free), free.searchsorted(layout.own), layout.owners)
-
-        def embedded(points: Array) -> Array:
-            full = np.tile(start, (len(points), 1))
-            full[:, free], full[:, held] = points, start[held]
-            return full
-
-        def holding(points: Array, effort: int) -> Array:
-            return objective(embedded(points), effort)
-
-        options |= {"start": start[free], "covariance": matrix}
-        result = _maximise(holding, region.part(free), layout, **options)
-        return replace(result, point=embedded(result.point[None])[0])
-
-
-def _maximise(
-    objective: Objective, region: Region, layout: Layout | None, **options: Any
-) -> SearchResult:
-    if layout is None:
-        return maximise(objective, region, **options)
-    options.pop("inherited", None)
-    # With weights there is no layout.
-    options.pop("weights", None)
-    return maximise_by_unit(objective, region, layout, **options)
+    def differentiable(
+        self, logliks: WeightedGradient, region: Region, start: Array, weights: Array | None
+    ) -> Function:
+        """The same for an exact likelihood. The gradient is of the terms under these `weights`."""
+        joint = self.with_prior_gradients(logliks)
+        if self.effects:
+            integral = DifferentiableIntegral(joint, region, self._effect_layout, start, weights)
+            return Function(integral, integral.with_gradients)
+        # The usual weights need no checking, which a short series would notice.
+        given = None if weights is self.weights else weights
+        return Function(lambda points, _: joint(points, None)[0], lambda x: joint(x, given))
 
 
 def _restore(

@@ -80,6 +80,11 @@ class Ledger:
         self.estimate, self.height = np.full(n_dims, np.nan), -np.inf
         self._follows_values = True
 
+    @property
+    def room(self) -> int:
+        """The evaluations that are left."""
+        return max(self.max_evals - self.count, 0)
+
     def evaluate(self, points: Array, effort: int) -> Array:
         return totals(self.rows(points, effort))
 
@@ -90,7 +95,7 @@ class Ledger:
 
     def terms(self, points: Array, effort: int) -> Array:
         """The same, but each term that is not finite is -inf by itself."""
-        allowed = np.array(points[: max(self.max_evals - self.count, 0)], dtype=float)
+        allowed = np.array(points[: self.room], dtype=float)
         rows = np.empty((0, self.n_rows))
         if len(allowed):
             rows = np.asarray(self.objective(allowed, effort), float).reshape(len(allowed), -1)
@@ -98,7 +103,7 @@ class Ledger:
                 np.where(np.isfinite(rows), rows.clip(-HUGE, HUGE), -np.inf),
                 rows.shape[1],
             )
-            self._enter(allowed, totals(rows), effort, self.stage)
+            self.enter(allowed, totals(rows), effort)
             self.spent += len(allowed) * effort
         if len(allowed) < len(points):
             raise BudgetSpent
@@ -110,9 +115,11 @@ class Ledger:
             starts = np.flatnonzero(np.diff(earlier.efforts, prepend=-1))
             for part in np.split(np.arange(len(earlier.values)), starts[1:]):
                 effort = int(earlier.efforts[part[0]])
-                self._enter(earlier.points[part], earlier.values[part], effort, "inherited")
+                self.enter(earlier.points[part], earlier.values[part], effort, "inherited")
 
-    def _enter(self, points: Array, values: Array, effort: int, stage: str) -> None:
+    def enter(self, points: Array, values: Array, effort: int, stage: str | None = None) -> None:
+        """Record a round that has been evaluated."""
+        stage = stage or self.stage
         if self._follows_values and values.max() > self.height:
             self.estimate, self.height = points[values.argmax()], float(values.max())
         self.rounds.append(Round(points, values, effort, stage, self.estimate))

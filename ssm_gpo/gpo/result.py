@@ -14,8 +14,17 @@ from ssm_gpo.gpo.surrogate import Array
 # As a share of a search's box: a standard error to start from, for a method that measures none.
 GUESSED_ERROR = 1 / 20
 Status = Literal[
-    "converged", "unconfirmed", "rising", "cliff", "budget", "interrupted", "no finite value"
+    "converged",
+    "unconfirmed",
+    "rising",
+    "cliff",
+    "unbounded",
+    "budget",
+    "interrupted",
+    "no finite value",
 ]
+# A rival is within so many nats, and differs by so many standard errors in some coordinate.
+ABOUT_EQUAL, DISTINCT = 1.0, 2.0
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ class SearchResult:
     status
         "unconfirmed" if only one of many climbs got this high, "rising" if there was still
         higher ground when the rounds ran out, "cliff" if the function is -inf right beside it,
-        "budget" if `max_evals` was reached.
+        "unbounded" if every climb rose without limit, "budget" if `max_evals` was reached.
     point, height
         The estimate and the surrogate's value there.
     covariance
@@ -89,6 +98,9 @@ class SearchResult:
         as is sensible where there is none. `frame @ frame.T` suits a warm start or a proposal.
     edges
         For each coordinate, -1 or 1 if the maximum is at its lower or upper edge, else 0.
+    near_edges
+        The same if that edge is lower, but within a standard error. The function is then quadratic
+        in the exponential of the coordinate, and not in the coordinate.
     undetermined
         The coordinates that are at an edge or move along a flat direction.
     lopsided
@@ -100,6 +112,9 @@ class SearchResult:
         diagonal entry of `covariance`.
     promise
         How much higher the function is thought to go.
+    runaway
+        If a climb found that the function has no maximum: -1, 0 or 1 for each coordinate, for the
+        direction in which it rises without limit.
     by_unit
         If there is one, the four matrices and the projection of `ridges` are over the shared
         coordinates alone. The methods below are over all.
@@ -114,6 +129,7 @@ class SearchResult:
     error_covariance: Array
     frame: Array
     edges: NDArray[np.int64]
+    near_edges: NDArray[np.int64]
     undetermined: NDArray[np.bool_]
     lopsided: NDArray[np.bool_]
     curvature_error: Array
@@ -123,6 +139,7 @@ class SearchResult:
     promise: float = 0.0
     rivals: list[Rival] = field(default_factory=list)
     ridges: Ridges | None = None
+    runaway: Array | None = None
     by_unit: ByUnit | None = None
 
     @property
@@ -152,17 +169,18 @@ class SearchResult:
 
 def bare_result(status: Status, ledger: Ledger, frame: Array, effort: int) -> SearchResult:
     """The running estimate, with nothing known of its errors."""
-    size = len(frame)
+    size, unknown = len(ledger.estimate), np.full(frame.shape, np.nan)
     return SearchResult(
         status=status,
         point=ledger.estimate,
         height=ledger.height,
         evaluations=ledger.evaluations(),
-        covariance=np.full((size, size), np.nan),
-        sandwich=np.full((size, size), np.nan),
-        error_covariance=np.full((size, size), np.nan),
+        covariance=unknown,
+        sandwich=unknown,
+        error_covariance=unknown,
         frame=frame,
         edges=np.zeros(size, int),
+        near_edges=np.zeros(size, int),
         undetermined=np.zeros(size, bool),
         lopsided=np.zeros(size, bool),
         curvature_error=np.full(size, np.nan),

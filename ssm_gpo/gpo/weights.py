@@ -11,6 +11,9 @@ import numpy as np
 
 from ssm_gpo.gpo.surrogate import Array
 
+# With fewer rows than this for each coordinate, any change in them looks like a step.
+_ROWS_PER_COORDINATE = 2
+
 
 @dataclass(frozen=True)
 class Weights:
@@ -35,3 +38,7 @@ class Weights:
 def weighted(rows: Array, weights: Array | None) -> Array:
     """The terms that these rows give. One of weight zero is left out, so it may be -inf."""
     return rows if weights is None else rows[..., weights > 0] * weights[weights > 0]
+
+
+def has_enough_rows(n_rows: int, n_dims: int) -> bool:
+    return n_rows >= _ROWS_PER_COORDINATE * n_dims

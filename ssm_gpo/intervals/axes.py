@@ -9,10 +9,9 @@ import numpy as np
 
 from ssm_gpo._errors import quoted
 from ssm_gpo._types import Array
+from ssm_gpo.fitting.target import Function
 from ssm_gpo.gpo.covariance import Covariance
 from ssm_gpo.gpo.differences import jacobian
-from ssm_gpo.gpo.ledger import Objective
-from ssm_gpo.gpo.search.maximise import MAX_DIMENSIONS
 from ssm_gpo.intervals.refit import Fitted
 from ssm_gpo.likelihood.derived import Derived
 from ssm_gpo.likelihood.function import Likelihood
@@ -87,16 +86,30 @@ class _Holding(Fitted):
     # From a point's offset to the move that holds the element, if it were linear.
     following: Array
 
-    def objective(self, seed: int) -> Objective:
-        objective, estimated = super().objective(seed), self.target.estimated
+    def function(self, seed: int, weights: Array | None = None) -> Function:
+        plain, estimated = super().function(seed, weights), self.target.estimated
 
-        def holding(points: Array, effort: int) -> Array:
+        def held(points: Array) -> tuple[Array, Array]:
             full = np.tile(self.point, (len(points), 1))
             full[:, estimated] = points
-            full, is_held = self._held(full)
-            return np.where(is_held[:, None], objective(full[:, estimated], effort), -np.inf)
+            return self._held(full)
 
-        return holding
+        def terms(points: Array, effort: int) -> Array:
+            full, is_held = held(points)
+            return np.where(is_held[:, None], plain.terms(full[:, estimated], effort), -np.inf)
+
+        def gradients(points: Array) -> tuple[Array, Array]:
+            """A step in another coordinate brings a move along the axis, to hold the element."""
+            assert plain.gradients is not None
+            full, is_held = held(points)
+            found, slopes = plain.gradients(full[:, estimated])
+            direction = self.axis.direction[estimated]
+            rates = np.array([_slopes(self.axis.fitted, self.axis.element, x) for x in full])
+            moves = -rates[:, estimated] / (rates[:, estimated] @ direction)[:, None]
+            slopes = slopes + moves * (slopes @ direction)[:, None]
+            return np.where(is_held[:, None], found, -np.inf), slopes
+
+        return Function(terms, plain.gradients and gradients)
 
     def _held(self, points: Array) -> tuple[Array, Array]:
         axis, direction = self.axis, self.axis.direction
@@ -147,6 +160,12 @@ def choose_axes(fitted: Fitted, names: str | Sequence[str] | None) -> dict[str, 
     return axes
 
 
+def _slopes(fitted: Fitted, element: Element, point: Array) -> Array:
+    steps = _STEP * np.sqrt(fitted.covariance.diagonal())
+    parts = jacobian(lambda x: element(x)[:, None], point, steps, fitted.covariance.units)
+    return sum(parts, next(parts)).toarray()[0]
+
+
 def _axis(fitted: Fitted, label: str, element: Element) -> Axis | None:
     """None if the element has no slope, as the diagonal of a correlation matrix has none."""
     space, target, point = fitted.likelihood.space, fitted.target, fitted.point
@@ -156,8 +175,7 @@ def _axis(fitted: Fitted, label: str, element: Element) -> Axis | None:
         slopes = np.zeros(space.size)
         slopes[space.slices[element.name].start + element.index] = 1.0
     else:
-        parts = jacobian(lambda x: element(x)[:, None], point, steps, fitted.covariance.units)
-        (slopes,) = sum(parts, next(parts)).toarray()
+        slopes = _slopes(fitted, element, point)
         rounding = _ROUNDING * np.spacing(np.abs(element(point[None])))
         slopes = np.where(np.abs(slopes) * 2 * steps > rounding, slopes, 0.0)
     if slopes[~target.is_estimated].any():
@@ -175,7 +193,7 @@ def _axis(fitted: Fitted, label: str, element: Element) -> Axis | None:
             # Only that unit's own terms may change.
             direction = np.where(np.isin(np.arange(space.size), own), direction, 0.0)
         elif len(units) > 1:
-            if len(target.estimated) > MAX_DIMENSIONS:
+            if len(target.estimated) > target.most_dimensions:
                 raise ValueError(
                     f"{label!r} ties many units together, and has no profile. Use ssm.sample."
                 )

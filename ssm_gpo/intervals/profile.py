@@ -145,9 +145,9 @@ def _walk(fitted: Fitted, coordinate: int, side: int, score: float, seed: int) -
 
 def _measured(fitted: Fitted, point: Array, seed: int) -> Point:
     """From fresh runs, with more particles until they are precise enough."""
-    objective, effort = fitted.objective(seed), particle_range(fitted.likelihood, None)
+    objective, effort = fitted.function(seed).terms, particle_range(fitted.likelihood, None)
     own = point[fitted.target.estimated]
-    if effort.exact:
+    if fitted.likelihood.is_exact:
         return Point(point, float(weighted_sum(objective(own[None], 1)[0], fitted.weights)), 0.0)
     count = effort.scaled(fitted.n_particles, 0.5)
     for _ in range(2):

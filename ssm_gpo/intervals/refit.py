@@ -12,13 +12,14 @@ from ssm_gpo._errors import quoted, warn
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array, Trace
 from ssm_gpo.fitting.objective import particle_range, prior_region
-from ssm_gpo.fitting.target import Target
+from ssm_gpo.fitting.search import search
+from ssm_gpo.fitting.target import Function, Target
 from ssm_gpo.gpo.covariance import Covariance
-from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.gradient import Gradient
 from ssm_gpo.likelihood.provenance import warn_of_other_source
 from ssm_gpo.traces.container import read_groups
 from ssm_gpo.traces.covariances import read_search_covariance
@@ -48,39 +49,45 @@ class Fitted:
 
     @property
     def weights(self) -> Array | None:
-        """How many times each term of `objective` counts. None if each counts once."""
+        """How many times each term of `function` counts. None if each counts once."""
         return self.target.weights
 
-    def objective(self, seed: int) -> Objective:
-        """The terms of what the fit maximised, over the coordinates that it estimated.
+    def function(self, seed: int, weights: Array | None = None) -> Function:
+        """What the fit maximised, over the coordinates that it estimated.
 
-        The seed of each run follows from its number.
+        The seed of each run follows from its number. A gradient is under the terms' usual weights,
+        unless others are given.
         """
-        done = 0
+        likelihood, target, done = self.likelihood, self.target, 0
 
         def logliks(points: Array, n_particles: int) -> Array:
             nonlocal done
-            count = 0 if self.likelihood.is_exact else len(points)
-            seeds = [child_seed(seed, done + i) for i in range(count)] or [0] * len(points)
+            seeds = [child_seed(seed, done + i) for i in range(len(points))]
             done += len(points)
-            return self.likelihood.terms(points, n_particles, seeds, cores=1)
+            return likelihood.terms(points, n_particles, seeds, cores=1)
 
-        effort = particle_range(self.likelihood, None)
-        objective = self.target.objective(logliks, self.region, effort, self.point)
-        if isinstance(objective, Integral):
-            objective.use_nodes(self.n_nodes)
-        return objective
+        if likelihood.is_exact:
+            weights = target.weights if weights is None else weights
+            function = target.differentiable(Gradient(likelihood), self.region, self.point, weights)
+        else:
+            effort = particle_range(likelihood, None)
+            function = target.noisy(logliks, self.region, self.point, effort)
+        if isinstance(function.terms, Integral):
+            function.terms.use_nodes(self.n_nodes)
+        return function
 
     def search(
         self, start: Array, held: int | None, seed: int, tolerance: float
     ) -> tuple[Array, SearchResult]:
         """From `start`, at which the coordinate `held` stays, as do any random effects."""
         estimated, point = self.target.estimated, start.copy()
-        result = self.target.search(
-            self.objective(seed),
+        result = search(
+            self.target,
+            self.function(seed),
             self.region.part(estimated),
             particle_range(self.likelihood, None),
             random_seed=seed,
+            extent="warm",
             start=start[estimated],
             covariance=self.covariance.part(estimated),
             weights=self.weights,

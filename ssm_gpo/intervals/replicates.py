@@ -21,7 +21,7 @@ from ssm_gpo.compiler.ir.graph import Node, depends_on
 from ssm_gpo.compiler.numpy_code import NumpyFunction
 from ssm_gpo.compiler.program import Program, Values
 from ssm_gpo.filters.simulation import simulate_paths
-from ssm_gpo.gpo.ledger import Objective
+from ssm_gpo.fitting.target import Function
 from ssm_gpo.intervals.refit import Fitted
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.likelihood.weights import is_weighted, row_weights
@@ -53,9 +53,20 @@ class _Sum(Fitted):
     def weights(self) -> Array:
         return np.concatenate(self.part_weights)
 
-    def objective(self, seed: int) -> Objective:
-        objectives = [part.objective(child_seed(seed, i)) for i, part in enumerate(self.parts)]
-        return lambda points, effort: np.hstack([own(points, effort) for own in objectives])
+    def function(self, seed: int, weights: Array | None = None) -> Function:
+        parts = [
+            part.function(child_seed(seed, i), self.part_weights[i])
+            for i, part in enumerate(self.parts)
+        ]
+
+        def terms(points: Array, effort: int) -> Array:
+            return np.hstack([part.terms(points, effort) for part in parts])
+
+        def gradients(points: Array) -> tuple[Array, Array]:
+            found = [part.gradients(points) for part in parts if part.gradients]
+            return np.hstack([x for x, _ in found]), np.sum([x for _, x in found], axis=0)
+
+        return Function(terms, parts[0].gradients and gradients)
 
 
 def check_weights(fitted: Fitted) -> None:

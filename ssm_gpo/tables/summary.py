@@ -150,7 +150,10 @@ def _fit_rows(*arrays: xr.DataArray, tails: Array) -> Array:
         raise ValueError("ci_prob is too near 1 for a normal approximation. Use 0.9999 or less.")
     ends = np.full((2, len(known)), np.nan)
     if known.any():
-        ends[:, known] = CubicSpline(scores, quantiles[:, known])(wanted)
+        # Where the quantiles stop at a bound, a spline would overshoot it.
+        after = scores.searchsorted(wanted).clip(1, len(scores) - 1)
+        below, above = quantiles[after - 1][:, known], quantiles[after][:, known]
+        ends[:, known] = CubicSpline(scores, quantiles[:, known])(wanted).clip(below, above)
     return np.column_stack([estimate, error, *ends, mc_error])
 
 

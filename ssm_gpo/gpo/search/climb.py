@@ -11,9 +11,9 @@ from ssm_gpo.gpo.search.scores import LOUD, QUIET, bias, noise_variance
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array, Flags
 
-# In standard errors. Without noise the simplex is small. With it, the slope's error from noise and
-# from uneven curvature are equal at a squared radius of sqrt(8 d) times the noise.
-_EXACT_RADIUS, _LEAST_RADIUS = 0.01, 0.2
+# In standard errors: the least radius of the simplex. The slope's error from noise and from uneven
+# curvature are equal at a squared radius of sqrt(8 d) times the noise.
+_LEAST_RADIUS = 0.2
 # The share of the mean curvature that is added along every axis. It keeps a direction that the rows
 # hardly see from running off, and lets an axis grow about threefold in a round.
 _RIDGE = 0.1
@@ -41,7 +41,7 @@ RUNS_AT_MOST_EFFORT = 64
 # With noise, the most by which the curvature grows in a round. One corner may have exploded.
 _MOST_SHRINKING = 1e4
 # In reaches: limits on an axis, which keep its powers finite.
-_LENGTH_LIMITS = (1e-70, 1 / _EXACT_RADIUS)
+_LENGTH_LIMITS = (1e-70, 100.0)
 
 
 class Climbs:
@@ -133,11 +133,7 @@ class Climbs:
         probes = self._axes * self._probe_lengths()[:, None]
         # The value by which a centre was chosen is too high, so it is run again if that matters.
         is_faint = np.all(self.noise < np.minimum(_FAINT * self.promises, QUIET))
-        repeats = (
-            2 - self._setting.effort.exact
-            if self._rows is None
-            else int(self.noise.any() and not is_faint)
-        )
+        repeats = 2 if self._rows is None else int(self.noise.any() and not is_faint)
         offsets = np.vstack([corners, np.zeros((repeats, size))]) @ probes.mT
         rows = self._evaluated(self.points[:, None] + offsets)
         known = [] if self._rows is None else [self._rows[:, None]]
@@ -167,8 +163,6 @@ class Climbs:
 
     def _probe_lengths(self) -> Array:
         size = self._setting.n_dims
-        if self._setting.effort.exact:
-            return _EXACT_RADIUS * np.minimum(self._lengths, 1.0)
         radii = np.maximum(np.sqrt(np.sqrt(8 * size) * self.noise), _LEAST_RADIUS)
         radii = np.where((self.noise > 0) | (self._round > 1), radii, 1.0)
         # A corner moves each coordinate by about its distance over the root of the dimension.

@@ -8,8 +8,6 @@ from ssm_gpo.gpo.surrogate import Array
 # Points that are drawn for each start that is wanted. Higher starts save rounds of climbing, but
 # too fine a choice would put them all in the widest basin.
 _DRAWS_PER_START = 3
-# A variation is of a summit of about this rank, and has this share of its coordinates drawn anew.
-_MEAN_RANK, _REDRAWN = 4, 0.25
 # While every value is -inf: the factors by which region and effort grow, in turn; and the points
 # that each try has for a coordinate.
 _RETRIES = ((1, 1), (1, 4), (2, 4), (1, 16), (4, 4), (1, 64), (8, 4))
@@ -28,7 +26,9 @@ def first_starts(setting: Setting, start: Array | None, count: int) -> list[Summ
     region, ledger, least = setting.region, setting.ledger, setting.effort.least
     inherited = ledger.evaluations()
     given = np.array([region.middle] if start is None else [start, region.middle])
-    points = np.vstack([given, _design(setting, _DRAWS_PER_START * count + setting.n_dims - 1)])
+    points = np.vstack(
+        [given, region.design(_DRAWS_PER_START * count + setting.n_dims - 1, setting.rng)]
+    )
     values = ledger.evaluate(points, least)
     kept = _highest(setting, points[:1], values[:1], 1, least) if start is not None else []
     skip = len(kept)
@@ -36,13 +36,13 @@ def first_starts(setting: Setting, start: Array | None, count: int) -> list[Summ
     points, values, wanted = points[skip:], values[skip:], max(count - len(kept), 1)
     found, effort = kept + _highest(setting, points, values, wanted, least), least
     # A lone sound value among many is not to be trusted, so that gets the first retry too.
-    is_sound = values > (-np.inf if setting.effort.exact else _abyss(setting))
+    is_sound = values > _abyss(setting)
     is_barren = not kept and is_sound.mean() < 1 / _DRAWS_PER_START
     for widening, factor in _RETRIES:
         if found and not is_barren:
             break
         effort, design = setting.effort.scaled(least, factor), _RETRY_DRAWS * (setting.n_dims + 1)
-        fresh = region.middle + widening * (_design(setting, design) - region.middle)
+        fresh = region.middle + widening * (region.design(design, setting.rng) - region.middle)
         fresh = np.vstack([given, fresh])
         points, values = (
             np.vstack([points, fresh]),
@@ -55,16 +55,7 @@ def first_starts(setting: Setting, start: Array | None, count: int) -> list[Summ
 
 
 def more_starts(setting: Setting, count: int, effort: int) -> list[Summit]:
-    points = _design(setting, _DRAWS_PER_START * count)
-    return _highest(setting, points, setting.ledger.evaluate(points, effort), count, effort)
-
-
-def variations(setting: Setting, summits: list[Summit], count: int) -> list[Summit]:
-    """Starts that keep most of a high summit, since a rival often differs in only one part."""
-    rng, effort = setting.rng, setting.effort.least
-    ranks = np.minimum(rng.geometric(1 / _MEAN_RANK, count), len(summits)) - 1
-    parents = np.clip([summits[i].point for i in ranks], setting.region.lower, setting.region.upper)
-    points = np.where(rng.random(parents.shape) < _REDRAWN, _design(setting, count), parents)
+    points = setting.region.design(_DRAWS_PER_START * count, setting.rng)
     return _highest(setting, points, setting.ledger.evaluate(points, effort), count, effort)
 
 
@@ -72,14 +63,10 @@ def _abyss(setting: Setting) -> float:
     return -_ABYSS * setting.ledger.weights.total(setting.ledger.n_rows)
 
 
-def _design(setting: Setting, count: int) -> Array:
-    return setting.region.design(count, setting.rng)
-
-
 def _highest(
     setting: Setting, points: Array, values: Array, count: int, effort: int
 ) -> list[Summit]:
     best = np.argsort(-values, kind="stable")[:count]
     floor = _abyss(setting)
-    floor = floor if setting.ledger.height > floor and not setting.effort.exact else -np.inf
+    floor = floor if setting.ledger.height > floor else -np.inf
     return [foothold(setting, points[i], values[i], effort) for i in best if values[i] > floor]

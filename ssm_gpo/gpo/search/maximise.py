@@ -12,7 +12,6 @@ from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.search import probes, scans
 from ssm_gpo.gpo.search.explore import NoFiniteValue
 from ssm_gpo.gpo.search.first_rows import refined
-from ssm_gpo.gpo.search.newton import polish
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE, Peak
 from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING, Race
 from ssm_gpo.gpo.search.ridges import ridges_of, walked
@@ -35,8 +34,8 @@ _LOPSIDED = 0.5
 _PROBE_NOISE = 0.4
 
 
-def default_max_evals(n_dims: int, effort: Effort) -> int:
-    return int(_MAX_EVALS(n_dims)) + (2 * int(effort.cheap) if effort.exact else 0)
+def default_max_evals(n_dims: int) -> int:
+    return int(_MAX_EVALS(n_dims))
 
 
 def maximise(
@@ -91,7 +90,7 @@ def maximise(
     if not 1 <= size <= MAX_DIMENSIONS:
         raise ValueError(f"The search takes 1 to {MAX_DIMENSIONS} coordinates, not {size}.")
     rng = np.random.default_rng(random_seed)
-    cap = default_max_evals(size, effort) + (len(inherited.values) if inherited else 0)
+    cap = default_max_evals(size) + (len(inherited.values) if inherited else 0)
 
     def terms(points: Array, effort: int) -> Array:
         return weighted(objective(points, effort), weights)
@@ -135,7 +134,7 @@ class _Search:
         for attempt in range(_MAX_ATTEMPTS):
             summit = self._off_plateaus(summit, is_cold=not is_warm and not attempt)
             ledger.stage = "refine"
-            peak = (polish if setting.effort.exact else refined)(setting, summit)
+            peak = refined(setting, summit)
             self._adopt(peak)
             ledger.stage = "probe"
             higher, result = self._tested(peak)
@@ -143,7 +142,7 @@ class _Search:
                 is_alone = result.status == "converged" and not is_confirmed
                 return replace(result, status="unconfirmed") if is_alone else result
             gain = higher.height - result.height
-            if ledger.spent > setting.overdraft and not setting.effort.exact:
+            if ledger.spent > setting.overdraft:
                 if gain < OUT_OF_THE_RUNNING:
                     break
                 setting.budget += setting.budget / 2

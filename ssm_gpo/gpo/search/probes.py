@@ -31,8 +31,6 @@ _BEYOND = 6.0
 NEAR_EDGE = 0.5
 # In nats: an edge that is lower by more is not as high, however noisy the runs.
 _TIE = 0.5
-# In nats: what rounding may cost an exact value.
-_ROUNDING = 1e-9
 
 
 def higher(setting: Setting, summit: Summit, points: Array, values: Array) -> Summit | None:
@@ -150,7 +148,7 @@ def edges(setting: Setting, peak: Peak) -> tuple[Summit, NDArray[np.int64], NDAr
             point += points[heights.argmax()] - summit.point
     # Edges that are each as high need not be so together, and then the estimate stays.
     height = mean_height(setting, summit, point) if sides.any() else -np.inf
-    if height > summit.height - summit.noise - _ROUNDING:
+    if height > summit.height - summit.noise:
         summit = replace(
             summit, point=point, height=max(summit.height, height - _OUT * summit.noise)
         )

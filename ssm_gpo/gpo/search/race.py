@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from ssm_gpo.gpo.search.climb import RUNS_AT_MOST_EFFORT, Climbs
-from ssm_gpo.gpo.search.explore import first_starts, more_starts, variations
+from ssm_gpo.gpo.search.explore import first_starts, more_starts
 from ssm_gpo.gpo.search.scans import LOOSELY_HELD, scan
 from ssm_gpo.gpo.search.scores import LOUD
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.search.survey import survey
 from ssm_gpo.gpo.surrogate import Array, Flags
 
-# In nats: a climb ends when it promises less than this. With noise the last stage is cheaper than
+# In nats: a climb ends when it promises less than this. The last stage is cheaper than
 # further rounds from about half a standard error off in each coordinate.
-_EXACT_TOLERANCE, _TOLERANCE, _TOLERANCE_PER_DIMENSION = 0.005, 0.8, 0.125
+_TOLERANCE, _TOLERANCE_PER_DIMENSION = 0.8, 0.125
 # A climb ends too when it promises less than this share of the way to the highest.
 _HOPELESS = 0.005
 # In flanks: a leader that promises less than this has a frame that tells who is on its hill.
@@ -24,21 +24,14 @@ _NEARLY_THERE = 4.0
 OUT_OF_THE_RUNNING = 3.0
 # In nats: summits that differ by less are as high as each other.
 _SAME_HEIGHT = 0.05
-# With noise: the starts that run at once, one more for so many dimensions, and the most in all.
+# The starts that run at once, one more for so many dimensions, and the most in all.
 _STARTS, _DIMENSIONS_PER_START, _MOST_STARTS = 2, 8, 6
-# Without noise: how many climbs must reach the top if it is the only summit, and at most. After k,
-# a higher summit with half as wide a basin has been missed with a chance of (2/3)^k.
-_FEWEST_ARRIVALS, _MOST_ARRIVALS = 6, 8
-# Variations of the summits are tried while fewer than this share of the climbs reach the top.
-_RUGGED = 0.2
 # The share of the budget that may go into rivals, and that of `max_evals` that may not.
 _RIVALS_SHARE = 1 / 3
 # A climb at a slight effort costs little and may save the fit, so it goes on until this share.
 _LAST_SHARE = 0.75
 # The factor on the effort that halves the noise. Near the limit it only doubles.
 _LEAP = 4
-# Floats in the rows of one round, which bounds the number of climbs that run at once.
-_ROUND_FLOATS = 2**20
 
 
 @dataclass
@@ -51,12 +44,11 @@ class _Hill:
 class Race:
     def __init__(self, setting: Setting, known: Sequence[Summit] = ()) -> None:
         self._setting, self._hills, self._n_climbs = setting, [_Hill(x, 0) for x in known], 0
-        size, self._is_exact = setting.n_dims, setting.effort.exact
-        rough = max(_TOLERANCE, _TOLERANCE_PER_DIMENSION * size)
-        self._tolerance = _EXACT_TOLERANCE if self._is_exact else rough
-        # In nats: within this fall of a summit is its hill. With noise it is wider, since a climb
-        # ends further off, and the probes look there in any case.
-        self._flank = 1 / 2 if self._is_exact else 2 + size / 2
+        size = setting.n_dims
+        self._tolerance = max(_TOLERANCE, _TOLERANCE_PER_DIMENSION * size)
+        # In nats: within this fall of a summit is its hill. It is wide, since a climb ends some way
+        # off, and the probes look there in any case.
+        self._flank = 2 + size / 2
 
     @property
     def summits(self) -> list[Summit]:
@@ -67,7 +59,7 @@ class Race:
     def arrivals(self) -> int:
         """How many climbs got as high as the highest."""
         top = self._hills[0].summit
-        level = top.height - (_SAME_HEIGHT if self._is_exact else self._tolerance + 2 * top.noise)
+        level = top.height - (self._tolerance + 2 * top.noise)
         return sum(hill.arrivals for hill in self._hills if hill.summit.height > level)
 
     def explore(self, start: Array | None) -> bool:
@@ -80,9 +72,7 @@ class Race:
         while (count := self._wanted()) > 0 and not self._is_spent():
             ledger.stage, self._n_climbs = "rivals", self._n_climbs + count
             self.climb(more_starts(setting, count, starts[0].effort))
-            if self._is_exact and self.arrivals < _RUGGED * self._n_climbs and not self._is_spent():
-                self.climb(variations(setting, self.summits, count), are_fresh=False)
-        if not self._is_exact and not self._is_spent(_RIVALS_SHARE):
+        if not self._is_spent(_RIVALS_SHARE):
             ledger.stage = "survey"
             top = self.summits[0]
             # What the survey finds has been held against the whole region.
@@ -90,7 +80,7 @@ class Race:
                 return True
         return len(self._hills) == 1 or self.arrivals > 1
 
-    def climb(self, starts: list[Summit], *, are_fresh: bool = True) -> Summit | None:
+    def climb(self, starts: list[Summit]) -> Summit | None:
         """It returns the highest summit that is known then."""
         setting, climbs = self._setting, Climbs(self._setting, starts) if starts else None
         while climbs:
@@ -99,7 +89,7 @@ class Race:
                 self._tolerance, _HOPELESS * np.nan_to_num(top - climbs.heights, posinf=0)
             )
             climbs.advance(tolerances)
-            self._retire(climbs, climbs.are_done(tolerances), are_fresh)
+            self._retire(climbs, climbs.are_done(tolerances))
             known = [*self.summits[:1], *([climbs.summit(0)] if climbs else [])]
             leader = max(known, key=lambda summit: summit.height)
             setting.ledger.believe(leader.point, leader.height)
@@ -119,7 +109,7 @@ class Race:
             factor = _LEAP if leader.noise > 2 * LOUD and is_far else 2
             climbs.raise_effort(setting.effort.scaled(climbs.effort, factor))
 
-    def _retire(self, climbs: Climbs, are_done: Flags, are_fresh: bool) -> None:
+    def _retire(self, climbs: Climbs, are_done: Flags) -> None:
         """Put the highest first. One on a higher one's hill ends, as does a hopeless one."""
         order = np.argsort(-climbs.heights, kind="stable")
         climbs.keep(order)
@@ -127,7 +117,7 @@ class Race:
         top = max([heights[0], *(hill.summit.height for hill in self._hills[:1])])
         is_dear = want_effort | (want_effort[0] & (climbs.noise > LOUD))
         is_over |= is_dear & (heights + climbs.noise < top - OUT_OF_THE_RUNNING)
-        is_slight = not self._is_exact and climbs.effort <= self._setting.slight_effort
+        is_slight = climbs.effort <= self._setting.slight_effort
         is_over |= self._is_spent(_LAST_SHARE if is_slight else _RIVALS_SHARE) & (heights < top)
         is_running = np.ones(len(climbs), bool)
 
@@ -136,7 +126,7 @@ class Race:
             is_near = summit.fall(climbs.points) < self._flank + 2 * climbs.noise
             joins = is_running & is_near & (heights < summit.height + climbs.noise + _SAME_HEIGHT)
             is_running[joins] = False
-            return int(climbs.followers[joins].sum()) * are_fresh
+            return int(climbs.followers[joins].sum())
 
         for hill in self._hills:
             hill.arrivals += (
@@ -152,18 +142,12 @@ class Race:
 
     def _is_spent(self, share: float = _LAST_SHARE) -> bool:
         setting, ledger = self._setting, self._setting.ledger
-        limit = setting.effort.cheap if self._is_exact else share * setting.budget
+        limit = share * setting.budget
         return ledger.spent > limit or ledger.count > (1 - _RIVALS_SHARE) * ledger.max_evals
 
     def _wanted(self) -> int:
         """How many more climbs to start."""
-        setting, size = self._setting, self._setting.n_dims
-        if not self._is_exact:
-            count = min(_STARTS + size // _DIMENSIONS_PER_START, _MOST_STARTS - self._n_climbs)
-            return 0 if self._hills and self.arrivals > 1 else count
-        if not self._hills:
-            return _FEWEST_ARRIVALS
-        started = self._n_climbs
-        needed = min(_FEWEST_ARRIVALS + started - self.arrivals, _MOST_ARRIVALS) - self.arrivals
-        room = _ROUND_FLOATS // ((size + 1) * setting.ledger.n_rows) + 1
-        return min(-(-needed * started // max(self.arrivals, 1)), 2 * started + 1, room)
+        if self._hills and self.arrivals > 1:
+            return 0
+        at_once = _STARTS + self._setting.n_dims // _DIMENSIONS_PER_START
+        return min(at_once, _MOST_STARTS - self._n_climbs)

@@ -15,10 +15,11 @@ from ssm_gpo.gpo.geometry import random_rotation, trust_region_step
 from ssm_gpo.gpo.search.local_surrogate import Sizes, TaylorSurrogate
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE, TOLERATED_REGRET, Peak, bounded
 from ssm_gpo.gpo.search.rounds import FEW, SETTLED, Rounds, has_settled
-from ssm_gpo.gpo.search.scores import LOOSE, bias, has_enough_rows, telling_rows
+from ssm_gpo.gpo.search.scores import LOOSE, bias, telling_rows
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.search.window import Window
 from ssm_gpo.gpo.surrogate import Array, Flags
+from ssm_gpo.gpo.weights import has_enough_rows
 
 # How far a design moves each coordinate, in standard errors: this times the fourth root of the
 # noise, within limits. Nearer, the fall is lost in noise; further, the function is no polynomial.

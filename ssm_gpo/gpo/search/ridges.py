@@ -15,9 +15,10 @@ from ssm_gpo.gpo.ledger import Objective
 from ssm_gpo.gpo.result import Ridges
 from ssm_gpo.gpo.search.peak import Peak
 from ssm_gpo.gpo.search.probes import mean_height
-from ssm_gpo.gpo.search.scores import LOOSE, has_enough_rows
+from ssm_gpo.gpo.search.scores import LOOSE
 from ssm_gpo.gpo.search.setting import Setting
 from ssm_gpo.gpo.surrogate import Array, Flags
+from ssm_gpo.gpo.weights import has_enough_rows
 
 # The lengths of a step that are tried in turn, and the corrections that each may take.
 _LENGTHS, _CORRECTIONS = 4.0 ** -np.arange(5), 6

@@ -3,16 +3,14 @@
 import numpy as np
 
 from ssm_gpo.gpo.ledger import totals
-from ssm_gpo.gpo.result import Rival
+from ssm_gpo.gpo.result import ABOUT_EQUAL, DISTINCT, Rival
 from ssm_gpo.gpo.search.peak import Peak
 from ssm_gpo.gpo.search.probes import repeated
 from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING
-from ssm_gpo.gpo.search.scores import bias, has_enough_rows
+from ssm_gpo.gpo.search.scores import bias
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
-
-# A rival is within so many nats, and differs by so many standard errors in some coordinate.
-_ABOUT_EQUAL, DISTINCT = 1.0, 2.0
+from ssm_gpo.gpo.weights import has_enough_rows
 
 
 def rivals_of(setting: Setting, peak: Peak, summit: Summit, others: list[Summit]) -> list[Rival]:
@@ -30,14 +28,14 @@ def rivals_of(setting: Setting, peak: Peak, summit: Summit, others: list[Summit]
     images = (here - 2 * np.diag(here))[has_image]
     heights = [*setting.ledger.evaluate(images, summit.effort), *(x.height for x in others)]
     points = np.vstack([images, *(x.point for x in others)])
-    least = summit.height - (OUT_OF_THE_RUNNING if summit.noise else _ABOUT_EQUAL)
+    least = summit.height - (OUT_OF_THE_RUNNING if summit.noise else ABOUT_EQUAL)
     rivals, tried, own = list[Rival](), [here], None
     for point in points[np.greater(heights, least)]:
         if differs(np.array(tried), point).any(axis=1).all():
             tried.append(point)
             rows = repeated(setting, summit, point)
             height = float(totals(rows).mean() + bias(summit.noise))
-            if height > summit.height - _ABOUT_EQUAL:
+            if height > summit.height - ABOUT_EQUAL:
                 own = repeated(setting, summit, here) if own is None else own
                 scaled, distance = setting.ledger.weights.scaled, np.inf
                 if has_enough_rows(rows.shape[1], len(here)):

@@ -83,12 +83,12 @@ def beyond(setting: Setting, summit: Summit, level: Flags) -> Summit | None:
 def recalled(setting: Setting, summit: Summit) -> list[Summit]:
     """A start with the slack logs and logits put back in the middle, if one of them has run off.
 
-    The way back from a plain often bends, so no scan finds it. Without noise, other starts do.
+    The way back from a plain often bends, so no scan finds it.
     """
     region, errors = setting.region, np.linalg.norm(summit.frame, axis=1)
     is_slack = region.warped & (errors > LOOSELY_HELD)
     is_far = np.abs(summit.point - region.middle) > _RUN_OFF * region.width
-    if setting.effort.exact or not (is_slack & is_far & (errors > SLACK)).any():
+    if not (is_slack & is_far & (errors > SLACK)).any():
         return []
     point = np.where(is_slack & is_far, region.middle, summit.point)
     return [foothold(setting, point, -np.inf, setting.effort.least)]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ssm_gpo.gpo.surrogate import Array
-from ssm_gpo.gpo.weights import Weights
+from ssm_gpo.gpo.weights import Weights, has_enough_rows
 
 # Rows are summed in this many blocks to measure noise. Neighbours' errors are correlated, and a
 # block takes that in; this many still give a variance to about a third from one repeat.
@@ -23,8 +23,6 @@ QUIET = 0.4
 # Curvature in a frame below which a direction is undetermined: a standard error of about three
 # units of a logarithm.
 LOOSE = 0.12
-# With fewer rows than this for each coordinate, any change in them looks like a step.
-_ROWS_PER_COORDINATE = 2
 
 
 def noise_variance(repeats: Array) -> Array:
@@ -36,10 +34,6 @@ def noise_variance(repeats: Array) -> Array:
 def bias(noise: Any) -> Any:
     """The log of an unbiased estimate is low by half its variance, while that is small."""
     return np.minimum(noise**2 / 2, noise)
-
-
-def has_enough_rows(n_rows: int, n_dims: int) -> bool:
-    return n_rows >= _ROWS_PER_COORDINATE * n_dims
 
 
 def telling_rows(scores: Array) -> float:

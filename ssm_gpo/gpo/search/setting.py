@@ -33,13 +33,12 @@ _OVERDRAFT = 1.75
 class Effort:
     """The range of effort to choose from.
 
-    `exact` says that the function has no noise. Otherwise its variance is expected to fall as
-    effort to the power `decay`. `cheap` is the total effort, over all runs, that takes seconds.
+    The variance of a value is expected to fall as effort to the power `decay`. `cheap` is the total
+    effort, over all runs, that takes seconds.
     """
 
     least: int = 128
     most: int = 65_536
-    exact: bool = False
     decay: float = 1.0
     cheap: float = 2.0**24
 

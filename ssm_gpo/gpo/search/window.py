@@ -6,9 +6,10 @@ import numpy as np
 
 from ssm_gpo.gpo.ledger import totals
 from ssm_gpo.gpo.search.local_surrogate import Sample
-from ssm_gpo.gpo.search.scores import LOOSE, bias, has_enough_rows, noise_variance
+from ssm_gpo.gpo.search.scores import LOOSE, bias, noise_variance
 from ssm_gpo.gpo.search.setting import Setting, Summit
 from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.weights import has_enough_rows
 
 # Enough for a Hessian in 60 dimensions, and a few rounds in two. The time goes with the cube.
 MOST_POINTS, _LEAST_ROOM = 4000, 240

@@ -24,10 +24,10 @@ from ssm_gpo.gpo.threads import quiet_numerics
 from ssm_gpo.gpo.units.ascent import BEYOND, Ascent
 from ssm_gpo.gpo.units.layout import Layout
 
-# Turns of the shared search and the units', without noise and with it; and rounds of the latter.
-_MAX_TURNS, _MAX_NOISY_TURNS, _MAX_ROUNDS, _MAX_NOISY_ROUNDS = 25, 6, 40, 8
+# Turns of the shared search and the units', and rounds of the latter.
+_MAX_TURNS, _MAX_ROUNDS = 6, 8
 # In standard errors: a move of the shared coordinates after which the lines still hold.
-_STILL, _NOISY_STILL = 0.05, 1.5
+_STILL = 1.5
 # The factor by which an axis may still grow in the last turn.
 _SAME_SHAPE = 4.0
 # In widths of the region: how far the lines are followed. Further out their rounding would show.
@@ -35,15 +35,15 @@ _TRUSTED = 100.0
 # The tolerance of a search that only brings the next one near.
 _ROUGH = 4.0
 # In nats for each unit: a promise that is not worth a round.
-_PRECISE, _NOISY_PRECISE = 1e-7, 1e-3
+_PRECISE = 1e-3
 # Points over the region that every unit is tried at, for each of its coordinates.
 _TRIES = 8
 # A unit's noise that is aimed for while far off and at the end, and the most effort for it.
 _FAR_NOISE, _FINAL_NOISE, _MOST_EFFORT = 0.15, 0.02, 4096
-# With noise: the repeats of the last design, and its rounds.
+# The repeats of the last design, and its rounds.
 _REPEATS, _LAST_ROUNDS = 6, 2
 # For differences along the shared frame, in standard errors of a unit by itself and in logarithms.
-_EXACT_STEP, _NOISY_STEP, _LONGEST_STEP = 0.01, 0.5, 0.3
+_STEP, _LONGEST_STEP = 0.5, 0.3
 # In nats: an edge that is lower by less is as high.
 _TIE = 0.002
 
@@ -66,7 +66,7 @@ def maximise_by_unit(
 
     A term that is -inf must leave those of the other units as they are.
     """
-    cap = _MAX_NOISY_TURNS * default_max_evals(len(layout.others) + layout.own.shape[1], effort)
+    cap = _MAX_TURNS * default_max_evals(len(layout.others) + layout.own.shape[1])
     ledger = Ledger(objective, layout.size, max_evals or cap, report)
     rng = np.random.default_rng(random_seed)
     search = _Arrow(ledger, region, layout, effort, rng, tolerance, options)
@@ -112,7 +112,7 @@ class _Arrow:
         self._own_region, self._effort = region.spanning(layout.own), effort.least
 
     def run(self, start: Array | None, covariance: Array | None) -> SearchResult:
-        layout, is_exact, is_cold = self._layout, self._limits.exact, covariance is None
+        layout, is_cold = self._layout, covariance is None
         if start is None or covariance is None:
             shared, own, frame = self._pooled(start)
         else:
@@ -120,22 +120,15 @@ class _Arrow:
             frame = np.linalg.cholesky(covariance)
         units = self._climbed(shared, own, None, is_far=is_cold)
         slopes, is_still = np.zeros((*layout.own.shape, len(shared))), not len(shared)
-        result = bare_result("converged", Ledger(self._ledger.objective, 0, 0), frame, self._effort)
-        for turn in range((_MAX_TURNS if is_exact else _MAX_NOISY_TURNS) * bool(len(shared))):
-            is_rough = not is_exact and is_cold and not is_still
+        result = bare_result(
+            "converged", Ledger(self._ledger.objective, len(shared), 0), frame, self._effort
+        )
+        for _ in range(_MAX_TURNS * bool(len(shared))):
+            is_rough = is_cold and not is_still
             slopes = self._slopes(shared, frame, units, slopes)
-            result = self._followed(
-                shared,
-                units.next_points[0],
-                slopes,
-                frame,
-                is_rough,
-                is_cold and is_exact and not turn,
-            )
+            result = self._followed(shared, units.next_points[0], slopes, frame, is_rough)
             move = np.where(result.undetermined, 0.0, result.point - shared)
-            is_still = float(np.linalg.norm(np.linalg.solve(result.frame, move))) < (
-                _STILL if is_exact else _NOISY_STILL
-            )
+            is_still = float(np.linalg.norm(np.linalg.solve(result.frame, move))) < _STILL
             # An error in the lines passes for curvature, so a flat direction's axis keeps growing.
             is_still &= bool(np.linalg.norm(np.linalg.solve(frame, result.frame), 2) < _SAME_SHAPE)
             own = self._inside(units.next_points[0] + slopes @ (result.point - shared))
@@ -143,8 +136,7 @@ class _Arrow:
             units = self._climbed(shared, own, units.frames[0], is_far=is_cold and not is_still)
             if is_still and not is_rough:
                 break
-        if not is_exact:
-            units = self._climbed(shared, units.next_points[0], units.frames[0], is_last=True)
+        units = self._climbed(shared, units.next_points[0], units.frames[0], is_last=True)
         return self._result(replace(result, point=shared), units, slopes, is_still)
 
     def _search(
@@ -201,37 +193,36 @@ class _Arrow:
         is_last: bool = False,
     ) -> Ascent:
         """If `is_far`, each unit climbs from the best of a design too, and keeps the higher end."""
-        region, is_exact, size = self._own_region, self._limits.exact, own.shape[1]
+        region, size = self._own_region, own.shape[1]
         self._ledger.stage = "units"
-        tolerance = (_PRECISE if is_exact else _NOISY_PRECISE) * self._tolerance**2
+        tolerance = _PRECISE * self._tolerance**2
 
         def climbed(starts: Array, frames: Array | None, tolerance: float, repeats: int) -> Ascent:
-            units = Ascent(region, starts, frames, exact=is_exact)
-            rounds = _MAX_ROUNDS if is_exact else _LAST_ROUNDS if is_last else _MAX_NOISY_ROUNDS
+            units = Ascent(region, starts, frames)
+            rounds = _LAST_ROUNDS if is_last else _MAX_ROUNDS
             units.run(lambda points, _: self._values(shared, points), tolerance, rounds, repeats)
             return units
 
         if is_far:
             tries = region.design(_TRIES * size, self._rng)
             values = self._values(shared, np.broadcast_to(tries[:, None], (len(tries), *own.shape)))
-            both = climbed(np.array([own, tries[values.argmax(axis=0)]]), None, _NOISY_PRECISE, 1)
+            both = climbed(np.array([own, tries[values.argmax(axis=0)]]), None, _PRECISE, 1)
             margin = _TIE + 2 * both.noise.max(axis=0)
             best = (both.heights[1] > both.heights[0] + margin).astype(int), np.arange(len(own))
             own, frames = both.next_points[best], both.frames[best]
         units = climbed(own[None], frames, tolerance, _REPEATS if is_last else 1)
         if np.isinf(units.heights).any():
             raise _NoFiniteValue
-        if not is_exact:
-            wanted = (_FAR_NOISE if is_far else _FINAL_NOISE) * self._tolerance
-            factor = (np.sqrt(np.mean(units.noise**2)) / wanted) ** (2 / self._limits.decay)
-            most = max(_MOST_EFFORT, self._limits.least)
-            self._effort = min(self._limits.scaled(self._effort, max(factor, 1.0)), most)
+        wanted = (_FAR_NOISE if is_far else _FINAL_NOISE) * self._tolerance
+        factor = (np.sqrt(np.mean(units.noise**2)) / wanted) ** (2 / self._limits.decay)
+        most = max(_MOST_EFFORT, self._limits.least)
+        self._effort = min(self._limits.scaled(self._effort, max(factor, 1.0)), most)
         return units
 
     def _slopes(self, shared: Array, frame: Array, units: Ascent, last: Array) -> Array:
         """How each unit's top moves with the shared coordinates: `last`, corrected."""
         n_units, (frames,) = len(self._layout.own), units.frames
-        step, warped = _EXACT_STEP if self._limits.exact else _NOISY_STEP, self._region.warped
+        step, warped = _STEP, self._region.warped
         shifts = frame.T * step * np.sqrt(n_units)
         longest = np.abs(shifts * warped[self._layout.others]).max(axis=1, keepdims=True)
         shifts /= np.maximum(longest / _LONGEST_STEP, 1.0)
@@ -247,7 +238,7 @@ class _Arrow:
         return firm @ last + frames @ mixed @ np.linalg.inv(shifts.T)
 
     def _followed(
-        self, shared: Array, own: Array, slopes: Array, frame: Array, is_rough: bool, is_cold: bool
+        self, shared: Array, own: Array, slopes: Array, frame: Array, is_rough: bool
     ) -> SearchResult:
         region = self._region.part(self._layout.others)
         limit = _TRUSTED * np.maximum(region.width, np.abs(shared - region.middle))
@@ -262,7 +253,7 @@ class _Arrow:
             points_of,
             region,
             start=shared,
-            covariance=None if is_cold else frame @ frame.T,
+            covariance=frame @ frame.T,
             tolerance=max(self._tolerance, _ROUGH * is_rough),
         )
 

@@ -13,15 +13,13 @@ from ssm_gpo.gpo.surrogate import Array, Flags
 Evaluate = Callable[[Array, Flags], Array]
 """Takes points over (design, chosen cases, units, coordinates) and the flags that chose them."""
 
-# In standard errors: the design's radius without noise and with it.
-_EXACT_RADIUS, _NOISY_RADIUS = 0.01, 1.0
 # The longest step along a log or a logit, and how far past the region one may go.
 _LONGEST_STEP, BEYOND = 2.0, 12.0
 # What becomes of the trust region after a step that was taken, and after one that was not.
 _GROWTH, _RETREAT = 2.0, 0.25
 # In deviations of the noise: a fall that is not believed. And the relative error of a sum of rows.
 _DOUBT, _ROUNDING = 3.0, 1e3 * np.finfo(float).eps
-# With noise, the most by which a frame's curvature is taken to fall in a round.
+# The most by which a frame's curvature is taken to fall in a round.
 _MOST_WIDENING = 9.0
 
 
@@ -37,8 +35,8 @@ class Ascent:
     promises : what the next step is expected to gain.
     """
 
-    def __init__(self, region: Region, points: Array, frames: Array | None, *, exact: bool) -> None:
-        self._region, self._is_exact, shape = region, exact, points.shape
+    def __init__(self, region: Region, points: Array, frames: Array | None) -> None:
+        self._region, shape = region, points.shape
         self._reach = np.where(region.warped, 1.0, FREE_REACH * region.width)
         self._longest = np.where(region.warped, 1.0, FREE_REACHES * self._reach)
         frames = np.diag(self._reach) / 2 if frames is None else frames
@@ -67,14 +65,12 @@ class Ascent:
 
     def _advance(self, evaluate: Evaluate, chosen: Flags, repeats: int) -> None:
         size, centres, frames = self.points.shape[-1], self.next_points[chosen], self.frames[chosen]
-        design, solver, leftover = _design(size, self._is_exact, repeats)
+        design, solver, leftover = _design(size, repeats)
         values = evaluate(centres + np.einsum("...ij,nj->n...i", frames, design), chosen)
         is_seen = np.isfinite(values).all(axis=0)
         changes = np.moveaxis(np.where(is_seen, values - values[0], 0.0), 0, -1)
         terms = changes @ solver.T
-        noise = (
-            np.sqrt(np.square(changes @ leftover).mean(-1)) if leftover.size else 0 * terms[..., 0]
-        )
+        noise = np.sqrt(np.square(changes @ leftover).mean(-1))
         heights, before = values[0] + terms[..., 0], self.heights[chosen]
         is_taken = is_seen & (
             heights >= before - _DOUBT * (noise + self.noise[chosen]) - _rounding(heights)
@@ -115,11 +111,8 @@ class Ascent:
         """New frames, the matrices that turn the old into them, and the curvatures along them."""
         inverse = np.linalg.inv(frames / self._longest[:, None])
         curvatures, axes = np.linalg.eigh(inverse.mT @ information @ inverse)
-        steepness = np.maximum(np.abs(curvatures), 1.0)
-        if not self._is_exact:
-            steepness = np.maximum(
-                steepness, np.square(inverse @ axes).sum(axis=-2) / _MOST_WIDENING
-            )
+        least = np.maximum(np.square(inverse @ axes).sum(axis=-2) / _MOST_WIDENING, 1.0)
+        steepness = np.maximum(np.abs(curvatures), least)
         axes = axes / np.sqrt(steepness)[..., None, :]
         return self._longest[:, None] * axes, inverse @ axes, curvatures / steepness
 
@@ -147,22 +140,18 @@ def _rounding(heights: Array) -> Array:
 
 
 @functools.cache
-def _design(size: int, is_exact: bool, repeats: int) -> tuple[Array, Array, Array]:
+def _design(size: int, repeats: int) -> tuple[Array, Array, Array]:
     """Its points, the matrix that fits a polynomial to their values, and a basis of what is left.
 
-    The terms are the height, the slopes and the lower triangle of the quadratic. With noise the
-    design is wide, so an inner shell tells the slopes from the cubes.
+    The terms are the height, the slopes and the lower triangle of the quadratic. The design is one
+    standard error wide, so an inner shell tells the slopes from the cubes.
     """
     first, second = np.tril_indices(size, -1)
     axes = np.eye(size)
-    half = np.vstack([axes, (axes[first] + axes[second]) / np.sqrt(2)])
-    if is_exact:
-        points = _EXACT_RADIUS * np.vstack([np.zeros(size), half, -half])
-    else:
-        half = np.vstack([half, axes / 2])
-        points = _NOISY_RADIUS * np.tile(np.vstack([np.zeros(size), half, -half]), (repeats, 1))
+    half = np.vstack([axes, (axes[first] + axes[second]) / np.sqrt(2), axes / 2])
+    points = np.tile(np.vstack([np.zeros(size), half, -half]), (repeats, 1))
     rows, columns = np.tril_indices(size)
     features = [np.ones((len(points), 1)), points, points[:, rows] * points[:, columns]]
-    matrix = np.hstack(features if is_exact else [*features, points**3])
-    leftover = np.linalg.svd(matrix)[0][:, len(points) if is_exact else matrix.shape[1] :]
+    matrix = np.hstack([*features, points**3])
+    leftover = np.linalg.svd(matrix)[0][:, matrix.shape[1] :]
     return points, np.linalg.pinv(matrix), leftover

@@ -7,6 +7,7 @@ so an unbiased estimate of that stays unbiased.
 
 import functools
 import itertools
+from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,8 @@ from ssm_gpo.gpo.units.layout import Layout
 
 # For each number of coordinates, the nodes along one: at first, and as the rule is made finer.
 ORDERS = {1: (9, 21, 45, 91), 2: (5, 9, 17, 29), 3: (5, 7, 11), 4: (3, 5, 7), 5: (3, 5)}
-# The search for the modes: its tolerance in nats and its rounds, without noise and with it.
-_PRECISE, _NOISY_PRECISE, _MAX_ROUNDS, _MAX_NOISY_ROUNDS = 1e-11, 0.05, 25, 6
+# The search for the modes: its tolerance in nats, and its rounds.
+_PRECISE, _MAX_ROUNDS = 0.05, 6
 # The modes only place the nodes, so they are found with this share of the effort.
 _MODE_EFFORT = 0.25
 # In a frame at its longest: a curvature that rounding may give to a flat function.
@@ -39,17 +40,19 @@ class Nodes(NamedTuple):
     log_weights: Array
     rest: Array
 
+    def terms(self) -> Array:
+        """For each case: the log of each unit's integral, and then the rest."""
+        return np.hstack([logsumexp(self.log_weights, axis=0), self.rest])
 
-class Integral:
+
+class Integral(ABC):
     """As an objective of the other coordinates. It has a term for each unit, and then the rest.
 
     Each call starts from the modes at the highest point so far.
     """
 
-    def __init__(
-        self, objective: Objective, region: Region, layout: Layout, effort: Effort, start: Array
-    ) -> None:
-        self._objective, self.layout, self._limits = objective, layout, effort
+    def __init__(self, objective: Objective, region: Region, layout: Layout, start: Array) -> None:
+        self._objective, self.layout = objective, layout
         self._region, self._height = region.spanning(layout.own), -np.inf
         self._modes, self.level = start[layout.own], 0
         self._frames: Array | None = None
@@ -75,26 +78,16 @@ class Integral:
     def __call__(self, points: Array, effort: int) -> Array:
         size = max(_BATCH_FLOATS // (self.n_nodes * len(self.layout.owners)), 1)
         parts = (self.nodes(points[i : i + size], effort) for i in range(0, len(points), size))
-        return np.vstack([np.hstack([logsumexp(x.log_weights, axis=0), x.rest]) for x in parts])
+        return np.vstack([nodes.terms() for nodes in parts])
+
+    @abstractmethod
+    def _find_modes(self, points: Array, effort: int) -> tuple[Array, Array, Array]:
+        """Over points and units: modes, frames of one deviation, and frames to search on with."""
 
     def nodes(self, points: Array, effort: int) -> Nodes:
-        layout, is_exact = self.layout, self._limits.exact
-        rough = self._limits.scaled(effort, _MODE_EFFORT)
-
-        def evaluate(own: Array, chosen: Flags) -> Array:
-            return layout.by_unit(self._terms(layout.points(points[chosen], own), rough))
-
-        starts = np.broadcast_to(self._modes, (len(points), *self._modes.shape))
-        units = Ascent(self._region, starts, self._frames, exact=is_exact)
-        units.run(
-            evaluate,
-            *((_PRECISE, _MAX_ROUNDS) if is_exact else (_NOISY_PRECISE, _MAX_NOISY_ROUNDS)),
-        )
-        frames = conditional_frames(units)
-        places, log_weights = self._rule()
-        whole = layout.points(
-            points, units.next_points + np.einsum("cuij,nj->ncui", frames, places)
-        )
+        layout, (places, log_weights) = self.layout, self._rule()
+        modes, frames, search_frames = self._find_modes(points, effort)
+        whole = layout.points(points, modes + np.einsum("cuij,nj->ncui", frames, places))
         terms = self._terms(whole, effort)
         log_weights = (
             layout.by_unit(terms) + log_weights[:, None, None] + np.linalg.slogdet(frames)[1]
@@ -104,8 +97,8 @@ class Integral:
         if heights[best := heights.argmax()] > self._height:
             self._height, self._modes, self._frames = (
                 heights[best],
-                units.next_points[best],
-                units.frames[best],
+                modes[best],
+                search_frames[best],
             )
         return Nodes(whole, log_weights, rest)
 
@@ -116,6 +109,27 @@ class Integral:
     def _rule(self) -> tuple[Array, Array]:
         size = self.layout.own.shape[1]
         return _product_rule(ORDERS[size][self.level], size)
+
+
+class NoisyIntegral(Integral):
+    """It finds the modes from noisy values, at an effort within `limits`."""
+
+    def __init__(
+        self, objective: Objective, region: Region, layout: Layout, start: Array, limits: Effort
+    ) -> None:
+        super().__init__(objective, region, layout, start)
+        self._limits = limits
+
+    def _find_modes(self, points: Array, effort: int) -> tuple[Array, Array, Array]:
+        layout, rough = self.layout, self._limits.scaled(effort, _MODE_EFFORT)
+
+        def evaluate(own: Array, chosen: Flags) -> Array:
+            return layout.by_unit(self._terms(layout.points(points[chosen], own), rough))
+
+        starts = np.broadcast_to(self._modes, (len(points), *self._modes.shape))
+        units = Ascent(self._region, starts, self._frames)
+        units.run(evaluate, _PRECISE, _MAX_ROUNDS)
+        return units.next_points, conditional_frames(units), units.frames
 
 
 def conditional_frames(units: Ascent) -> Array:

@@ -19,6 +19,10 @@ class Layout:
     own: Array
     owners: Array
 
+    @classmethod
+    def without_units(cls, size: int) -> "Layout":
+        return cls(size, np.empty((0, 0), int), np.empty(0, int))
+
     @cached_property
     def others(self) -> Array:
         return np.setdiff1d(np.arange(self.size), self.own)
@@ -98,6 +102,8 @@ class Layout:
             point=point,
             evaluations=replace(seen, points=moved(seen.points), estimates=moved(seen.estimates)),
             edges=padded(result.edges),
+            near_edges=padded(result.near_edges),
+            runaway=None if result.runaway is None else padded(result.runaway),
             undetermined=padded(result.undetermined),
             lopsided=padded(result.lopsided),
             curvature_error=padded(result.curvature_error),

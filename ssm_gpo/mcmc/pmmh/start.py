@@ -83,9 +83,9 @@ def choose_particles(
     **workers: Any,
 ) -> int:
     """From the fit's count and noise, then checked at points across the posterior."""
-    effort = particle_range(likelihood, None)
-    if effort.exact:
+    if likelihood.is_exact:
         return 1
+    effort = particle_range(likelihood, None)
     outcome: Any = (trace_groups(start) or {}).get("optimizer_result", {})
     count = effort.least
     if "loglik_sd" in outcome and 0 < float(outcome["loglik_sd"]) < np.inf:

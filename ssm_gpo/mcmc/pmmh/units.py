@@ -84,7 +84,7 @@ class UnitPosterior:
             points = self.layout.points(shared, own[:, 0])
             return self.layout.by_unit(self.terms(likelihood, points, n_particles, seed))[:, None]
 
-        units = Ascent(self.region, start[0][None], start[1], exact=likelihood.is_exact)
+        units = Ascent(self.region, start[0][None], start[1])
         with np.errstate(all="ignore"):
             units.run(evaluate, *search)
         return units

@@ -1,0 +1,161 @@
+"""The global stage: climbs from many starts, until enough of them agree on the highest summit."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, Challenger, saddle
+from ssm_gpo.gpo.deterministic.climb import Summit, climb
+from ssm_gpo.gpo.deterministic.curvature import Frame
+from ssm_gpo.gpo.deterministic.problem import Evaluation, Problem
+from ssm_gpo.gpo.region import Region
+from ssm_gpo.gpo.surrogate import Array
+
+# How many climbs must reach the top if it is the only summit, and at most. After k, a higher summit
+# with half as wide a basin has been missed with a chance of (2/3)^k.
+_FEWEST_ARRIVALS, _MOST_ARRIVALS = 6, 8
+# So many climbs are made whatever they cost.
+_FEWEST_CLIMBS = 3
+# In nats: summits that differ by less are as high as each other.
+_SAME_HEIGHT = 0.05
+# Points that are drawn for each start. Too fine a choice would put all in the widest basin.
+_DRAWS_PER_START = 3
+# While every value is -inf: the factors by which the region grows, and the points that each try
+# has for a coordinate.
+_WIDENINGS, _RETRY_DRAWS = (1, 1, 2, 1, 4, 1, 8), 12
+# A prior is of the wrong size if its width and that of one row's information differ by this factor.
+_WRONG_SIZE = 20.0
+# As a share of the region's width: a middle that is nearer to zero is taken for zero.
+_NEAR_ZERO = 0.05
+# How often a climb goes on from higher ground.
+MOST_ATTEMPTS = 12
+
+
+class NoFiniteValue(Exception):
+    """The function was -inf wherever it was tried."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The `summits`, highest first, and whether more than one lucky climb speaks for the first."""
+
+    summits: list[Summit]
+    is_confirmed: bool = True
+
+
+def climb_from(problem: Problem, start: Evaluation, known: Sequence[Summit] = ()) -> Summit:
+    """A climb that knows nothing of the curvature yet. Its first step is one reach long."""
+    reach = problem.reach(start.point)
+    length = float(np.linalg.norm(reach * start.gradient))
+    frame = Frame.diagonal(problem.layout, reach / np.sqrt(max(length, 1.0)))
+    return challenged(problem, climb(problem, start, frame, known), [saddle], known)
+
+
+def challenged(
+    problem: Problem,
+    summit: Summit,
+    challengers: Sequence[Challenger],
+    known: Sequence[Summit] = (),
+) -> Summit:
+    """Climb on for as long as a challenger leads higher."""
+    for _ in range(MOST_ATTEMPTS):
+        if summit.runaway is not None or any(summit is other for other in known):
+            break
+        starts = (problem.at(x) for challenger in challengers for x in challenger(problem, summit))
+        ends = (climb(problem, x, summit.frame, known) for x in starts if x.height > -np.inf)
+        higher = next((end for end in ends if end.height > summit.height + AS_HIGH), None)
+        if higher is None:
+            break
+        summit = higher
+    return summit
+
+
+def survey(
+    problem: Problem, given: Sequence[Array], rng: np.random.Generator, is_spent: Callable[[], bool]
+) -> Survey:
+    """
+    Parameters
+    ----------
+    problem : one with no units.
+    given : points to climb from first.
+    rng : draws the other starts.
+    is_spent : says when no further climb can be afforded.
+    """
+    summits: list[Summit] = []
+    arrivals, n_at_top = Counter[int](), 0
+    for n_climbs, start in enumerate(_starts(problem, given, summits, rng), 1):
+        problem.set_stage("rivals" if n_climbs > _FEWEST_ARRIVALS else "climb")
+        summit = climb_from(problem, start, [x for x in summits if x.runaway is None])
+        if not arrivals[id(summit)]:
+            summits.append(summit)
+        arrivals[id(summit)] += 1
+        regular = [x for x in summits if x.runaway is None] or summits
+        top = max(x.height for x in regular)
+        n_at_top = sum(arrivals[id(x)] for x in regular if x.height > top - _SAME_HEIGHT)
+        needed = min(_FEWEST_ARRIVALS + n_climbs - n_at_top, _MOST_ARRIVALS)
+        if n_climbs >= _FEWEST_CLIMBS and is_spent():
+            break
+        if n_at_top >= needed or (regular[0].runaway is not None and n_climbs >= _MOST_ARRIVALS):
+            break
+    return Survey(sorted(summits, key=lambda x: -x.height), n_at_top > 1 or len(summits) == 1)
+
+
+def _starts(
+    problem: Problem, given: Sequence[Array], summits: list[Summit], rng: np.random.Generator
+) -> Iterator[Evaluation]:
+    """`summits` grows meanwhile. The first of them tells where the data put the parameters."""
+    region = problem.region
+    # Regimes that start alike make the first summit a fit of all the data by each of them.
+    middle = np.where(np.abs(region.middle) < _NEAR_ZERO * region.width, 0.0, region.middle)
+    problem.set_stage("global")
+    yield from highest(problem, np.array([*given, middle]), len(given) + 1, in_order=True)
+    if not summits:
+        yield from _first_possible(problem, rng)
+    by_data = _region_by_data(problem, summits[0])
+    while True:
+        problem.set_stage("global")
+        count = _FEWEST_ARRIVALS // 2
+        designs = [x.design(_DRAWS_PER_START * count, rng) for x in (by_data, region)]
+        found = [x for design in designs for x in highest(problem, design, count)]
+        yield from found or _first_possible(problem, rng, summits[0].top)
+
+
+def highest(
+    problem: Problem, points: Array, count: int, *, in_order: bool = False
+) -> list[Evaluation]:
+    found = problem.evaluate(points)
+    order = np.arange(count) if in_order else np.argsort(-found.height, kind="stable")[:count]
+    return [found.row(i) for i in order.tolist() if found.height[i] > -np.inf]
+
+
+def _first_possible(
+    problem: Problem, rng: np.random.Generator, otherwise: Evaluation | None = None
+) -> list[Evaluation]:
+    region = problem.region
+    for widening in _WIDENINGS:
+        design = region.design(_RETRY_DRAWS * (len(region.lower) + 1), rng)
+        points = region.middle + widening * (design - region.middle)
+        if found := highest(problem, points, _FEWEST_CLIMBS):
+            return found
+    if otherwise is None:
+        raise NoFiniteValue
+    return [otherwise]
+
+
+def _region_by_data(problem: Problem, summit: Summit) -> Region:
+    """The region, but about the summit in each coordinate for which the prior is the wrong size.
+
+    The width there is that of a prior with the information of one row (Kass and Wasserman 1995).
+    """
+    region, weights = problem.region, problem.weights
+    n_rows = len(summit.top.terms) if weights is None else weights.sum()
+    width = np.where(region.warped, region.width, 4 * summit.frame.scales * np.sqrt(n_rows))
+    is_wrong = np.abs(summit.point - region.middle) > region.width
+    is_wrong |= np.abs(np.log(width / region.width)) > np.log(_WRONG_SIZE)
+    # A log or a logit with no curvature has run off to a bound, which is no place to start.
+    is_wrong &= ~region.warped | (summit.frame.scales < 1)
+    is_wrong &= summit.runaway is None
+    lower = np.where(is_wrong, summit.point - width / 2, region.lower)
+    return replace(region, lower=lower, upper=np.where(is_wrong, lower + width, region.upper))
