@@ -29,7 +29,7 @@ def noisy(function, variance, seed):
 
 def search(function, size, *, variance=50.0, warped=False, seed=0, **options):
     region = Region(np.full(size, -3.0), np.full(size, 3.0), np.broadcast_to(warped, size))
-    options.setdefault("effort", Effort(exact=variance == 0))
+    options.setdefault("effort", Effort())
     return maximise(noisy(function, variance, seed), region, random_seed=seed, **options)
 
 

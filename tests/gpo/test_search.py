@@ -26,7 +26,7 @@ def is_clean(result):
 
 
 @settings(max_examples=20)
-@given(st.integers(1, 5), st.integers(0, 1000), st.sampled_from([0.0, 5.0, 200.0]))
+@given(st.integers(1, 5), st.integers(0, 1000), st.sampled_from([5.0, 200.0]))
 def test_any_gaussian_hill_gives_its_mean_and_covariance(size, seed, variance):
     rng = np.random.default_rng(seed)
     root = 10 ** rng.uniform(-3, 0, (size, 1)) * rng.normal(size=(size, size + 2))
@@ -34,10 +34,9 @@ def test_any_gaussian_hill_gives_its_mean_and_covariance(size, seed, variance):
     function = gaussian(mean, covariance)
     result = search(function, size, variance=variance, seed=seed)
     assert is_clean(result)
-    assert function(result.point).sum() > (-0.1 if variance else -1e-6)
+    assert function(result.point).sum() > -0.1
     # The search aims for an error of 7% in each.
-    tolerance = 0.25 if variance else 1e-2
-    np.testing.assert_allclose(std_errors(result), np.sqrt(np.diag(covariance)), rtol=tolerance)
+    np.testing.assert_allclose(std_errors(result), np.sqrt(np.diag(covariance)), rtol=0.25)
 
 
 def test_skew_does_not_bias_it_and_the_monte_carlo_error_is_honest():

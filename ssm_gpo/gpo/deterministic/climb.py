@@ -12,7 +12,7 @@ from scipy import optimize
 
 from ssm_gpo.gpo.deterministic.curvature import FORWARD, Frame, measure
 from ssm_gpo.gpo.deterministic.problem import Evaluation, Problem
-from ssm_gpo.gpo.surrogate import Array
+from ssm_gpo.gpo.surrogate import Array, Flags
 
 # In nats: a climb ends when Newton's step promises less. It is then within 0.05 standard errors.
 TOLERANCE = 1e-3
@@ -20,6 +20,8 @@ TOLERANCE = 1e-3
 _HOPELESS = 0.005
 # In nats: a climb that is this near a known summit, by value and by place, has arrived there.
 _ARRIVED = 0.5
+# In nats: two ends on one summit differ by less.
+_AS_HIGH = 10 * TOLERANCE
 # In units of a log or a logit: how far one run may go. Much further, it could end on a plateau.
 _LONGEST_RUN = 4.0
 # That many runs cross 70 powers of ten.
@@ -27,7 +29,7 @@ _MOST_RUNS = 40
 # A run has this many iterations, and one more for each evaluation that a Hessian costs.
 _ITERATIONS = 25
 # A run ends when two steps in a row each gain less than this share of all that it has gained.
-_SLOW = 1e-6
+_SLOW = 1e-8
 # The pairs of steps and gradients that L-BFGS-B keeps, and the evaluations of one line search.
 _MEMORY, _LINE_SEARCH = 30, 12
 # A fall of this many times the gain that was expected is an abyss.
@@ -62,10 +64,18 @@ class Summit:
     def height(self) -> float:
         return float(self.top.height)
 
-    def holds(self, other: Evaluation) -> bool:
-        """Whether a climb from there would end here."""
-        is_as_high = -TOLERANCE < self.top.height - other.height < _ARRIVED
-        return is_as_high and self.frame.fall(other.point - self.point) < _ARRIVED
+    def holds(self, other: Evaluation, warped: Flags) -> bool:
+        """Whether a climb from there would end here.
+
+        On a plateau the curvature calls any point near. So one that is far along a log or a logit
+        must be as high already, since it may be on its way to a higher summit.
+        """
+        gap = self.top.height - other.height
+        if not -TOLERANCE < gap < _ARRIVED:
+            return False
+        offset = other.point - self.point
+        is_near = gap < _AS_HIGH or np.abs(offset * warped).max() < 1
+        return bool(is_near and self.frame.fall(offset) < _ARRIVED)
 
 
 def climb(
@@ -78,7 +88,7 @@ def climb(
     highest = max((summit.height for summit in known), default=-np.inf)
 
     def reached(here: Evaluation) -> Summit | None:
-        return next((summit for summit in known if summit.holds(here)), None)
+        return next((summit for summit in known if summit.holds(here, problem.region.warped)), None)
 
     here, path = start, [start.point]
     for _ in range(_MOST_RUNS):
@@ -87,6 +97,9 @@ def climb(
         if summit := reached(here):
             return summit
         gain, was_measured = here.height - before.height, bool(frame.spectra)
+        # After so short a way, the last Hessian still holds.
+        if was_measured and gain < _ARRIVED and promise(frame, here) < tolerance:
+            return Summit(here, frame)
         frame = Frame.of(problem, measure(problem, here, frame.scales, FORWARD))
         path.append(here.point)
         if np.any(frame.scales < _LAST_DIGITS * np.abs(here.point)):

@@ -8,7 +8,9 @@ from ssm_gpo.gpo.deterministic.problem import Evaluation, Problem, blocks
 from ssm_gpo.gpo.deterministic.starts import challenged
 from ssm_gpo.gpo.result import ABOUT_EQUAL, DISTINCT, Rival, SearchResult
 from ssm_gpo.gpo.surrogate import Array, Flags
-from ssm_gpo.gpo.weights import has_enough_rows
+
+# With fewer terms, two maxima that differ in earnest could give each the same value.
+_FEWEST_TERMS = 8
 
 
 def rivals_of(
@@ -57,7 +59,7 @@ def _distance(problem: Problem, a: Evaluation, b: Evaluation) -> float:
     """Between two fits to the rows: for neighbours, in standard errors. It ignores labels."""
     weights = np.ones(len(a.terms)) if problem.weights is None else problem.weights
     is_counted = weights > 0
-    if not has_enough_rows(is_counted.sum(), len(problem.layout.others)):
+    if is_counted.sum() < _FEWEST_TERMS:
         return np.inf
     return float(
         np.sqrt(weights[is_counted] @ np.square(a.terms[is_counted] - b.terms[is_counted]))

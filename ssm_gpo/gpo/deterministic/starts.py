@@ -25,8 +25,8 @@ _DRAWS_PER_START = 3
 # While every value is -inf: the factors by which the region grows, and the points that each try
 # has for a coordinate.
 _WIDENINGS, _RETRY_DRAWS = (1, 1, 2, 1, 4, 1, 8), 12
-# A prior is of the wrong size if its width and that of one row's information differ by this factor.
-_WRONG_SIZE = 20.0
+# In standard errors from one row: the width of the region that the data give.
+_DATA_WIDTH = 4.0
 # As a share of the region's width: a middle that is nearer to zero is taken for zero.
 _NEAR_ZERO = 0.05
 # How often a climb goes on from higher ground.
@@ -145,17 +145,17 @@ def _first_possible(
 
 
 def _region_by_data(problem: Problem, summit: Summit) -> Region:
-    """The region, but about the summit in each coordinate for which the prior is the wrong size.
+    """A region that needs no prior of the right size. Every other start is drawn from it.
 
-    The width there is that of a prior with the information of one row (Kass and Wasserman 1995).
+    It is that of a prior about the summit with the information of one row (Kass and Wasserman
+    1995). A log or a logit keeps its own region, unless the summit is well outside that.
     """
-    region, weights = problem.region, problem.weights
+    region, weights, scales = problem.region, problem.weights, summit.frame.scales
+    if summit.runaway is not None:
+        return region
     n_rows = len(summit.top.terms) if weights is None else weights.sum()
-    width = np.where(region.warped, region.width, 4 * summit.frame.scales * np.sqrt(n_rows))
-    is_wrong = np.abs(summit.point - region.middle) > region.width
-    is_wrong |= np.abs(np.log(width / region.width)) > np.log(_WRONG_SIZE)
-    # A log or a logit with no curvature has run off to a bound, which is no place to start.
-    is_wrong &= ~region.warped | (summit.frame.scales < 1)
-    is_wrong &= summit.runaway is None
-    lower = np.where(is_wrong, summit.point - width / 2, region.lower)
-    return replace(region, lower=lower, upper=np.where(is_wrong, lower + width, region.upper))
+    width = np.where(region.warped, region.width, _DATA_WIDTH * scales * np.sqrt(n_rows))
+    # One with no curvature has run off to a bound, which is no place to start.
+    has_moved = (np.abs(summit.point - region.middle) > region.width) & (scales < 1)
+    middle = np.where(~region.warped | has_moved, summit.point, region.middle)
+    return replace(region, lower=middle - width / 2, upper=middle + width / 2)
