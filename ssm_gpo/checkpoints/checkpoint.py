@@ -30,7 +30,7 @@ from ssm_gpo.likelihood.function import Likelihood
 
 FORMAT, FORMAT_VERSION = "ssm_gpo checkpoint", 3
 # A job that keeps no gradients has nothing of the latest format, and stays in this one.
-_WITHOUT_GRADIENTS = 2
+VERSION_WITHOUT_GRADIENTS = 2
 # Writing takes at most about this share of the time.
 _TIME_SHARE = 0.05
 
@@ -79,7 +79,7 @@ class Checkpoint:
         settings = {**settings, **asked, "random_seed": self.seed}
         self._header = {
             "format": FORMAT,
-            "format_version": FORMAT_VERSION if has_gradients else _WITHOUT_GRADIENTS,
+            "format_version": FORMAT_VERSION if has_gradients else VERSION_WITHOUT_GRADIENTS,
             "job": job,
             "data": data_digest(likelihood),
             "lowering": LOWERING_VERSION,

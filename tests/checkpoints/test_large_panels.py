@@ -8,7 +8,7 @@ from panel_models import hierarchical, levels_table
 
 import ssm_gpo as ssm
 from ssm_gpo.checkpoints import checkpoint, runs
-from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.gradient import Gradient
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +24,7 @@ def batches(monkeypatch):
     class Batches(list):
         stop = None
 
-    made, terms = Batches(), Likelihood.terms
+    made, terms = Batches(), Gradient.__call__
 
     def counted(self, points, *arguments, **options):
         if len(made) == made.stop:
@@ -33,7 +33,7 @@ def batches(monkeypatch):
         made.append(len(points))
         return terms(self, points, *arguments, **options)
 
-    monkeypatch.setattr(Likelihood, "terms", counted)
+    monkeypatch.setattr(Gradient, "__call__", counted)
     monkeypatch.setattr(runs, "_MOST_REWRITTEN", 5000)
     return made
 

@@ -5,15 +5,16 @@ import shutil
 import arviz as az
 import numpy as np
 import pytest
-from formats.write_samples import COUNTS, FIT, SAMPLE, SAMPLES, stored_model
+from formats.write_samples import COUNTS, EXACT, FIT, SAMPLE, SAMPLES, stored_exact_model, stored_model
 
 import ssm_gpo as ssm
 from ssm_gpo._compat import trace_groups
 from ssm_gpo.checkpoints import checkpoint
+from ssm_gpo.likelihood.gradient import Gradient
 from ssm_gpo.traces import container
 
 TRACE_VERSIONS = range(1, container.FORMAT_VERSION + 1)
-CHECKPOINT_VERSIONS = range(1, checkpoint.FORMAT_VERSION + 1)
+CHECKPOINT_VERSIONS = range(1, checkpoint.VERSION_WITHOUT_GRADIENTS + 1)
 
 
 @pytest.mark.parametrize("version", TRACE_VERSIONS)
@@ -63,6 +64,24 @@ def test_a_stored_fit_resumes(version, tmp_path):
         resumed["evaluations"]["loglik"][:count], runs[:count, -1], rtol=1e-9
     )
     again = ssm.fit(model=stored_model(), checkpoint=path, **FIT)
+    np.testing.assert_array_equal(again["evaluations"]["loglik"], resumed["evaluations"]["loglik"])
+
+
+@pytest.mark.parametrize("version", range(2, checkpoint.FORMAT_VERSION + 1))
+def test_a_stored_exact_fit_resumes(version, tmp_path, monkeypatch):
+    path = shutil.copy(SAMPLES / f"exact_v{version}.npz", tmp_path)
+    runs = checkpoint.read_checkpoint(SAMPLES / f"exact_v{version}.npz")[1]["runs"]
+    resumed = ssm.fit(model=stored_exact_model(), checkpoint=path, **EXACT)
+    fresh = ssm.fit(model=stored_exact_model(), random_seed=1, **EXACT)
+    assert resumed["optimizer_result"]["success"]
+    np.testing.assert_allclose(ssm.summary(resumed), ssm.summary(fresh), rtol=1e-5)
+    # Runs that have no gradients cannot be replayed, so every one of them is inherited.
+    count = len(runs) if version == 2 else 1
+    np.testing.assert_allclose(
+        resumed["evaluations"]["loglik"][:count], runs[:count, -1], rtol=1e-9
+    )
+    monkeypatch.delattr(Gradient, "__call__")
+    again = ssm.fit(model=stored_exact_model(), checkpoint=path, **EXACT)
     np.testing.assert_array_equal(again["evaluations"]["loglik"], resumed["evaluations"]["loglik"])
 
 

@@ -77,7 +77,7 @@ def test_starts_where_most_points_are_impossible():
     assert is_clean(result) and hill(result.point).sum() > -0.1
 
 
-@pytest.mark.parametrize("variance", [0.0, 20.0])
+@pytest.mark.parametrize("variance", [20.0])
 class TestFindings:
     def test_edge(self, variance):
         function = squares(lambda x: [np.sqrt(10 * np.exp(x[0])), 10 * x[1]])
@@ -184,7 +184,7 @@ def test_a_hostile_function_ends_with_a_finite_point(size, seed, kind):
         "holes": lambda x: -x @ x if rng.random() < 0.5 else rng.choice([np.nan, np.inf, -np.inf]),
         "slope": lambda x: np.sum(x) if seed % 2 else -np.sum(np.exp(np.exp(3 * x))),
     }[kind]
-    variance = 10.0 * (seed % 3)
+    variance = 10.0 * (1 + seed % 2)
     result = search(
         function, size, variance=variance, warped=seed % 5 > 2, seed=seed, max_evals=500
     )

@@ -102,7 +102,7 @@ def climb(
             return Summit(here, frame)
         frame = Frame.of(problem, measure(problem, here, frame.scales, FORWARD))
         path.append(here.point)
-        if np.any(frame.scales < _LAST_DIGITS * np.abs(here.point)):
+        if _is_out_of_digits(here, frame.scales):
             return Summit(here, frame, _runaway(problem, path))
         tolerance = max(TOLERANCE, _HOPELESS * (highest - here.height))
         if promise(frame, here) < tolerance or (was_measured and gain < tolerance / 10):
@@ -113,6 +113,12 @@ def climb(
 def promise(frame: Frame, here: Evaluation) -> float:
     """What Newton's step would gain."""
     return float(np.square(frame.slopes(here.gradient)).sum() / 2)
+
+
+def _is_out_of_digits(here: Evaluation, scales: Array) -> bool:
+    """Whether a coordinate is at its top as nearly as its digits allow, with an error as small."""
+    offsets = np.maximum(scales, np.abs(here.gradient) * scales**2)
+    return bool(np.any(offsets < _LAST_DIGITS * np.abs(here.point)))
 
 
 def _runaway(problem: Problem, path: list[Array]) -> Array:

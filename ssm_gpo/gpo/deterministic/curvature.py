@@ -112,8 +112,9 @@ def measure(problem: Problem, centre: Evaluation, scales: Array, rule: Differenc
 
 
 def _scales(problem: Problem, centre: Evaluation, curvatures: Array, last: Array) -> Array:
-    """With no curvature at all, a scale is the distance over which the slope gains one nat."""
-    rates = np.where(curvatures != 0, np.sqrt(np.abs(curvatures)), np.abs(centre.gradient))
+    """Far from the top, rounding may hide a curvature. A quadratic of that depth would have this."""
+    guesses = np.abs(centre.gradient) / np.sqrt(1 + 2 * abs(centre.height))
+    rates = np.where(curvatures != 0, np.sqrt(np.abs(curvatures)), guesses)
     rates = np.where(problem.region.warped, np.maximum(rates, 1.0), rates)
     is_known = (rates > np.sqrt(np.finfo(float).tiny)) & np.isfinite(rates)
     return np.divide(1.0, rates, out=last.copy(), where=is_known)
@@ -174,10 +175,11 @@ class Frame:
         return cls(layout, scales, axes, own_axes, following, (shared, own))
 
     @classmethod
-    def diagonal(cls, layout: Layout, scales: Array) -> "Frame":
-        own = scales[layout.own][..., None] * np.eye(layout.own.shape[1])
+    def diagonal(cls, layout: Layout, scales: Array, factor: float = 1.0) -> "Frame":
+        """With axes that are `factor` times the scales."""
+        own = factor * scales[layout.own][..., None] * np.eye(layout.own.shape[1])
         following = np.zeros((*layout.own.shape, len(layout.others)))
-        return cls(layout, scales, np.diag(scales[layout.others]), own, following)
+        return cls(layout, scales, np.diag(factor * scales[layout.others]), own, following)
 
     def step(self, z: Array) -> Array:
         layout = self.layout

@@ -49,7 +49,7 @@ def climb_from(problem: Problem, start: Evaluation, known: Sequence[Summit] = ()
     """A climb that knows nothing of the curvature yet. Its first step is one reach long."""
     reach = problem.reach(start.point)
     length = float(np.linalg.norm(reach * start.gradient))
-    frame = Frame.diagonal(problem.layout, reach / np.sqrt(max(length, 1.0)))
+    frame = Frame.diagonal(problem.layout, reach, 1 / np.sqrt(max(length, 1.0)))
     return challenged(problem, climb(problem, start, frame, known), [saddle], known)
 
 

@@ -43,10 +43,13 @@ def polished(problem: Problem, summit: Summit) -> tuple[Summit, Information]:
         frame = Frame.of(problem, information)
         if promise(frame, here) < _EXACT_ENOUGH or here.height - before.height < ROUNDING:
             break
+    # The top may be on a kink, or on a level piece between two.
     is_kinked = information.jump > _KINK or promise(frame, here) > TOLERANCE
-    if is_kinked and not information.is_blocked:
-        information = measure(problem, here, frame.scales, SECANT)
-        frame = Frame.of(problem, information)
+    is_straight = np.diag(information.shared) == 0
+    if (is_kinked or is_straight.any()) and not information.is_blocked:
+        secant = measure(problem, here, frame.scales, SECANT)
+        if is_kinked or np.any(np.diag(secant.shared)[is_straight] > 0):
+            information, frame = secant, Frame.of(problem, secant)
     return Summit(here, frame), information
 
 

@@ -1,4 +1,4 @@
-"""The default search, which steers by the rows of the log-likelihood.
+"""The default search under noise, which steers by the rows of the log-likelihood.
 
 Read `maximise.py` first, then `scores.py` for the idea.
 """
