@@ -1,6 +1,6 @@
 """Published models beside statsmodels and pypomp, and what their fits cost.
 
-    python benchmarks/published_models.py [regimes passes dacca london workers] [--seeds N]
+    python benchmarks/published_models.py [regimes large passes dacca london workers] [--seeds N]
 
 Times are processor times on one core, but for `workers`, which goes by the clock.
 """
@@ -17,6 +17,7 @@ import pytensor.tensor as pt
 import statsmodels.api as sm
 from distributed import Client
 from filter_speed import one_core, ours, seconds
+from large_models import one_factor, yield_curve
 from peers import ROOT, ask
 from statsmodels.datasets import elec_equip
 
@@ -94,22 +95,36 @@ def fit(model, seed, **options):
     return ssm.fit(model=model, random_seed=seed, progressbar=False, **options)
 
 
+def beside_statsmodels(cases, n_seeds, n_peer_runs):
+    for name, (model, peer) in cases.items():
+        # The first of ours compiles.
+        first, _ = timed(fit, model, 0)
+        runs, peer_runs = {"global": [], "local": []}, []
+        for seed in range(1, n_seeds + 1):
+            for search, found in runs.items():
+                found.append(timed(fit, model, seed, search=search))
+            if seed <= n_peer_runs:
+                peer_runs.append(timed(peer))
+        theirs = np.median([spent for spent, _ in peer_runs])
+        print(f"{name}: statsmodels {theirs:.2f} s, loglik {peer_runs[0][1]:.3f}; first {first:.1f} s")
+        for search, found in runs.items():
+            own = np.median([spent for spent, _ in found])
+            lowest = min(float(x["optimizer_result"]["loglik"]) for _, x in found)
+            print(f"  {search}: {own:.2f} s, {own / theirs:.3f} times; lowest loglik {lowest:.3f}")
+
+
 def regimes(n_seeds=9):
     cases = {
         "Hamilton": (recessions.hamilton(), lambda: recessions.in_statsmodels().llf),
         "policy rule": policy_rule(),
         "structural": structural(),
     }
-    for name, (model, peer) in cases.items():
-        # The first of each compiles.
-        runs = [(*timed(fit, model, seed), *timed(peer)) for seed in range(n_seeds + 1)]
-        own, fits, theirs, logliks = zip(*runs[1:], strict=True)
-        lowest = min(float(x["optimizer_result"]["loglik"]) for x in fits)
-        print(
-            f"{name}: {np.median(own):.2f} s, {np.median(own) / np.median(theirs):.2f} times "
-            f"statsmodels; first {runs[0][0]:.1f} s; lowest loglik {lowest:.3f}, its "
-            f"{logliks[0]:.3f}"
-        )
+    beside_statsmodels(cases, n_seeds, n_seeds)
+
+
+def large(n_seeds=3):
+    beside_statsmodels({"yield curve": yield_curve()}, n_seeds, n_seeds)
+    beside_statsmodels({"one factor": one_factor()}, n_seeds, 1)
 
 
 def passes(n_seeds=8):
@@ -155,6 +170,7 @@ def workers(n_seeds=1):
 
 PARTS = {
     "regimes": regimes,
+    "large": large,
     "passes": passes,
     "dacca": lambda n_seeds=3: epidemic("dacca", n_seeds),
     "london": lambda n_seeds=1: epidemic("london", n_seeds),

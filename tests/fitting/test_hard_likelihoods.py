@@ -14,10 +14,10 @@ from scipy import signal, stats
 import ssm_gpo as ssm
 
 
-def regimes(y, **options):
+def regimes(y, prior_sd=3, **options):
     with pm.Model() as model:
         moves = pm.Dirichlet("moves", np.ones(2), shape=(2, 2))
-        mu, sigma = pm.Normal("mu", 0, 3, shape=2, **options), pm.HalfNormal("sigma", 2)
+        mu, sigma = pm.Normal("mu", 0, prior_sd, shape=2, **options), pm.HalfNormal("sigma", 2)
         steady = pt.linalg.solve((np.eye(2) - moves + 1).T, np.ones(2))
         ssm.StateSpace(
             "s",
@@ -162,12 +162,36 @@ def test_the_narrow_peak_of_a_frequency(filter_type, seed):
     assert ours["mle"]["frequency"] == pytest.approx(0.9, abs=0.006)
 
 
-def test_sixty_parameters():
-    rng = np.random.default_rng(0)
-    u = rng.normal(size=(300, 59))
-    y = u @ rng.normal(size=59) + rng.normal(size=300)
+@pytest.mark.parametrize("filter_type", ["kalman", "sqmc"])
+def test_one_climb_gives_the_estimate_and_its_errors(heavy_tailed, filter_type):
+    y, plain, _ = heavy_tailed
     with pm.Model():
-        beta, sigma = pm.Normal("beta", 0, 2, shape=59), pm.HalfNormal("sigma", 2)
+        autoregression(y, pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma"), 1.0)
+        ours = fit(search="local", initvals={"phi": 0.2}, filter_type=filter_type)
+    table = ssm.summary(ours)
+    assert ours.attrs["search"] == "local" and "global" not in ours["evaluations"]["stage"]
+    assert np.all(np.abs(table["estimate"] - plain.params) < 0.25 * plain.bse)
+    np.testing.assert_allclose(table["std_error"], plain.bse, rtol=0.25)
+
+
+@pytest.mark.parametrize(("unit", "prior_sd"), [(1e7, 3), (1e-7, 3), (1.0, 1e4)])
+def test_regimes_need_no_prior_of_the_right_size(unit, prior_sd):
+    rng = np.random.default_rng(0)
+    y = 5 + 2.5 * (np.cumsum(rng.random(200) < 0.1) % 2) + rng.normal(size=200)
+    theirs = sm.tsa.MarkovRegression(y, 2).fit(cov_type="approx")
+    with pytest.warns(ssm.SSMWarning, match="is arbitrary"):
+        ours = fit(regimes(unit * y, prior_sd))
+    assert ours["optimizer_result"]["success"]
+    for group, expected in (("mle", theirs.params), ("std_error", theirs.bse)):
+        np.testing.assert_allclose(np.sort(ours[group]["mu"]) / unit, np.sort(expected[2:4]), rtol=0.01)
+
+
+def test_hundreds_of_parameters():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(300, 159))
+    y = u @ rng.normal(size=159) + rng.normal(size=300)
+    with pm.Model():
+        beta, sigma = pm.Normal("beta", 0, 2, shape=159), pm.HalfNormal("sigma", 2)
         ssm.StateSpace(
             "s",
             lambda: {"x": 0},
@@ -179,7 +203,7 @@ def test_sixty_parameters():
     theirs = sm.OLS(y, u).fit()
     np.testing.assert_allclose(ours["mle"]["beta"], theirs.params, atol=1e-3)
     np.testing.assert_allclose(
-        ours["std_error"]["beta"], theirs.bse * np.sqrt(241 / 300), rtol=0.01
+        ours["std_error"]["beta"], theirs.bse * np.sqrt(141 / 300), rtol=0.01
     )
 
 

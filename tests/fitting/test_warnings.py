@@ -34,6 +34,10 @@ def doubted(pattern, model=None, **options):
     return idata, withheld
 
 
+def still(observation, y):
+    ssm.StateSpace("s", lambda: {"x": 0}, lambda x: {"x": x}, observation, data=y)
+
+
 @both_filters
 def test_an_estimate_on_a_bound(model, filter_type):
     options = {"bounds": {"phi": (-1, 0.2)}, "filter_type": filter_type}
@@ -42,12 +46,66 @@ def test_an_estimate_on_a_bound(model, filter_type):
     assert idata["posterior"]["phi"].isnull().all() and idata["posterior"]["mu"].notnull().all()
 
 
-def test_a_top_just_inside_a_bound_is_not_said_to_be_on_it_for_certain(model):
-    free = fit(model)
-    top, error = free["mle"]["phi"].item(), free["std_error"]["phi"].item()
+def test_a_top_just_inside_a_bound_keeps_every_error(model):
+    free = ssm.summary(fit(model))
+    top, error = free.loc["phi", ["estimate", "std_error"]]
     upper = top + 0.15 * error
-    idata, withheld = doubted("or fits about as well there", model, bounds={"phi": (-1, upper)})
-    assert withheld == {"phi"} and abs(idata["mle"]["phi"] - top) < 0.05 * error
+    idata = fit(model, bounds={"phi": (-1, upper)})
+    table, columns = ssm.summary(idata), ["estimate", "std_error"]
+    assert idata["optimizer_result"]["success"]
+    np.testing.assert_allclose(table[columns], free[columns], rtol=1e-3)
+    ends = table.loc["phi", ["lower", "upper"]]
+    np.testing.assert_allclose(ends, [top - 1.96 * error, upper], rtol=1e-3)
+    draws = idata["posterior"]["phi"].values
+    assert draws.max() <= upper and abs(np.quantile(draws, 0.16) - (top - error)) < 0.2 * error
+
+
+def test_a_top_almost_as_high_at_infinity_is_lopsided():
+    y = stats.t.rvs(12, size=100, random_state=3)
+    with pm.Model():
+        nu = pm.HalfNormal("nu", 20)
+        still(lambda: pm.StudentT("y", nu=nu), y)
+        idata, withheld = doubted("'nu' is lopsided")
+    assert not withheld and idata["mle"]["nu"] == pytest.approx(stats.t.fit(y, floc=0, fscale=1)[0], rel=1e-3)
+
+
+def test_a_share_near_zero_keeps_its_error():
+    """The second component is near the first, so the data hold its share only loosely."""
+    y = stats.norm.ppf((np.arange(200) + 0.5) / 200) + 0.02
+    with pm.Model():
+        w = pm.Dirichlet("w", np.ones(2))
+        ssm.StateSpace(
+            "s",
+            lambda: pm.Categorical("k", w),
+            lambda: pm.Categorical("k", w),
+            lambda k: pm.Normal("y", 0.5 * k),
+            data=y,
+        )
+        row = ssm.summary(fit()).loc["w[1]"]
+    first, second = stats.norm.pdf(y), stats.norm.pdf(y, 0.5)
+    scores = (second - first) / (first + row["estimate"] * (second - first))
+    assert abs(scores.sum()) < 1e-4 and row["estimate"] < row["std_error"]
+    assert row["std_error"] == pytest.approx(np.sum(scores**2) ** -0.5, rel=1e-3)
+    assert row["lower"] == 0 and row["upper"] == pytest.approx(row["estimate"] + 1.96 * row["std_error"], rel=1e-3)
+
+
+def test_a_regime_that_shrinks_onto_equal_values_has_no_maximum():
+    y = np.random.default_rng(0).normal(size=120)
+    y[40:70] = 0.3
+    with pm.Model():
+        moves = pm.Dirichlet("moves", np.ones((2, 2)))
+        mu, sigma = pm.Normal("mu", shape=2), pm.HalfNormal("sigma", shape=2)
+        ssm.StateSpace(
+            "s",
+            lambda: pm.Bernoulli("k", 0.5),
+            lambda k: pm.Categorical("k", moves[k]),
+            lambda k: pm.Normal("y", mu[k], sigma[k]),
+            data=y,
+        )
+        idata, _ = doubted("The likelihood has no maximum: it is unbounded as 'sigma[")
+        assert "goes to 0" in idata["optimizer_result"]["message"].item()
+        bounded, _ = doubted("on its lower bound, 0.05", bounds={"sigma": (0.05, None)})
+    assert "unbounded" not in bounded["doubts"]["kind"]
 
 
 def test_an_upper_bound_alone_is_named_as_such(model):
@@ -171,11 +229,17 @@ def test_no_finite_point_is_explained():
             fit()
 
 
-def test_too_many_parameters_are_refused():
+@pytest.mark.parametrize(("filter_type", "most"), [("kalman", 1000), ("sqmc", 100)])
+def test_too_many_parameters_are_refused(filter_type, most):
     with pm.Model():
-        autoregression(pm.Normal("b", shape=101).sum(), 0.7, 1.0)
-        with pytest.raises(ValueError, match="101 parameters, and fit takes at most 100"):
-            fit()
+        autoregression(pm.Normal("b", shape=most + 1).sum(), 0.7, 1.0)
+        with pytest.raises(ValueError, match=f"{most + 1:,} parameters, .* at most {most:,}"):
+            fit(filter_type=filter_type)
+
+
+def test_zeta_is_not_dropped_in_silence(model):
+    with pytest.warns(ssm.SSMWarning, match="zeta has no effect on an exact likelihood"):
+        fit(model, zeta=0.1)
 
 
 @pytest.mark.parametrize(
@@ -188,6 +252,8 @@ def test_too_many_parameters_are_refused():
         ({"draws": 10**13}, "GiB"),
         ({"zeta": float("nan")}, "zeta must be"),
         ({"covariance": "robust"}, "covariance"),
+        ({"search": "locale"}, "Did you mean 'local'"),
+        ({"search": "local", "method": "spsa"}, "needs the default method"),
         ({"floor": 0}, "floor must be"),
         ({"spsa_a": 0.1}, "no effect on method='gpo'"),
         ({"method": "spsa", "spsa_c": 0}, "spsa_c must be a positive"),

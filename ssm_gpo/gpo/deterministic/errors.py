@@ -21,8 +21,8 @@ _SWAMPED = 2.0
 _TO_THE_EDGE = 2.0
 # In standard errors: where each coordinate is tried. A normal shape has fallen by 4.5 there.
 _OUT = 3.0
-# In nats, there: a side that has fallen less is level, is lopsided, or has surely fallen.
-_LEVEL, _LOPSIDED, _FALLEN = 0.2, 0.5, 2.0
+# In nats, there: a side that has fallen less is level, or is lopsided.
+_LEVEL, _LOPSIDED = 0.2, 0.5
 # Newton steps that lead the other coordinates back to a ridge that bends.
 _CORRECTIONS = 2
 
@@ -153,7 +153,7 @@ def _shapes(
     # What a shape that is normal in the coordinate itself would have fallen by.
     if_normal = np.square(np.log1p(_OUT * errors) / np.maximum(errors, 1)) / 2
     is_odd = is_tried & (least < np.where(is_loose, if_normal / 2, _LOPSIDED))
-    is_near_edge = is_odd & is_loose & (most > _FALLEN)
+    is_near_edge = is_odd & is_loose & (most >= _LOPSIDED)
     is_level = is_odd & np.where(is_loose, most < _LOPSIDED, least < _LEVEL)
     near_edges = is_near_edge * np.where(falls[0] < falls[1], -1, 1)
     return near_edges, is_level, is_odd & ~is_near_edge & ~is_level
