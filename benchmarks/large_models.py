@@ -59,7 +59,11 @@ def one_factor(rows=None):
     if rows is None:
         rng = np.random.default_rng(3)
         common = signal.lfilter([1], [1, -0.7], rng.normal(size=300))
-        means, weights, sds = rng.normal(size=60), rng.uniform(-0.5, 1.5, 60), rng.uniform(0.5, 2, 60)
+        means, weights, sds = (
+            rng.normal(size=60),
+            rng.uniform(-0.5, 1.5, 60),
+            rng.uniform(0.5, 2, 60),
+        )
         rows = rng.normal(means + np.outer(common, weights), sds)
     with pm.Model() as model:
         level, weight = pm.Normal("level", 0, 2, shape=60), pm.Normal("weight", shape=60)

@@ -106,7 +106,9 @@ def beside_statsmodels(cases, n_seeds, n_peer_runs):
             if seed <= n_peer_runs:
                 peer_runs.append(timed(peer))
         theirs = np.median([spent for spent, _ in peer_runs])
-        print(f"{name}: statsmodels {theirs:.2f} s, loglik {peer_runs[0][1]:.3f}; first {first:.1f} s")
+        print(
+            f"{name}: statsmodels {theirs:.2f} s, loglik {peer_runs[0][1]:.3f}; first {first:.1f} s"
+        )
         for search, found in runs.items():
             own = np.median([spent for spent, _ in found])
             lowest = min(float(x["optimizer_result"]["loglik"]) for _, x in found)

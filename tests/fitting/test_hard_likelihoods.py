@@ -178,12 +178,14 @@ def test_one_climb_gives_the_estimate_and_its_errors(heavy_tailed, filter_type):
 def test_regimes_need_no_prior_of_the_right_size(unit, prior_sd):
     rng = np.random.default_rng(0)
     y = 5 + 2.5 * (np.cumsum(rng.random(200) < 0.1) % 2) + rng.normal(size=200)
-    theirs = sm.tsa.MarkovRegression(y, 2).fit(cov_type="approx")
+    theirs = sm.tsa.MarkovRegression(y, 2).fit([0.9, 0.1, 5, 7.5, 1], cov_type="approx")
     with pytest.warns(ssm.SSMWarning, match="is arbitrary"):
         ours = fit(regimes(unit * y, prior_sd))
     assert ours["optimizer_result"]["success"]
     for group, expected in (("mle", theirs.params), ("std_error", theirs.bse)):
-        np.testing.assert_allclose(np.sort(ours[group]["mu"]) / unit, np.sort(expected[2:4]), rtol=0.01)
+        np.testing.assert_allclose(
+            np.sort(ours[group]["mu"]) / unit, np.sort(expected[2:4]), rtol=0.01
+        )
 
 
 def test_hundreds_of_parameters():

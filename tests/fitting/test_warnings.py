@@ -61,12 +61,14 @@ def test_a_top_just_inside_a_bound_keeps_every_error(model):
 
 
 def test_a_top_almost_as_high_at_infinity_is_lopsided():
-    y = stats.t.rvs(12, size=100, random_state=3)
+    y = stats.t.ppf((np.arange(100) + 0.5) / 100, 15)
     with pm.Model():
         nu = pm.HalfNormal("nu", 20)
         still(lambda: pm.StudentT("y", nu=nu), y)
         idata, withheld = doubted("'nu' is lopsided")
-    assert not withheld and idata["mle"]["nu"] == pytest.approx(stats.t.fit(y, floc=0, fscale=1)[0], rel=1e-3)
+    assert not withheld and idata["mle"]["nu"] == pytest.approx(
+        stats.t.fit(y, floc=0, fscale=1)[0], rel=1e-3
+    )
 
 
 def test_a_share_near_zero_keeps_its_error():
@@ -86,7 +88,9 @@ def test_a_share_near_zero_keeps_its_error():
     scores = (second - first) / (first + row["estimate"] * (second - first))
     assert abs(scores.sum()) < 1e-4 and row["estimate"] < row["std_error"]
     assert row["std_error"] == pytest.approx(np.sum(scores**2) ** -0.5, rel=1e-3)
-    assert row["lower"] == 0 and row["upper"] == pytest.approx(row["estimate"] + 1.96 * row["std_error"], rel=1e-3)
+    assert row["lower"] == 0 and row["upper"] == pytest.approx(
+        row["estimate"] + 1.96 * row["std_error"], rel=1e-3
+    )
 
 
 def test_a_regime_that_shrinks_onto_equal_values_has_no_maximum():

@@ -120,7 +120,7 @@ def test_a_replicate_draws_each_unit_by_itself(effects):
     points, slopes = point + 0.01 * np.vstack([steps, -steps]), []
     for seed in range(20):
         other = replicate(fitted, generator(seed))
-        above, below = np.split(weighted_sum(other.objective(0)(points, 1), other.weights), 2)
+        above, below = np.split(weighted_sum(other.function(0).terms(points, 1), other.weights), 2)
         slopes.append((above - below) / 0.02)
         assert len(other.parts) <= (8 if effects else 2)
     # They are standard normal, within 3.5 deviations of their mean and of their spread.

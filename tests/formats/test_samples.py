@@ -5,7 +5,15 @@ import shutil
 import arviz as az
 import numpy as np
 import pytest
-from formats.write_samples import COUNTS, EXACT, FIT, SAMPLE, SAMPLES, stored_exact_model, stored_model
+from formats.write_samples import (
+    COUNTS,
+    EXACT,
+    FIT,
+    SAMPLE,
+    SAMPLES,
+    stored_exact_model,
+    stored_model,
+)
 
 import ssm_gpo as ssm
 from ssm_gpo._compat import trace_groups

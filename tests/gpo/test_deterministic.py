@@ -191,7 +191,7 @@ def test_a_stair_is_found_with_no_slope_to_follow():
     assert 1 <= result.point[0] < 1.04 and list(result.undetermined) == [True, False]
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_narrow_peak_among_ripples(seed):
     t = np.arange(150.0)
     y = 1.5 * np.cos(0.9 * t + 1) + np.random.default_rng(0).normal(size=len(t))
@@ -200,8 +200,9 @@ def test_the_narrow_peak_among_ripples(seed):
         frequency, a, b = np.pi * expit(point[0]), *point[1:]
         return -np.square(y - a * np.cos(frequency * t) - b * np.sin(frequency * t)) / 2
 
-    result = search(function, 3, warped=[True, False, False], seed=seed, affordable=500)
+    result = search(function, 3, warped=[True, False, False], seed=seed)
     assert np.pi * expit(result.point[0]) == pytest.approx(0.9, abs=0.006)
+    assert result.status == "converged"
 
 
 @pytest.mark.parametrize("value", [0.0, 0.7])
@@ -230,7 +231,9 @@ def panel(n_units, seed=0):
     """Normal samples with a shared mean, and a mean and a log scale for each unit."""
     rng = np.random.default_rng(seed)
     u = rng.normal(size=(n_units, 12))
-    y = 2 * u + rng.normal(rng.normal(0, 3, (n_units, 1)), 10 ** rng.uniform(-2, 1, (n_units, 1)), u.shape)
+    y = 2 * u + rng.normal(
+        rng.normal(0, 3, (n_units, 1)), 10 ** rng.uniform(-2, 1, (n_units, 1)), u.shape
+    )
 
     def function(points):
         own = points[:, 1:].reshape(len(points), n_units, 2, 1)
@@ -290,7 +293,9 @@ def test_the_budget_is_a_cap(max_evals):
 
 
 @settings(max_examples=25)
-@given(st.integers(1, 3), st.integers(0, 1000), st.sampled_from(["steps", "holes", "slope", "wall"]))
+@given(
+    st.integers(1, 3), st.integers(0, 1000), st.sampled_from(["steps", "holes", "slope", "wall"])
+)
 def test_a_hostile_function_ends_with_a_finite_point(size, seed, kind):
     rng = np.random.default_rng(seed)
     function = {

@@ -140,6 +140,10 @@ class Spectrum:
         curvatures, vectors = np.linalg.eigh(np.nan_to_num(scaled, posinf=0.0, neginf=0.0))
         return cls(curvatures, scales[..., None] * vectors)
 
+    def diagonal(self, scales: Array) -> Array:
+        """Each coordinate's own curvature. It is 1, unless its scale stands in for a longer one."""
+        return np.matvec(np.square(self.directions / scales[..., None]), self.curvatures)
+
     def axes(self, warped: Flags, least: Array | float = _LEAST_CURVATURE) -> Array:
         """As columns: one standard error long, but at most one unit along a log or a logit."""
         longest = np.max(np.abs(self.directions) * warped[..., None], axis=-2, initial=0.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, BEYOND
 from ssm_gpo.gpo.deterministic.curvature import Spectrum
-from ssm_gpo.gpo.deterministic.problem import Block, Evaluation
+from ssm_gpo.gpo.deterministic.problem import Block, Evaluation, Problem
 from ssm_gpo.gpo.surrogate import Array, Flags
 
 # As shares of a coordinate's own curvature. Below the first, a direction's curvature may be the
@@ -23,6 +23,8 @@ _TO_THE_EDGE = 2.0
 _OUT = 3.0
 # In nats, there: a side that has fallen less is level, or is lopsided.
 _LEVEL, _LOPSIDED = 0.2, 0.5
+# In scales: the least step along a ridge.
+_RIDGE_STEP = 10.0
 # Newton steps that lead the other coordinates back to a ridge that bends.
 _CORRECTIONS = 2
 
@@ -34,7 +36,7 @@ class Errors:
     Attributes
     ----------
     root : a square root of the covariance, over the directions that have curvature.
-    flat : the other directions, as columns one reach long. Its remaining columns are zero.
+    flat : the other directions, as columns one of `ridge_steps` long. The rest are zero.
     axes : of full rank: `root` with its columns at most one unit of a log long, and `flat`.
     edges, near_edges, undetermined, lopsided : as in `SearchResult`.
     level : the undetermined coordinates that have a curvature, which values do not bear out.
@@ -54,7 +56,8 @@ class Errors:
 
 def errors_of(block: Block, top: Evaluation, information: Array, scales: Array) -> Errors:
     """`information` is the block's own, over its cases. `scales` is over all coordinates."""
-    scales, reach = scales[block.coordinates], block.problem.reach(top.point)[block.coordinates]
+    reach = ridge_steps(block.problem, top.point, scales)[block.coordinates]
+    scales = scales[block.coordinates]
     spreads = np.linalg.norm(Spectrum.of(information, scales).axes(block.warped), axis=-1)
     edges = _edges(block, top, block.warped & (spreads > 1 / 2))
     is_free = edges == 0
@@ -74,6 +77,12 @@ def errors_of(block: Block, top: Evaluation, information: Array, scales: Array) 
     axes = np.where(is_firm, spectrum.axes(block.warped, least=_NONE), flat)
     undetermined = is_swamped | level | ~is_free
     return Errors(root, flat, axes, edges, near_edges, undetermined, lopsided, level, higher)
+
+
+def ridge_steps(problem: Problem, point: Array, scales: Array) -> Array:
+    """For each coordinate, a step along a ridge that is long even if its prior is narrow."""
+    reach = problem.reach(point)
+    return np.where(problem.region.warped, reach, np.maximum(reach, _RIDGE_STEP * scales))
 
 
 def _edges(block: Block, top: Evaluation, is_loose: Flags) -> Array:

@@ -137,14 +137,13 @@ def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -
     summits = found.summits
     for _ in range(MOST_ATTEMPTS):
         regular = [summit for summit in summits if summit.runaway is None]
-        runaway = next((summit for summit in summits if summit.runaway is not None), None)
         if not regular:
             result = _unmeasured(problem, ledger, "unbounded", summits[0])
             return replace(result, runaway=summits[0].runaway)
         problem.set_stage("probe")
-        best = challenged(problem, regular[0], _CHALLENGERS[extent])
+        best, ends = challenged(problem, regular[0], _CHALLENGERS[extent]), []
         if best.runaway is not None:
-            runaway, best = best, regular[0]
+            best, ends = regular[0], [best]
         if extent == "warm":
             return _unmeasured(problem, ledger, "converged", best)
 
@@ -156,18 +155,17 @@ def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -
         if extent == "global":
             result = replace(result, rivals=rivals_of(problem, best, result, regular[1:]))
             higher += [x.point for x in result.rivals if x.height > best.height + AS_HIGH]
-        ends = [climb(problem, problem.at(point), best.frame) for point in higher]
+        ends += [climb(problem, problem.at(point), best.frame) for point in higher]
         summits = sorted([*ends, best, *(x for x in summits if x is not regular[0])], key=_depth)
-        runaway = runaway or next((end for end in ends if end.runaway is not None), None)
-        if not any(end.runaway is None for end in ends):
+        if all(end.runaway is not None for end in ends):
             break
     else:
         result = replace(result, status="rising", promise=summits[0].height - best.height)
     if result.status == "converged" and not found.is_confirmed:
         result = replace(result, status="unconfirmed")
     ledger.believe(best.point, best.height)
-    direction = None if runaway is None else runaway.runaway
-    return replace(result, evaluations=ledger.evaluations(), runaway=direction)
+    # Every mixture of scales has a spike at each row. One counts only if it got above the estimate.
+    return replace(result, evaluations=ledger.evaluations(), runaway=summits[0].runaway)
 
 
 def _depth(summit: Summit) -> float:

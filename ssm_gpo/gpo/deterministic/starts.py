@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, Challenger, saddle
+from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, Challenger, ripple, saddle
 from ssm_gpo.gpo.deterministic.climb import Summit, climb
 from ssm_gpo.gpo.deterministic.curvature import Frame
 from ssm_gpo.gpo.deterministic.problem import Evaluation, Problem
@@ -27,6 +27,10 @@ _DRAWS_PER_START = 3
 _WIDENINGS, _RETRY_DRAWS = (1, 1, 2, 1, 4, 1, 8), 12
 # In standard errors from one row: the width of the region that the data give.
 _DATA_WIDTH = 4.0
+# In widths: two regions whose ends differ by less come from the same prior.
+_ALIKE = 0.2
+# A coordinate is unseen if its standard error is this many times that of another with its prior.
+_UNSEEN = 30.0
 # As a share of the region's width: a middle that is nearer to zero is taken for zero.
 _NEAR_ZERO = 0.05
 # How often a climb goes on from higher ground.
@@ -50,7 +54,7 @@ def climb_from(problem: Problem, start: Evaluation, known: Sequence[Summit] = ()
     reach = problem.reach(start.point)
     length = float(np.linalg.norm(reach * start.gradient))
     frame = Frame.diagonal(problem.layout, reach, 1 / np.sqrt(max(length, 1.0)))
-    return challenged(problem, climb(problem, start, frame, known), [saddle], known)
+    return climb(problem, start, frame, known)
 
 
 def challenged(
@@ -84,21 +88,27 @@ def survey(
     is_spent : says when no further climb can be afforded.
     """
     summits: list[Summit] = []
+    challengers: list[Challenger] = [saddle]
     arrivals, n_at_top = Counter[int](), 0
     for n_climbs, start in enumerate(_starts(problem, given, summits, rng), 1):
         problem.set_stage("rivals" if n_climbs > _FEWEST_ARRIVALS else "climb")
-        summit = climb_from(problem, start, [x for x in summits if x.runaway is None])
+        known = [x for x in summits if x.runaway is None]
+        summit = challenged(problem, climb_from(problem, start, known), challengers, known)
         if not arrivals[id(summit)]:
             summits.append(summit)
         arrivals[id(summit)] += 1
         regular = [x for x in summits if x.runaway is None] or summits
-        top = max(x.height for x in regular)
-        n_at_top = sum(arrivals[id(x)] for x in regular if x.height > top - _SAME_HEIGHT)
+        best = max(regular, key=lambda x: x.height)
+        n_at_top = sum(arrivals[id(x)] for x in regular if x.height > best.height - _SAME_HEIGHT)
         needed = min(_FEWEST_ARRIVALS + n_climbs - n_at_top, _MOST_ARRIVALS)
         if n_climbs >= _FEWEST_CLIMBS and is_spent():
             break
-        if n_at_top >= needed or (regular[0].runaway is not None and n_climbs >= _MOST_ARRIVALS):
+        n_runaways = sum(x.runaway is not None for x in summits)
+        if n_at_top >= needed or n_runaways >= max(_FEWEST_ARRIVALS, n_climbs / 2):
             break
+        # Among ripples, climbs alone would hardly ever agree.
+        if n_climbs == _MOST_ARRIVALS and n_at_top < _FEWEST_CLIMBS and ripple(problem, best):
+            challengers.append(ripple)
     return Survey(sorted(summits, key=lambda x: -x.height), n_at_top > 1 or len(summits) == 1)
 
 
@@ -113,8 +123,9 @@ def _starts(
     yield from highest(problem, np.array([*given, middle]), len(given) + 1, in_order=True)
     if not summits:
         yield from _first_possible(problem, rng)
-    by_data = _region_by_data(problem, summits[0])
     while True:
+        regular = [summit for summit in summits if summit.runaway is None]
+        by_data = _region_by_data(problem, regular[0]) if regular else region
         problem.set_stage("global")
         count = _FEWEST_ARRIVALS // 2
         designs = [x.design(_DRAWS_PER_START * count, rng) for x in (by_data, region)]
@@ -150,12 +161,29 @@ def _region_by_data(problem: Problem, summit: Summit) -> Region:
     It is that of a prior about the summit with the information of one row (Kass and Wasserman
     1995). A log or a logit keeps its own region, unless the summit is well outside that.
     """
-    region, weights, scales = problem.region, problem.weights, summit.frame.scales
-    if summit.runaway is not None:
-        return region
+    region, weights = problem.region, problem.weights
+    has_curvature = np.abs(summit.frame.spectra[0].diagonal(summit.frame.scales)[0]) > 1 / 2
+    scales = np.where(has_curvature, summit.frame.scales, np.inf)
+    models = _models(region, scales)
+    point, scales = summit.point[models], scales[models]
     n_rows = len(summit.top.terms) if weights is None else weights.sum()
-    width = np.where(region.warped, region.width, _DATA_WIDTH * scales * np.sqrt(n_rows))
-    # One with no curvature has run off to a bound, which is no place to start.
-    has_moved = (np.abs(summit.point - region.middle) > region.width) & (scales < 1)
-    middle = np.where(~region.warped | has_moved, summit.point, region.middle)
+    is_known = np.isfinite(scales)
+    keeps_middle = region.warped & (np.abs(point - region.middle) < region.width)
+    middle = np.where(is_known & ~keeps_middle, point, region.middle)
+    width = np.where(
+        is_known & ~region.warped, _DATA_WIDTH * scales * np.sqrt(n_rows), region.width
+    )
     return replace(region, lower=middle - width / 2, upper=middle + width / 2)
+
+
+def _models(region: Region, scales: Array) -> Array:
+    """For each coordinate, the one that tells where it belongs. That is mostly itself.
+
+    The data say nothing of a regime that explains no row. But the other regimes have its prior.
+    """
+    ends = np.array([region.lower, region.upper])
+    is_alike = np.all(np.abs(ends[..., None] - ends[:, None]) < _ALIKE * region.width, axis=0)
+    is_alike &= region.warped[:, None] == region.warped
+    sharpest = np.where(is_alike, scales, np.inf).argmin(axis=1)
+    is_borrowed = is_alike[np.arange(len(scales)), sharpest] & (scales > _UNSEEN * scales[sharpest])
+    return np.where(is_borrowed, sharpest, np.arange(len(scales)))

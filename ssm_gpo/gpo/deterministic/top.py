@@ -14,7 +14,7 @@ from ssm_gpo.gpo.deterministic.curvature import (
     eliminate_units,
     measure,
 )
-from ssm_gpo.gpo.deterministic.errors import Errors, errors_of
+from ssm_gpo.gpo.deterministic.errors import Errors, errors_of, ridge_steps
 from ssm_gpo.gpo.deterministic.problem import Evaluation, Problem, blocks
 from ssm_gpo.gpo.geometry import projection_across
 from ssm_gpo.gpo.result import ByUnit, Ridges, SearchResult, Status
@@ -133,7 +133,7 @@ def _carried(problem: Problem, shared: Errors, following: Array, scales: Array) 
 def _ridges(problem: Problem, top: Evaluation, shared: Errors, firm: Frame) -> Ridges | None:
     """`firm` has the axes that have curvature."""
     layout, (flat,), (level,) = problem.layout, shared.flat, shared.level
-    reach = problem.reach(top.point)[layout.others]
+    reach = ridge_steps(problem, top.point, firm.scales)[layout.others]
     off_edges = flat * (shared.edges[0] == 0)[:, None]
     lines = np.hstack([off_edges, (firm.shared @ firm.shared.T)[:, level]])
     lengths = np.max(np.abs(lines) / reach[:, None], axis=0, initial=0.0)
