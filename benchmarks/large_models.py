@@ -14,7 +14,7 @@ _ITERATIONS = 2000
 
 
 class YieldCurve(sm.tsa.statespace.MLEModel):
-    """The parameters are the mean, the transition, the factor, and logs of the decay and the noise."""
+    """Its parameters: the mean, the transition, the factor, and logs of the decay and the noise."""
 
     start_params = np.r_[
         [7, -1, 0], 0.8 * np.eye(3).ravel(), [0.7, 0, 0.7, 0, 0, 0.7], np.log([0.06, *[0.2] * 17])

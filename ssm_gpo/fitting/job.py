@@ -24,6 +24,7 @@ from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.gpo.threads import quiet_numerics
 from ssm_gpo.gpo.units.integral import Integral
 from ssm_gpo.likelihood.failure import FELL_BACK, explain_failure
+from ssm_gpo.likelihood.shortfall import shortfall_at
 from ssm_gpo.likelihood.weights import pooled_runs
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.traces.fit import FitRecord, RandomEffects
@@ -245,6 +246,8 @@ class FitJob:
         if self._quadrature_error > _TOO_COARSE:
             doubts.append(diagnosis.coarse(self._quadrature_error))
         doubts = diagnosis.with_hierarchies(doubts)
+        if shortfall := shortfall_at(self.likelihood, self.space.to_natural(result.point[None])):
+            doubts.insert(0, Doubt("range", shortfall, diagnosis.everything))
         if fresh.fell_back:
             warn(FELL_BACK)
         if fresh.collapse and result.status != "budget":

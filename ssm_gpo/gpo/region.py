@@ -44,9 +44,13 @@ class Region:
         return self.upper - self.lower
 
     @property
-    def vague_frame(self) -> Array:
+    def vague_errors(self) -> Array:
         """For where nothing is known of the curvature."""
-        return np.diag(_VAGUE * self.width)
+        return _VAGUE * self.width
+
+    @property
+    def vague_frame(self) -> Array:
+        return np.diag(self.vague_errors)
 
     def part(self, coordinates: Array) -> "Region":
         fields = self.lower, self.upper, self.warped, self.early

@@ -14,6 +14,7 @@ from ssm_gpo.fitting.objective import flat_natural
 from ssm_gpo.gpo.threads import thread_pools
 from ssm_gpo.intervals.refit import Fitted, read_fit
 from ssm_gpo.intervals.replicates import check_weights, replicate
+from ssm_gpo.likelihood.shortfall import warn_of_shortfall
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
 from ssm_gpo.traces.elements import with_elements
@@ -89,6 +90,7 @@ def bootstrap(
         raise ValueError(
             "Data simulated at the estimate is not finite. Check it with ssm.simulate."
         )
+    warn_of_shortfall(fitted.likelihood, space.to_natural(points[np.isfinite(points).all(axis=1)]))
     if converged.mean() < _ENOUGH_CONVERGED:
         warn(
             f"{np.sum(~converged)} of {len(points)} replicates did not converge, and "

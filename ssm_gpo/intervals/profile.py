@@ -17,6 +17,7 @@ from ssm_gpo.gpo.threads import thread_pools
 from ssm_gpo.intervals.axes import Axis, choose_axes
 from ssm_gpo.intervals.profile_curve import smooth_profile
 from ssm_gpo.intervals.refit import Fitted, read_fit
+from ssm_gpo.likelihood.shortfall import warn_of_shortfall
 from ssm_gpo.likelihood.weights import pooled_runs, weighted_sum
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor, available_cores, run_tasks
@@ -164,6 +165,8 @@ def _measured(fitted: Fitted, point: Array, seed: int) -> Point:
 def _summarise(axis: Axis, label: str, points: list[Point], score: float, seed: int) -> xr.Dataset:
     fitted, coordinate, natural, at_estimate = axis.fitted, axis.coordinate, axis.values, points[0]
     points = sorted(points, key=lambda p: p.point[coordinate])
+    visited = fitted.likelihood.space.to_natural(np.array([p.point for p in points]))
+    warn_of_shortfall(fitted.likelihood, visited)
     positions, heights, errors = np.array(
         [(p.point[coordinate], p.height, p.error) for p in points]
     ).T

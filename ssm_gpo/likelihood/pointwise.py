@@ -15,6 +15,7 @@ from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
 from ssm_gpo.likelihood.observed_rows import observed_rows, pair_with_terms, terms_name
 from ssm_gpo.likelihood.params import read_draws, with_estimates_for_gaps
+from ssm_gpo.likelihood.shortfall import warn_of_shortfall
 from ssm_gpo.likelihood.weights import refuse_weights
 from ssm_gpo.runtime.progress import ProgressBar
 from ssm_gpo.runtime.workers import as_executor
@@ -102,6 +103,7 @@ def compute_log_likelihood(
             bar.update(min(first + _BATCH, count))
     *rows, exact = (np.vstack(parts).reshape(*shape, -1) for parts in zip(*batches, strict=True))
     _warn(loss, n, rows)
+    warn_of_shortfall(likelihood, draws)
 
     labels = Labels(model)
     parts = [_labelled(labels, *pair) for pair in zip(compiled.series, rows, strict=True)]

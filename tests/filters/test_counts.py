@@ -424,3 +424,24 @@ def test_pymc_is_warned_if_it_stays_beyond_the_range_and_not_if_it_only_strays_t
         logp(point)
     with pytest.warns(ssm.SSMWarning, match="'birds' up to 2,048"):
         [logp(beyond) for _ in range(15)]
+
+
+def test_a_profile_says_when_it_follows_a_ridge_beyond_the_range():
+    # Counts that are nearly independent from visit to visit set no upper limit on the abundance.
+    y = [5.0, 9, 7, 10, 6, 11, 4, 8, 6, 9, 12, 7, 3, 7, 6]
+    table = pd.DataFrame({"site": np.arange(15) // 3, "y": y}, index=np.arange(15) % 3)
+    with mixture(table.assign(cover=0.0, wind=0.0).rename_axis("visit")):
+        fitted = ssm.fit(**QUIET)
+        with pytest.warns(ssm.SSMWarning) as caught:
+            ssm.profile(fitted, var_names=["rate"], **QUIET)
+    assert any("no upper limit" in str(x.message) for x in caught)
+
+
+def test_a_fit_says_when_it_follows_a_ridge_to_the_edge_of_the_range():
+    y = [3.0, 11, 7, 12, 4, 6, 5, 9, 8, 2, 12, 7, 10, 4, 7]
+    table = pd.DataFrame({"site": np.arange(15) // 3, "y": y}, index=np.arange(15) % 3)
+    model = mixture(table.assign(cover=0.0, wind=0.0).rename_axis("visit"))
+    with pytest.warns(ssm.SSMWarning) as caught:
+        fitted = ssm.fit(model=model, **QUIET)
+    assert any("no upper limit" in str(x.message) for x in caught)
+    assert not fitted["optimizer_result"]["success"]

@@ -112,7 +112,7 @@ def measure(problem: Problem, centre: Evaluation, scales: Array, rule: Differenc
 
 
 def _scales(problem: Problem, centre: Evaluation, curvatures: Array, last: Array) -> Array:
-    """Far from the top, rounding may hide a curvature. A quadratic of that depth would have this."""
+    """Far from the top, rounding may hide a curvature. It is then guessed from slope and depth."""
     guesses = np.abs(centre.gradient) / np.sqrt(1 + 2 * abs(centre.height))
     rates = np.where(curvatures != 0, np.sqrt(np.abs(curvatures)), guesses)
     rates = np.where(problem.region.warped, np.maximum(rates, 1.0), rates)

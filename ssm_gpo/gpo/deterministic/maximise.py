@@ -177,7 +177,7 @@ def _unmeasured(
 ) -> SearchResult:
     """The summit or else the highest point so far, with nothing known of its errors."""
     layout = problem.layout
-    frame = Frame.diagonal(layout, np.diag(problem.region.vague_frame))
+    frame = Frame.diagonal(layout, problem.region.vague_errors)
     result = replace(bare_result(status, ledger, frame.shared, 1), noise=0.0)
     if summit:
         result = replace(result, point=summit.point, height=summit.height)
