@@ -121,7 +121,8 @@ def _scales(problem: Problem, centre: Evaluation, curvatures: Array, last: Array
 
 
 def _symmetric(matrices: Array) -> Array:
-    return (matrices + matrices.mT) / 2
+    """A step across a stair changes the other slopes, though no step changes the stair's own."""
+    return np.where((matrices == 0) | (matrices.mT == 0), 0.0, (matrices + matrices.mT) / 2)
 
 
 @dataclass(frozen=True)
