@@ -20,7 +20,7 @@ from ssm_gpo.gpo.deterministic.starts import (
     climb_from,
     survey,
 )
-from ssm_gpo.gpo.deterministic.top import by_unit, described, polished
+from ssm_gpo.gpo.deterministic.top import NO_TOP, by_unit, described, polished
 from ssm_gpo.gpo.ledger import BudgetSpent, Inherited, Ledger
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
@@ -135,28 +135,33 @@ def _survey(
 def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -> SearchResult:
     """Challenge and measure the highest summit, until nothing higher turns up."""
     summits = found.summits
-    for _ in range(MOST_ATTEMPTS):
+    for attempts_left in reversed(range(MOST_ATTEMPTS)):
         regular = [summit for summit in summits if summit.runaway is None]
         if not regular:
             result = _unmeasured(problem, ledger, "unbounded", summits[0])
             return replace(result, runaway=summits[0].runaway)
+        others = [summit for summit in summits if summit is not regular[0]]
         problem.set_stage("probe")
-        best, ends = challenged(problem, regular[0], _CHALLENGERS[extent]), []
-        if best.runaway is not None:
-            best, ends = regular[0], [best]
+        rough = challenged(problem, regular[0], _CHALLENGERS[extent])
+        if rough.runaway is not None:
+            rough, others = regular[0], [rough, *others]
         if extent == "warm":
-            return _unmeasured(problem, ledger, "converged", best)
+            return _unmeasured(problem, ledger, "converged", rough)
 
         problem.set_stage("refine")
-        best, information = polished(problem, best)
+        best, information = polished(problem, rough)
+        if best.height > rough.height + NO_TOP and attempts_left:
+            summits = sorted([climb(problem, best.top, best.frame), *others], key=_depth)
+            continue
+
         problem.set_stage("probe")
         bare = _unmeasured(problem, ledger, "converged", best)
         result, higher = described(problem, best, information, bare)
         if extent == "global":
             result = replace(result, rivals=rivals_of(problem, best, result, regular[1:]))
             higher += [x.point for x in result.rivals if x.height > best.height + AS_HIGH]
-        ends += [climb(problem, problem.at(point), best.frame) for point in higher]
-        summits = sorted([*ends, best, *(x for x in summits if x is not regular[0])], key=_depth)
+        ends = [climb(problem, problem.at(point), best.frame) for point in higher]
+        summits = sorted([*ends, best, *others], key=_depth)
         if all(end.runaway is not None for end in ends):
             break
     else:

@@ -23,6 +23,8 @@ from ssm_gpo.gpo.surrogate import Array
 # In nats: the promise that is aimed for, and one that needs no further run. Beside the crest of a
 # ridge that bends there is a false curvature, which is as large as the slope.
 _EXACT, _EXACT_ENOUGH, _MOST_RUNS = 1e-12, 1e-9, 6
+# In nats: a summit from which those runs gain more was only a shoulder.
+NO_TOP = 0.5
 # In the change of a slope over the step: a jump that shows a kink.
 _KINK = 0.3
 # In nats: a promise that no kink explains.
@@ -41,6 +43,8 @@ def polished(problem: Problem, summit: Summit) -> tuple[Summit, Information]:
         before, here = here, ascend(problem, here, frame, _EXACT)
         information = measure(problem, here, frame.scales, CENTRAL)
         frame = Frame.of(problem, information)
+        if here.height > summit.height + NO_TOP:
+            return Summit(here, frame), information
         if promise(frame, here) < _EXACT_ENOUGH or here.height - before.height < ROUNDING:
             break
     # The top may be on a kink, or on a level piece between two.
