@@ -14,7 +14,7 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.graph import Node
-from ssm_gpo.compiler.numpy_code import NumpyFunction
+from ssm_gpo.compiler.numpy_code import Bound, NumpyFunction
 from ssm_gpo.compiler.program import split
 
 # In place of an entry, for a stage that a step does not run.
@@ -42,7 +42,8 @@ class Schedule(NamedTuple):
 
     # The first step of each series, and then the number of steps.
     edges: Array
-    # Over steps and stages: the entry that the stage reads and adds to, or `SKIPPED`.
+    # Over steps and stages: the entry that the stage reads and adds to, or `SKIPPED`. No two steps
+    # have the same entry of a stage.
     entries: Array
 
 
@@ -81,52 +82,71 @@ class NumpyLoop(Loop):
         ]
 
     def __call__(self, schedule: Schedule, carried: Array, memories: Sequence[Memory]) -> None:
-        n_points, values = len(carried), split(carried, list(self.bodies[0].carried))
-        stages = []
-        for function, (tables, results), last in zip(
-            self._functions, memories, schedule.entries.max(axis=0), strict=True
-        ):
-            whole = [np.broadcast_to(x, (n_points, last + 1, *x.shape[2:])) for x in tables]
-            stages.append((function, whole, results))
+        # Here the points come after the entries or the series, so that one index picks them all.
+        n_points, stages = len(carried), []
+        lengths = schedule.entries.max(axis=0) + 1
+        for function, memory, n in zip(self._functions, memories, lengths, strict=True):
+            tables, results = ([x.swapaxes(0, 1) for x in own] for own in memory)
+            tables = [np.broadcast_to(x, (n, n_points, *x.shape[2:])) for x in tables]
+            stages.append(_Stage(function, tables, results))
+        values = split(carried.swapaxes(0, 1), list(self.bodies[0].carried))
+        run = self._run_one_series if carried.shape[1] == 1 else self._run_side_by_side
         with np.errstate(all="ignore"):
-            for stage, series, entries in self._turns(schedule):
-                function, tables, results = stages[stage]
-                parts = [*(x[:, series] for x in values), *(x[:, entries] for x in tables)]
-                grid = parts[0].shape[:2]
-                n = grid[0] * grid[1]
-                flat = function(None, n, 0, *(x.reshape(n, *x.shape[2:]) for x in parts))
-                # An output may be a view of a carried value that is about to be replaced.
-                outputs = [x.reshape(grid + x.shape[1:]).copy() for x in flat]
-                for value, update in zip(values, outputs, strict=False):
-                    value[:, series] = update
-                for result, term in zip(results, outputs[len(values) :], strict=True):
-                    _add(result, entries, term)
-        carried[:] = np.concatenate([x.reshape(*carried.shape[:2], -1) for x in values], axis=-1)
+            values = run(schedule, values, stages)
+        flat = [x.swapaxes(0, 1).reshape(*carried.shape[:2], -1) for x in values]
+        carried[:] = np.concatenate(flat, axis=-1)
 
-    def _turns(self, schedule: Schedule) -> Iterator[tuple[int, Any, Any]]:
+    def _run_one_series(
+        self, schedule: Schedule, values: list[Array], stages: list["_Stage"]
+    ) -> list[Array]:
+        values, order = [x[0] for x in values], self.ordered(list(enumerate(stages)))
+        n_points, n_values = len(values[0]), len(values)
+        for entries in self.ordered(schedule.entries.tolist()):
+            for number, (function, tables, results) in order:
+                if (entry := entries[number]) != SKIPPED:
+                    outputs = function(None, n_points, 0, *values, *[x[entry] for x in tables])
+                    values = outputs[:n_values]
+                    for result, term in zip(results, outputs[n_values:], strict=True):
+                        own = result[entry % len(result)]
+                        own += term if len(own) == n_points else term.sum(axis=0)
+        return [x[None] for x in values]
+
+    def _run_side_by_side(
+        self, schedule: Schedule, values: list[Array], stages: list["_Stage"]
+    ) -> list[Array]:
+        n_points = values[0].shape[1]
+        for number, series, entries in self._turns(schedule):
+            function, tables, results = stages[number]
+            parts, n = [*(x[series] for x in values), *(x[entries] for x in tables)], len(series)
+            flat = (x.reshape(n * n_points, *x.shape[2:]) for x in parts)
+            outputs = [
+                x.reshape(n, n_points, *x.shape[1:]) for x in function(None, n * n_points, 0, *flat)
+            ]
+            for value, update in zip(values, outputs, strict=False):
+                value[series] = update
+            for result, term in zip(results, outputs[len(values) :], strict=True):
+                term = term if result.shape[1] == n_points else term.sum(axis=1, keepdims=True)
+                if len(result) > 1:
+                    result[entries] += term
+                else:
+                    result += term.sum(axis=0)
+        return values
+
+    def _turns(self, schedule: Schedule) -> Iterator[tuple[int, Array, Array]]:
         """In order: a stage, the series that run it together, and their entries."""
         edges, entries = schedule
-        stages, lengths = self.ordered(range(len(self.bodies))), np.diff(edges)
-        if len(lengths) == 1:
-            # A slice takes a fraction of the time of an array of indices.
-            for own in self.ordered(entries.tolist()):
-                running = (stage for stage in stages if own[stage] != SKIPPED)
-                yield from ((i, slice(None), slice(own[i], own[i] + 1)) for i in running)
-            return
+        lengths = np.diff(edges)
         longest_first = np.argsort(-lengths, kind="stable")
         n_running = (-lengths[longest_first]).searchsorted(-np.arange(lengths.max()))
         for step in self.ordered(range(len(n_running))):
             series = longest_first[: n_running[step]]
-            for stage in stages:
+            for stage in self.ordered(range(len(self.bodies))):
                 own = entries[edges[series] + step, stage]
                 if (is_run := own != SKIPPED).any():
                     yield stage, series[is_run], own[is_run]
 
 
-def _add(result: Array, entries: Any, term: Array) -> None:
-    if len(result) < len(term):
-        term = term.sum(axis=0, keepdims=True)
-    if result.shape[1] > 1:
-        result[:, entries] += term
-    else:
-        result += term if term.shape[1] == 1 else term.sum(axis=1, keepdims=True)
+class _Stage(NamedTuple):
+    function: Bound
+    tables: list[Array]
+    results: list[Array]

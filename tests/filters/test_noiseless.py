@@ -190,7 +190,7 @@ def test_the_gradient_is_pytensors(case, monkeypatch):
         engine = build(program, "bootstrap", native=native)
         # All at once, and then chunks that end within rows and within units.
         for n_steps in (1000, 1, 2, 5):
-            monkeypatch.setattr(engine, "_most_floats", n_steps * engine._step_floats)
+            monkeypatch.setattr(engine, "_chunk_floats", n_steps * engine._step_floats)
             engine._steps.clear()
             for found, own in zip(ours(compiled, native, points, weights), expected, strict=True):
                 np.testing.assert_allclose(found, own, rtol=1e-9, atol=1e-12)
@@ -224,7 +224,7 @@ def test_rows_are_impossible_from_the_first_that_is(native):
 
 
 def test_a_long_series_takes_little_memory_and_no_python_for_each_step(monkeypatch):
-    monkeypatch.delattr(NumpyLoop, "_turns")
+    monkeypatch.delattr(NumpyLoop, "_run_one_series")
     case = Garch()
     case.y = y = np.random.default_rng(2).normal(size=1_000_000)
 

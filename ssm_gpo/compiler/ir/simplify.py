@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_gpo.compiler.ir import stabilise
 from ssm_gpo.compiler.ir.algebra import broadcast
-from ssm_gpo.compiler.ir.graph import Node, apply, constant, rebuild, toposort
+from ssm_gpo.compiler.ir.graph import Node, apply, constant, make, rebuild, toposort
 
 # A NaN in any input of these is a NaN in the output.
 _NAN_CARRIERS = {"add", "sub", "mul", "div", "neg", "square", "sqrt", "abs", "exp", "log", "log1p"}
@@ -17,6 +17,18 @@ def simplify(outputs: Sequence[Node]) -> list[Node]:
     copies: dict[Node, Node] = {}
     for node in toposort(outputs):
         copies[node] = _rewritten(rebuild(node, [copies[parent] for parent in node.inputs]))
+    return [copies[node] for node in outputs]
+
+
+def with_plain_products(outputs: Sequence[Node]) -> list[Node]:
+    """In place of the strong ones. They are faster, and differ only where they give NaN."""
+    copies: dict[Node, Node] = {}
+    for node in toposort(outputs):
+        inputs = [copies[parent] for parent in node.inputs]
+        if node.op in ("strong_mul", "strong_matmul"):
+            copies[node] = make(node.op.removeprefix("strong_"), inputs, None, node.shape)
+        else:
+            copies[node] = rebuild(node, inputs)
     return [copies[node] for node in outputs]
 
 

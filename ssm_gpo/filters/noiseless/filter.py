@@ -20,9 +20,9 @@ from ssm_gpo.filters.noiseless.steps import Steps
 from ssm_gpo.filters.noiseless.tables import Tables, step_floats
 from ssm_gpo.filters.particle.history import ParticleStates
 
-# The floats in the tables of one chunk. The kernel's stay in the cache. NumPy's are more, since
-# each of its steps serves all the points and units of a chunk.
-_NATIVE_FLOATS, _NUMPY_FLOATS = 2**19, 2**22
+# The floats in the tables of one chunk, and of all the points that are taken at once. The kernel's
+# stay in the cache. NumPy's are more, since each of its steps serves all those points and units.
+_NATIVE_FLOATS, _NUMPY_FLOATS = (2**19, 2**16), (2**22, 2**22)
 
 
 class NoiselessFilter(ParticleStates):
@@ -36,7 +36,7 @@ class NoiselessFilter(ParticleStates):
         self._program, self._make_particles, self._is_native = program, particles, native
         self._recursion = program.once("recursion", lambda: Recursion(program))
         self._step_floats = step_floats(self._recursion)
-        self._most_floats = _NATIVE_FLOATS if native else _NUMPY_FLOATS
+        self._chunk_floats, self._batch_floats = _NATIVE_FLOATS if native else _NUMPY_FLOATS
         self._loop = self._recursion.forwards(native=native)
         self._steps: WeakKeyDictionary[Program, Steps] = WeakKeyDictionary()
 
@@ -59,22 +59,24 @@ class NoiselessFilter(ParticleStates):
         return self._forwards(program, tuple(points)).row_logliks(data, points, n_points)
 
     def gradient(self, program: Program, data: Values, parameters: Sequence[Node]) -> RowGradient:
-        key = "adjoint", self._is_native, *parameters
-        backwards = self._program.once(key, lambda: self._backwards(parameters))
+        def backwards(strong: bool) -> Loop:
+            key = "adjoint", self._is_native, strong, *parameters
+            return self._program.once(key, lambda: self._backwards(parameters, strong))
+
         return NoiselessGradient(self._forwards(program, tuple(parameters)), backwards, data)
 
     def _forwards(self, program: Program, parameters: tuple[Node, ...]) -> Forwards:
-        recursion, floats = self._recursion, (self._step_floats, self._most_floats)
+        recursion, floats = self._recursion, (self._step_floats, self._batch_floats)
         tables = self._program.once(("tables", parameters), lambda: Tables(recursion, parameters))
         if (steps := self._steps.get(program)) is None:
-            steps = Steps(program, max(self._most_floats // self._step_floats, 1))
+            steps = Steps(program, max(self._chunk_floats // self._step_floats, 1))
             self._steps[program] = steps
         return Forwards(recursion, self._loop, parameters, tables, steps, *floats)
 
-    def _backwards(self, parameters: Sequence[Node]) -> Loop:
+    def _backwards(self, parameters: Sequence[Node], strong: bool) -> Loop:
         with contextlib.suppress(NotApplicableError):
-            return self._recursion.backwards(parameters, native=self._is_native)
-        return self._recursion.backwards(parameters, native=False)
+            return self._recursion.backwards(parameters, native=self._is_native, strong=strong)
+        return self._recursion.backwards(parameters, native=False, strong=strong)
 
     @cached_property
     def _particles(self) -> Filter:

@@ -1,6 +1,7 @@
 """The passes over the steps: forwards for the rows' likelihoods, and backwards for the gradient."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -29,7 +30,7 @@ class Forwards(NamedTuple):
     steps: Steps
     # The floats for each step of a point, and the most for all points that are taken at once.
     step_floats: int
-    most_floats: int
+    batch_floats: int
 
     def row_logliks(self, data: Values, points: Values, n_points: int) -> Array:
         tables, steps = self.tables, self.steps
@@ -51,7 +52,7 @@ class Forwards(NamedTuple):
     def batches(self, points: Values, n_points: int) -> Iterator[tuple[slice, list[Array]]]:
         """The points that are taken at once, and their parameters as the first round takes them."""
         floats = self.tables.point_floats + self.tables.unit_floats * len(self.steps.positions)
-        size = max(self.most_floats // max(floats, self.step_floats * self.steps.chunk_steps), 1)
+        size = max(self.batch_floats // max(floats, self.step_floats * self.steps.chunk_steps), 1)
         values = [np.asarray(points[node], float)[:, None] for node in self.parameters]
         for first in range(0, n_points, size):
             part = slice(first, first + size)
@@ -77,7 +78,9 @@ class Forwards(NamedTuple):
         paths = [np.zeros((n_points, n if keeps_path else 1, width)) for n in lengths]
         rows = np.zeros((n_points, lengths[OBSERVATION]))
         results: list[list[Array]] = [[paths[TRANSITION]], [paths[OBSERVATION], rows]]
-        _run(self.loop, chunk, carried, list(map(Memory, tables, results)))
+        own = carried[:, chunk.units].copy()
+        self.loop(chunk.schedule, own, list(map(Memory, tables, results)))
+        carried[:, chunk.units] = own
         logliks[:, chunk.rows] = rows[:, : chunk.rows.stop - chunk.rows.start]
         return paths
 
@@ -93,10 +96,17 @@ class _Taken(NamedTuple):
 
 
 class NoiselessGradient:
-    """A `RowGradient`. Of every chunk but the last it keeps only the start, and takes it again."""
+    """A `RowGradient`. Of every chunk but the last it keeps only the start, and takes it again.
 
-    def __init__(self, forwards: Forwards, backwards: Loop, data: Values) -> None:
-        self._forwards, self._backwards = forwards, backwards
+    `backwards` gives the adjoint's loop, with strong products or with plain ones.
+    """
+
+    def __init__(self, forwards: Forwards, backwards: Callable[[bool], Loop], data: Values) -> None:
+        self._forwards, self._backwards, self._is_strong = (
+            forwards,
+            functools.cache(backwards),
+            False,
+        )
         tables, steps = forwards.tables, forwards.steps
         self._first = tables.first.bind(data, steps, steps.starts)
         self._active = [active(x.tables, forwards.parameters) for x in forwards.recursion.stages]
@@ -130,6 +140,8 @@ class NoiselessGradient:
             taken = self._take(chunk, rounds, hoisted, carried, logliks)
         if not math.isfinite(carried[..., -1].sum()):
             weights = np.where((carried[..., -1] == 0).repeat(steps.n_rows, axis=1), weights, 0.0)
+            if not weights.any():
+                return [np.zeros(x.shape) for x in values]
 
         is_active = self._forwards.tables.first.reversible.is_active
         totals = {i: np.zeros(x.shape) for i, x in enumerate(hoisted) if is_active[i]}
@@ -145,7 +157,7 @@ class NoiselessGradient:
                 taken = self._take(chunk, rounds, hoisted, carried, logliks)
             self._reverse(taken, adjoint, weights, totals)
         if (of_start := totals.get(len(hoisted) - 1)) is not None:
-            is_shared = of_start.shape[1] < adjoint.shape[1]
+            is_shared = hoisted[-1].shape[1] == 1
             of_start[..., :-1] = adjoint.sum(axis=1, keepdims=True) if is_shared else adjoint
         return self._first.reverse(tape, totals)
 
@@ -173,20 +185,25 @@ class NoiselessGradient:
         read = [[*tables, path] for tables, path in zip(taken.tables, taken.paths, strict=True)]
         first_row, n_rows = chunk.rows.start, len(chunk.entries[OBSERVATION].rows)
         read[OBSERVATION].append(weights[:, first_row : first_row + n_rows])
-        memories = [
-            Memory(tables, [np.zeros(tables[i].shape) for i in places])
-            for tables, places in zip(read, self._active, strict=True)
-        ]
-        _run(self._backwards, chunk, adjoint, memories)
+        results = self._cotangents(chunk, adjoint, read)
         for stage, (own, at) in enumerate(zip(taken.rounds, chunk.entries, strict=True)):
-            found = dict(zip(self._active[stage], memories[stage].results, strict=True))
+            found = dict(zip(self._active[stage], results[stage], strict=True))
             self._forwards.tables.add_back(
                 stage, own.reverse(taken.tapes[stage], found), at, totals
             )
 
-
-def _run(loop: Loop, chunk: Chunk, carried: Array, memories: Sequence[Memory]) -> None:
-    """On the chunk's part of what is `carried` for all units."""
-    own = np.ascontiguousarray(carried[:, chunk.units])
-    loop(chunk.schedule, own, memories)
-    carried[:, chunk.units] = own
+    def _cotangents(
+        self, chunk: Chunk, adjoint: Array, read: list[list[Array]]
+    ) -> list[list[Array]]:
+        """Those of the active tables. Plain products are faster, and right unless they give NaN."""
+        results = [
+            [np.zeros(tables[i].shape) for i in places]
+            for tables, places in zip(read, self._active, strict=True)
+        ]
+        own, is_strong = adjoint[:, chunk.units].copy(), self._is_strong
+        self._backwards(is_strong)(chunk.schedule, own, list(map(Memory, read, results)))
+        if not is_strong and math.isnan(sum(x.sum() for x in itertools.chain([own], *results))):
+            self._is_strong = True
+            return self._cotangents(chunk, adjoint, read)
+        adjoint[:, chunk.units] = own
+        return results

@@ -24,6 +24,7 @@ from ssm_gpo.compiler.ir.graph import (
     substitute,
     toposort,
 )
+from ssm_gpo.compiler.ir.simplify import with_plain_products
 from ssm_gpo.compiler.loop import Body, Loop, NumpyLoop
 from ssm_gpo.compiler.native.loop import NativeLoop
 from ssm_gpo.compiler.native.unroll import check_supported
@@ -91,10 +92,11 @@ class Recursion:
             check_supported(outputs, {x for x in toposort(outputs) if x.level == Level.ROW})
         return self._checked(NativeLoop(bodies), None)
 
-    def backwards(self, parameters: Collection[Node], *, native: bool) -> Loop:
+    def backwards(self, parameters: Collection[Node], *, native: bool, strong: bool) -> Loop:
         """It carries the adjoint, and its results are the cotangents of the `active` tables.
 
-        After a stage's own tables come the states before it, and then each row's weight.
+        After a stage's own tables come the states before it, and then each row's weight. Unless
+        its products are `strong`, a NaN may leak from a branch or a unit that does not count.
         """
         adjoints = [placeholder(node.shape, Level.PARTICLE) for node in self._states]
         path, weight = (placeholder(shape, Level.PARTICLE) for shape in ((self.program.width,), ()))
@@ -107,6 +109,7 @@ class Recursion:
                 tables.append(weight)
             sources = [*self._states, *(stage.symbols[i] for i in active(stage.tables, parameters))]
             found = substitute(pullback(pairs, sources), on_path)
+            found = found if strong else with_plain_products(found)
             bodies.append(Body(adjoints, tables, found[:n_states], found[n_states:]))
         if not native:
             return NumpyLoop(bodies, backwards=True)
