@@ -95,7 +95,9 @@ def reduce(name: str, node: Node, axes: Sequence[int] | None = (-1,)) -> Node:
     """Combine elements with the elementwise operation `name`; over every axis if None."""
     is_logical = name in ("and", "or")
     node = as_bool(node) if is_logical else as_float(node)
-    axes = range(node.ndim) if axes is None or node.ndim == 0 else axes
+    if node.ndim == 0:
+        return node
+    axes = range(node.ndim) if axes is None else axes
     moved = np.moveaxis(node.positions, list(axes), list(range(-len(axes), 0)))
     shape = moved.shape[: node.ndim - len(axes)]
     if node.size == 0:

@@ -188,6 +188,12 @@ def gather(sources: Sequence[Node], positions: Any) -> Node:
     is_bool = all(source.is_bool for source in sources)
     if positions.size == 0:
         return constant(np.zeros(positions.shape, dtype=bool if is_bool else float))
+    if len(sources) == 1 and (sources[0].op != "gather" or len(sources[0].inputs) == 1):
+        # The commonest case by far, which needs no renumbering.
+        (source,) = sources
+        if source.op == "gather":
+            return _gathered([*source.inputs], np.asarray(source.attribute.ravel()[positions]))
+        return _gathered([source], positions.copy())
     kept: dict[Node, int] = {}
     compact, start = np.empty_like(positions), 0
     for source in sources:
@@ -198,12 +204,16 @@ def gather(sources: Sequence[Node], positions: Any) -> Node:
             local = source.attribute.ravel()[local] if is_nested else local
             compact[inside] = _renumber(source.inputs if is_nested else [source], local, kept)
         start += source.size
-    inputs = list(kept)
-    if len(inputs) == 1 and np.array_equal(compact, inputs[0].positions):
+    return _gathered(list(kept), compact)
+
+
+def _gathered(inputs: list[Node], positions: Array) -> Node:
+    is_whole = len(inputs) == 1 and positions.shape == inputs[0].shape
+    if is_whole and np.array_equal(positions, inputs[0].positions):
         return inputs[0]
     if not all(node.is_bool for node in inputs):
         inputs = [as_float(node) for node in inputs]
-    return make("gather", inputs, compact, compact.shape, inputs[0].is_bool)
+    return make("gather", inputs, positions, positions.shape, inputs[0].is_bool)
 
 
 def _renumber(sources: Sequence[Node], positions: Array, kept: dict[Node, int]) -> Array:

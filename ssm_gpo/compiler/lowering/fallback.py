@@ -1,36 +1,25 @@
 """Operations and distributions with no rule, run by PyTensor or by their own Python code."""
 
-import functools
 import math
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
-from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Apply
-from pytensor.graph.replace import vectorize_graph
 from pytensor.scalar import ScalarType
-from pytensor.tensor.blockwise import Blockwise
 
 from ssm_gpo._types import Array, Shape, Tensor
 from ssm_gpo.compiler.ir.algebra import unflatten
 from ssm_gpo.compiler.ir.graph import Call, Node, apply, as_float, make, toposort
 from ssm_gpo.compiler.lowering.call_gradients import Lowerer, PyTensorGradient, is_real
 from ssm_gpo.compiler.lowering.conditions import Conditions, joined
-from ssm_gpo.compiler.lowering.indexing import as_argument, perform
+from ssm_gpo.compiler.lowering.indexing import as_argument
 from ssm_gpo.compiler.lowering.matrix_calls import MatrixCall
+from ssm_gpo.compiler.lowering.running import REJECTIONS, compiled, direct, folded, vectorised
 from ssm_gpo.spec.graphs.questions import is_custom, is_generator, library_name
 from ssm_gpo.spec.graphs.shapes import FIXED_SHAPE_ADVICE, inferred_shape, keeps_shape_to_itself
-
-# What bad arguments raise. LinAlgError is a ValueError.
-_REJECTIONS = (ValueError, IndexError, ArithmeticError, AssertionError)
-_PYTHON_MODE = Mode(linker="py", optimizer=None)
-# An operation may be vectorised in any thread.
-_COMPILING = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -58,6 +47,8 @@ def call_pytensor(
 
     `lowerer` translates the node's gradient, if that is ever asked for.
     """
+    if (constants := folded(node, inputs)) is not None:
+        return constants, ()
     arguments: dict[Tensor, Node] = {}
     generators = [x.type() for x in node.inputs if is_generator(x)]
     unused = iter(generators)
@@ -76,7 +67,7 @@ def call_pytensor(
     if known:
         run = known.run
     elif None not in stated or is_silent:
-        run = _direct(node, symbols, list(arguments)) or _compile(
+        run = direct(node, symbols, list(arguments)) or compiled(
             [*arguments, *generators], tensors, len(generators)
         )
     if is_silent:
@@ -94,7 +85,7 @@ def call_pytensor(
 
     # The last element is 0, or NaN with the others if the inputs were rejected.
     size = sum(map(math.prod, shapes)) + 1
-    many = None if generators else known.run if known else _vectorised(list(arguments), tensors)
+    many = None if generators else known.run if known else vectorised(list(arguments), tensors)
 
     def at_once(rng: Any, n: int, *values: Array) -> Array:
         assert many is not None
@@ -107,6 +98,7 @@ def call_pytensor(
         None if many is None else at_once,
         (size,),
     )
+    gradient = PyTensorGradient(list(arguments), tensors, shapes, (size,), lowerer)
     reals = [x for x in (*arguments, *tensors) if is_real(x)]
     is_smooth = any(map(is_real, tensors))
     call = Call(
@@ -115,9 +107,7 @@ def call_pytensor(
         bool(generators),
         description,
         checks_shape=is_silent,
-        rule=known.rule
-        if known
-        else PyTensorGradient(list(arguments), tensors, shapes, (size,), lowerer),
+        rule=known.rule if known else gradient,
         ignored=frozenset(i for i, x in enumerate(arguments) if not (is_smooth and is_real(x))),
         rounding=max((float(np.finfo(x.dtype).eps) for x in reals), default=0.0),
     )
@@ -214,7 +204,7 @@ def _with_rejections(
             return one(rng, *values)
         except _ShapeError as error:
             raise ValueError(*error.args) from None
-        except _REJECTIONS:
+        except REJECTIONS:
             return np.full(shape, np.nan)
 
     def function(rng: np.random.Generator | None, n: int | None, *values: Array) -> Array:
@@ -223,65 +213,11 @@ def _with_rejections(
         if many is not None:
             try:
                 return many(rng, n, *values)
-            except (*_REJECTIONS, _ShapeError, NotImplementedError, TypeError):
+            except (*REJECTIONS, _ShapeError, NotImplementedError, TypeError):
                 pass
         return np.stack([guarded(rng, *(value[i] for value in values)) for i in range(n)])
 
     return function
-
-
-def _direct(
-    node: Any, symbols: list[Tensor], arguments: list[Tensor]
-) -> Callable[..., list[Array]] | None:
-    """A matrix operation on single matrices, without the layers that take most of its time."""
-    if not isinstance(node.op, Blockwise) or node.op.batch_ndim(node) or symbols != arguments:
-        return None
-    core = Apply(node.op.core_op, symbols, [output.type() for output in node.outputs])
-    # Others, such as a loop, may keep working storage that threads must not share.
-    if "linalg" not in type(core.op).__module__ or hasattr(core.op, "fgraph"):
-        return None
-    return lambda _, *values: perform(core, list(map(as_argument, values, symbols)))
-
-
-def _vectorised(symbols: list[Tensor], tensors: list[Tensor]) -> Callable[..., list[Array]]:
-    """For values with a leading axis. It is compiled when it first runs, which it may never do.
-
-    It raises `NotImplementedError` if PyTensor cannot vectorise the operation.
-    """
-
-    @functools.cache
-    def built() -> Callable[..., list[Array]] | None:
-        batched = [pt.tensor(dtype=s.dtype, shape=(None, *s.type.shape)) for s in symbols]
-        try:
-            outputs = vectorize_graph(tensors, dict(zip(symbols, batched, strict=True)))
-            return _compile(batched, outputs)
-        except (NotImplementedError, TypeError, ValueError, AttributeError):
-            return None
-
-    def run(rng: Any, *values: Array) -> list[Array]:
-        with _COMPILING:
-            function = built()
-        if function is None:
-            raise NotImplementedError
-        return function(rng, *values)
-
-    return run
-
-
-def _compile(
-    inputs: list[Tensor], outputs: list[Tensor], n_generators: int = 0
-) -> Callable[..., list[Array]]:
-    """A function of a generator and of floats. The last inputs are the generators."""
-    function = pytensor.function(inputs, outputs, mode=_PYTHON_MODE, on_unused_input="ignore")
-    lock = threading.Lock()
-
-    def run(rng: Any, *values: Array) -> list[Array]:
-        streams = rng.spawn(n_generators) if n_generators else ()
-        # A PyTensor function keeps its working storage, so threads must take turns.
-        with lock:
-            return function(*map(as_argument, values, inputs), *streams)
-
-    return run
 
 
 def _observed_shapes(
@@ -301,7 +237,7 @@ def _observed_shapes(
         try:
             with np.errstate(all="ignore"):
                 found.append([np.shape(result) for result in run(rng, *values)])
-        except _REJECTIONS as error:
+        except REJECTIONS as error:
             failure = error
     if not found:
         raise ValueError(f"The operation {description} cannot be evaluated: {failure}") from failure
