@@ -15,6 +15,7 @@ from ssm_gpo.compiler.lowering import operations, samplers
 from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.native import functions
 from ssm_gpo.likelihood.function import Likelihood
+from ssm_gpo.likelihood.gradient import Gradient
 
 
 def bent():
@@ -69,6 +70,30 @@ def test_wrong_machine_code_is_not_run(monkeypatch):
     with pytest.warns(ssm.SSMWarning, match="runs in NumPy.*disagrees"):
         likelihood.warn_if_slow()
     assert likelihood.runs([{}], 1, [1])[0][0].loglik == pytest.approx(exact)
+
+
+def test_wrong_machine_code_for_particles_is_not_run(monkeypatch):
+    monkeypatch.setitem(functions.FUNCTIONS, "tanh", functions.FUNCTIONS["sin"])
+    model = one_series(
+        lambda: {"x": 0.6}, lambda x: pm.Normal("x", pt.tanh(x)), lambda x: pm.Normal("y", x), [1.0]
+    )
+    with pytest.raises(ValueError, match="code for 'x' disagrees"):
+        ssm.loglik({}, model=model, backend="numba", filter_type="bootstrap")
+
+
+def test_wrong_machine_code_for_a_gradient_is_not_run(monkeypatch):
+    monkeypatch.setitem(functions.FUNCTIONS, "cos", functions.FUNCTIONS["tanh"])
+    with pm.Model() as model:
+        a = pm.Flat("a")
+        ssm.StateSpace(
+            "s",
+            lambda: {"x": a},
+            lambda x: {"x": pt.sin(x)},
+            lambda x: pm.Laplace("y", x, 1),
+            data=[2.0],
+        )
+    _, gradient = Gradient(Likelihood(model, backend="numba"))(np.array([[0.6]]))
+    assert gradient.item() == pytest.approx(np.cos(0.6))
 
 
 class Softmax(Op):

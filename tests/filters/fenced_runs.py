@@ -182,7 +182,31 @@ def take_gradients_of_panel(filter_type, step):
             take_gradient(engine, compiled, value)
 
 
+def run_without_noise():
+    """Both loops, on a panel with sub-steps whose state picks from a long parameter."""
+    frame = pd.DataFrame({"unit": list("aaab"), "y": [1.0, np.nan, 2, 1]}, [0, 1, 2.5, 1])
+    with pm.Model() as model:
+        s, table = pm.Flat("s"), pm.Flat("table", shape=12)
+        ssm.StateSpace(
+            "series",
+            lambda: {"x": 1.0},
+            lambda x, t: {"x": s * x + t * table[x.astype("int64")]},
+            lambda x: pm.Normal("y", x, x),
+            data=frame,
+            by="unit",
+            dt=0.5,
+            t0=0,
+        )
+    compiled = compile_model(model)
+    (program,), nodes = compiled.programs, list(compiled.parameters.values())
+    gradient = build(program, "bootstrap", native=True).gradient(program, compiled.data(), nodes)
+    for value, n, at_end in itertools.product(EXTREMES, (1, 3), (False, True)):
+        with Fences(at_end):
+            gradient({x: np.full((n, *x.shape), value) for x in nodes}, np.ones((n, len(frame))))
+
+
 def main():
+    run_without_noise()
     recurse_over_counts()
     count, rng = 0, np.random.default_rng(0)
     take_gradients_of_panel("kalman", lambda s, x: pm.Normal("x", s * x / 4, s))

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import flatten
 from ssm_gpo.compiler.ir.evaluation import Reference
@@ -17,7 +16,7 @@ from ssm_gpo.compiler.native import calling
 from ssm_gpo.compiler.native.lanes import Function, Lanes, Module, Variable
 from ssm_gpo.compiler.native.library import load_ir
 from ssm_gpo.compiler.native.unroll import Unroller, as_index, check_calls, elements
-from ssm_gpo.compiler.program import join
+from ssm_gpo.compiler.program import join, split
 
 # The function's argument is a row of words. After these, each table and result has three: its
 # address, and the floats from one point to the next and from one entry to the next.
@@ -51,8 +50,8 @@ class NativeLoop(Loop):
             words += [calling.address_of(array), by_point * (n_points > 1), by_entry]
         self._function(np.array(words, np.uint64).tobytes())
 
-    def check(self, stage: int, known: Mapping[Node, Array], n: int) -> None:
-        """Hold a stage's machine code against its graph, at `n` values of its inputs."""
+    def misses(self, stage: int, known: Mapping[Node, Array], n: int) -> Array:
+        """For each output of a stage, whether its code and its graph differ at `n` known inputs."""
         body, entries = self.bodies[stage], np.full((1, len(self.bodies)), SKIPPED)
         memories = [
             Memory(*([np.zeros((n, 1, *x.shape)) for x in own] for own in (b.tables, b.terms)))
@@ -64,11 +63,8 @@ class NativeLoop(Loop):
             table[:, 0] = known[node]
         carried = np.ascontiguousarray(join([known[x] for x in body.carried]))
         self(Schedule(np.array([0, 1]), entries), carried[:, None], memories)
-        reference = Reference.of([flatten(body.outputs)], known, n)
-        if reference.misses([join([carried, *results])]).any():
-            raise NotApplicableError(
-                "on this processor, the kernel's code for a step disagrees with NumPy's"
-            )
+        found = [*split(carried, list(body.carried)), *(x[:, 0] for x in results)]
+        return np.asarray(Reference.of(body.outputs, known, n).misses(found).any(axis=1))
 
 
 class _Writer:

@@ -59,6 +59,13 @@ def check_supported(outputs: list[Node], tables: Collection[Node]) -> None:
         )
 
 
+def disagreement(subject: str) -> NotApplicableError:
+    """For machine code that has failed the self-check."""
+    return NotApplicableError(
+        f"on this processor, the kernel's code for {subject} disagrees with NumPy's"
+    )
+
+
 def _cost(node: Node) -> int:
     """The scalar operations that unrolling makes of it."""
     if (

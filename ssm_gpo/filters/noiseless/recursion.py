@@ -4,6 +4,7 @@ A loop has only what depends on the states. All else is a table, which NumPy com
 at once. The adjoint a_k = dl/dx_k goes backwards, as a_{k-1} = a_k df/dx + d log g/dx.
 """
 
+import itertools
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from ssm_gpo.compiler.ir.graph import (
 from ssm_gpo.compiler.ir.simplify import with_plain_products
 from ssm_gpo.compiler.loop import Body, Loop, NumpyLoop
 from ssm_gpo.compiler.native.loop import NativeLoop
-from ssm_gpo.compiler.native.unroll import check_supported
+from ssm_gpo.compiler.native.unroll import check_supported, disagreement
 from ssm_gpo.compiler.program import Graphs, Probe, join
 from ssm_gpo.compiler.scheme import noiseless_stages
 
@@ -116,18 +117,20 @@ class Recursion:
         return self._checked(NativeLoop(bodies, backwards=True), path)
 
     def _checked(self, loop: NativeLoop, path: Node | None) -> Loop:
-        """At the program's probes. Adjoints and weights are one there."""
-        for probe in self.program.probes:
-            states = {node: probe.states[node] for node in self._states}
-            for number, (stage, body) in enumerate(zip(self.stages, loop.bodies, strict=True)):
-                values = sampled(stage.tables, probe.inputs(self.program), Probe.N_PARTICLES)
-                if values.keys() >= set(stage.tables):
-                    known: dict[Node, Array] = dict.fromkeys(
-                        [*body.carried, *body.tables], np.ones(())
-                    )
-                    known |= zip(stage.symbols, map(values.__getitem__, stage.tables), strict=True)
-                    known |= {path: join(list(states.values()))} if path else states
-                    loop.check(number, known, Probe.N_PARTICLES)
+        """Hold each stage's code against its graph. The states go into `path`, if there is one."""
+        program, n = self.program, Probe.N_PARTICLES
+        for probe, number in itertools.product(program.probes, (TRANSITION, OBSERVATION)):
+            stage, body = self.stages[number], loop.bodies[number]
+            values = sampled(stage.tables, probe.inputs(program), n)
+            if not values.keys() >= set(stage.tables):
+                continue
+            # Adjoints and weights stay at one.
+            known: dict[Node, Array] = dict.fromkeys([*body.carried, *body.tables], np.ones(()))
+            known |= zip(stage.symbols, (values[node] for node in stage.tables), strict=True)
+            known |= {path: join([probe.states[x] for x in self._states])} if path else probe.states
+            if (misses := loop.misses(number, known, n)).any():
+                subjects = dict(enumerate(map(repr, program.states)))
+                raise disagreement(subjects.get(int(misses.argmax()), "the weights"))
         return loop
 
 

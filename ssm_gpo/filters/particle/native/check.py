@@ -6,11 +6,11 @@ The code leaves its draws behind, so the graph can be evaluated at the very same
 import numpy as np
 from scipy.special import logsumexp
 
-from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.evaluation import Reference, sampled
 from ssm_gpo.compiler.ir.graph import Node
 from ssm_gpo.compiler.native.lanes import WIDTH
+from ssm_gpo.compiler.native.unroll import disagreement
 from ssm_gpo.compiler.program import Probe
 from ssm_gpo.compiler.scheme import Stage
 from ssm_gpo.filters.particle.native.kernel import Frame, LoadedStages
@@ -27,9 +27,7 @@ def check_stages(loaded: LoadedStages) -> None:
             continue
         for position, stage in enumerate(loaded.scheme.stages()):
             if stage and (subject := _mismatch(loaded, position, stage, probe)):
-                raise NotApplicableError(
-                    f"on this processor, the kernel's code for {subject} disagrees with NumPy's"
-                )
+                raise disagreement(subject)
 
 
 def _mismatch(loaded: LoadedStages, position: int, stage: Stage, probe: Probe) -> str | None:
