@@ -1,4 +1,4 @@
-"""Machine code for a scheme, through the LLVM that comes with Numba.
+"""Machine code for a scheme or a loop, through the LLVM that comes with Numba.
 
 Read `stages.py` first, and `lanes.py` for the notation.
 """
