@@ -65,6 +65,19 @@ def regimes(n_rows, n_regimes=3):
     )
 
 
+def garch(n_rows):
+    mu, omega = pm.Normal("mu"), pm.HalfNormal("omega")
+    alpha, beta = pm.Uniform("alpha"), pm.Uniform("beta")
+    ssm.StateSpace(
+        "s",
+        lambda: {"h": 1.0},
+        lambda h, y_lags: {"h": omega + alpha * (y_lags[0] - mu) ** 2 + beta * h},
+        lambda h: pm.Normal("y", mu, pt.sqrt(h)),
+        data=RNG.normal(size=n_rows),
+        lags={"y": 1},
+    )
+
+
 def factor(n_parameters):
     """One factor behind a third as many series, of 300 rows."""
     width = n_parameters // 3
@@ -130,6 +143,21 @@ def panel_of_regimes(n_units):
     )
 
 
+def panel_of_odes(n_units):
+    """Each unit has 20 rows of ten sub-steps, a rate of growth of its own, and no noise."""
+    table = long_table(n_units)
+    rate, sd = pm.HalfNormal("rate", dims="unit"), pm.HalfNormal("sd")
+    ssm.StateSpace(
+        "s",
+        lambda: {"x": 0.1},
+        lambda x, unit, dt: {"x": x + rate[unit] * x * (1 - x) * dt},
+        lambda x: pm.Normal("y", x, sd),
+        data=table,
+        by="unit",
+        dt=0.1,
+    )
+
+
 def calls(build, size):
     """The likelihood and the gradient at one point, each called once, and the point's length."""
     with pm.Model() as model:
@@ -161,7 +189,7 @@ def seconds(call):
 
 
 def rows():
-    for build in (autoregression, seasonal, regimes):
+    for build in (autoregression, seasonal, regimes, garch):
         for n_rows in (10**3, 10**4, 10**5, 10**6):
             report(build, n_rows)
 
@@ -170,14 +198,14 @@ def parameters():
     for build in (factor, regression, many_regimes):
         for n_parameters in (10, 100, 1000):
             report(build, n_parameters)
-    for build in (linear_panel, panel_of_regimes):
+    for build in (linear_panel, panel_of_regimes, panel_of_odes):
         for n_units in (100, 1000, 10_000):
             report(build, n_units)
 
 
 def memory():
     """All that setting up a gradient and taking it hold at once, beyond the model and its data."""
-    for build in (autoregression, seasonal, regimes):
+    for build in (autoregression, seasonal, regimes, garch):
         with pm.Model() as model:
             build(10**6)
         likelihood = Likelihood(model, backend="numba")
