@@ -9,6 +9,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from scipy import linalg
 
+from ssm_gpo._compat import PYMC_6
 from ssm_gpo.compiler.ir.derivatives import differenced
 from ssm_gpo.compiler.ir.graph import Level
 
@@ -37,7 +38,7 @@ def by_scan(a, b):
         outputs_info=[b[0]],
         non_sequences=[a],
         return_updates=False,
-        mode="FAST_COMPILE",
+        **({} if PYMC_6 else {"mode": "FAST_COMPILE"}),
     )
     return states[-1]
 

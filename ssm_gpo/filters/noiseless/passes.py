@@ -102,11 +102,8 @@ class NoiselessGradient:
     """
 
     def __init__(self, forwards: Forwards, backwards: Callable[[bool], Loop], data: Values) -> None:
-        self._forwards, self._backwards, self._is_strong = (
-            forwards,
-            functools.cache(backwards),
-            False,
-        )
+        self._forwards, self._backwards = forwards, functools.cache(backwards)
+        self._is_strong = False
         tables, steps = forwards.tables, forwards.steps
         self._first = tables.first.bind(data, steps, steps.starts)
         self._active = [active(x.tables, forwards.parameters) for x in forwards.recursion.stages]
@@ -138,6 +135,7 @@ class NoiselessGradient:
             chunk, rounds = self._bound(number)
             starts.append(carried[:, chunk.units.start].copy())
             taken = self._take(chunk, rounds, hoisted, carried, logliks)
+        # The last of the carried values is -inf for a unit that has failed.
         if not math.isfinite(carried[..., -1].sum()):
             weights = np.where((carried[..., -1] == 0).repeat(steps.n_rows, axis=1), weights, 0.0)
             if not weights.any():
@@ -146,13 +144,12 @@ class NoiselessGradient:
         is_active = self._forwards.tables.first.reversible.is_active
         totals = {i: np.zeros(x.shape) for i, x in enumerate(hoisted) if is_active[i]}
         adjoint: Array = np.zeros(carried[..., :-1].shape)
+        initial = np.broadcast_to(hoisted[-1], carried.shape)
         for number in reversed(range(steps.n_chunks)):
             if number < steps.n_chunks - 1:
                 chunk, rounds = self._bound(number)
                 # Every unit but the first begins within the chunk.
-                carried[:, chunk.units] = np.broadcast_to(hoisted[-1], carried.shape)[
-                    :, chunk.units
-                ]
+                carried[:, chunk.units] = initial[:, chunk.units]
                 carried[:, chunk.units.start] = starts[number]
                 taken = self._take(chunk, rounds, hoisted, carried, logliks)
             self._reverse(taken, adjoint, weights, totals)
@@ -188,9 +185,8 @@ class NoiselessGradient:
         results = self._cotangents(chunk, adjoint, read)
         for stage, (own, at) in enumerate(zip(taken.rounds, chunk.entries, strict=True)):
             found = dict(zip(self._active[stage], results[stage], strict=True))
-            self._forwards.tables.add_back(
-                stage, own.reverse(taken.tapes[stage], found), at, totals
-            )
+            cotangents = own.reverse(taken.tapes[stage], found)
+            self._forwards.tables.add_back(stage, cotangents, at, totals)
 
     def _cotangents(
         self, chunk: Chunk, adjoint: Array, read: list[list[Array]]

@@ -61,20 +61,26 @@ class Steps:
         timeline = self.timeline
         stop = min(first + self.chunk_steps, timeline.n_steps)
         first_row, last_row = timeline.step_ends.searchsorted([first, stop - 1], "right")
-        ends = timeline.step_ends[first_row : last_row + 1]
-        n_steps = np.diff(ends.clip(max=stop), prepend=first)
-        rows = np.arange(first_row, last_row + 1).repeat(n_steps)
-        remaining = ends.repeat(n_steps) - np.arange(first + 1, stop + 1)
-        times = timeline.times[rows] - remaining * timeline.lengths[rows]
-
         first_unit, last_unit = self.last_rows.searchsorted([first_row, last_row])
         edges = self._edges[first_unit : last_unit + 2].clip(first, stop) - first
         units = np.arange(first_unit, last_unit + 1).repeat(np.diff(edges))
+
+        span, rows = slice(first_row, last_row + 1), np.arange(first_row, last_row + 1)
+        times, moves = timeline.times[span], timeline.counts[span] > 0
+        ends, observes = timeline.step_ends[span], np.ones(len(rows), bool)
+        if len(rows) < stop - first or ends[-1] > stop:
+            # Some of the rows have sub-steps.
+            n_steps = np.diff(ends.clip(max=stop), prepend=first)
+            remaining = ends.repeat(n_steps) - np.arange(first + 1, stop + 1)
+            times = times.repeat(n_steps) - remaining * timeline.lengths[span].repeat(n_steps)
+            rows, moves, observes = rows.repeat(n_steps), moves.repeat(n_steps), remaining == 0
+
         numbers, entries = np.full((stop - first, 2), SKIPPED), []
-        for stage, is_run in enumerate([timeline.counts[rows] > 0, remaining == 0]):
-            steps = np.flatnonzero(is_run)
-            numbers[steps, stage] = np.arange(len(steps))
-            chosen = steps if len(steps) else [0]
+        for stage, is_run in enumerate([moves, observes]):
+            n_runs = np.count_nonzero(is_run)
+            chosen = slice(None) if n_runs == len(rows) else np.flatnonzero(is_run)
+            numbers[chosen, stage] = np.arange(n_runs)
+            chosen = chosen if n_runs else slice(1)
             entries.append(Entries(rows[chosen], times[chosen], units[chosen]))
-        ended = slice(first_row, last_row + int(remaining[-1] == 0))
+        ended = slice(first_row, last_row + int(observes[-1]))
         return Chunk(Schedule(edges, numbers), entries, slice(first_unit, last_unit + 1), ended)

@@ -89,7 +89,7 @@ class Tables:
     Attributes
     ----------
     first, later : the first round, and the second for each stage.
-    point_floats : how many floats the first round has for each point; and for each unit of it.
+    point_floats, unit_floats : the first round's floats for each point, and for each unit of one.
     """
 
     def __init__(self, recursion: Recursion, parameters: Sequence[Node]) -> None:
