@@ -46,6 +46,20 @@ def test_a_damaged_kernel_is_compiled_again(run, tmp_path, damage):
     assert [run(), run()] == [1, 0]
 
 
+def test_a_kernel_in_use_outlasts_newer_ones(run, tmp_path, monkeypatch):
+    run()
+    (used,) = (tmp_path / "cache").iterdir()
+    (newer := used.with_name("newer.kernel")).touch()
+    os.utime(used, (1, 1))
+    os.utime(newer, (2, 2))
+    assert run() == 0
+    monkeypatch.setattr(library, "_MAX_FILES", 2)
+    monkeypatch.setattr(library.llvmlite, "__version__", "99")
+    assert run() == 1
+    assert used.exists()
+    assert not newer.exists()
+
+
 def test_a_full_disk_costs_only_time(run, tmp_path, monkeypatch):
     def no_space(_):
         raise OSError(28, "No space left on device")

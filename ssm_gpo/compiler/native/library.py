@@ -21,7 +21,7 @@ from ssm_gpo._files import write_atomically
 from ssm_gpo.compiler.native import processor
 
 _DIGEST_LENGTH = hashlib.sha256().digest_size
-# Each model leaves a file or a few, so the oldest are dropped beyond this.
+# Each model leaves a file or a few, so those longest unused are dropped beyond this.
 _MAX_FILES = 500
 _LOCK = threading.RLock()
 
@@ -99,6 +99,8 @@ def _load(identity: str, build: Callable[[], bytes]) -> Library:
         with contextlib.suppress(OSError):
             stored = path.read_bytes()
             if stored[:_DIGEST_LENGTH] == digest(stored[_DIGEST_LENGTH:]):
+                with contextlib.suppress(OSError):
+                    os.utime(path)
                 return Library(stored[_DIGEST_LENGTH:])
         try:
             code = build()
