@@ -5,7 +5,6 @@ other axes at the first chance, and costs about what the node did.
 """
 
 import functools
-import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.derivatives import input_cotangent, pullback
+from ssm_gpo.compiler.ir.elementwise import has_nan
 from ssm_gpo.compiler.ir.graph import Node, constant, placeholder, toposort
 from ssm_gpo.compiler.ir.grid_primitives import broadcasting, flat_positions, grid_implementation
 from ssm_gpo.compiler.ir.primitives import implementation
@@ -105,6 +105,7 @@ class ReversibleFunction:
         self._fixed = self._instructions(fixed, {*outputs, *results, *_parents(ahead + back)})
         self.ahead = self._instructions(ahead, {*outputs, *results, *_parents(back)})
         self.strong_back = self._instructions(back, set(results))
+        self.has_products = any(node.op in _PLAIN_PRODUCTS for node in back)
         self.plain_back = [
             step._replace(function=self._aligned(_PLAIN_PRODUCTS[node.op], node))
             if node.op in _PLAIN_PRODUCTS
@@ -231,10 +232,10 @@ class BoundFunction:
         function = self._function
         slots[function.n_sources : function.n_sources + function.n_seeds] = cotangents
         # Plain products are faster, and differ from strong ones only where they give NaN.
-        if not self._has_met_nan:
+        if function.has_products and not self._has_met_nan:
             _run(function.plain_back, slots)
             results = function.read_results(slots)
-            if not any(map(_has_nan, results)):
+            if not has_nan(np.concatenate(results, axis=None)):
                 return results
             self._has_met_nan = True
         _run(function.strong_back, slots)
@@ -250,10 +251,6 @@ def _run(instructions: Sequence[_Instruction], slots: Slots) -> None:
 
 def _parents(nodes: Sequence[Node]) -> list[Node]:
     return [parent for node in nodes for parent in node.inputs]
-
-
-def _has_nan(value: Array) -> bool:
-    return math.isnan(np.vdot(value, value) if value.ndim else value)
 
 
 def _chosen(condition: Any, if_true: Any, if_false: Any) -> Any:
