@@ -15,6 +15,7 @@ from compiler.pytensor_judge import UNCOMPILED
 from compiler.random_expressions import random_expression
 from pytensor.gradient import NullTypeGradError, disconnected_grad
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Max
 
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo.compiler.ir.algebra import scatter, take
@@ -48,9 +49,9 @@ def is_pytensor_unreliable(output, symbols, values):
     flags = []
     for x in (x for x in ancestors([output]) if x.owner and getattr(x, "dtype", "") == "float64"):
         name = type(getattr(x.owner.op, "scalar_op", x.owner.op)).__name__
-        # It gives each tied element the whole slope, and both of two crossed bounds or neither.
-        flags += [pt.eq(x.owner.inputs[0], x).sum() > 1] if name == "Max" else []
-        flags += [pt.any(x.owner.inputs[1] > x.owner.inputs[2])] if name == "Clip" else []
+        # It gives each tied element the whole slope, and mistakes bounds that are crossed or NaN.
+        flags += [pt.eq(x.owner.inputs[0], x).sum() > 1] if isinstance(x.owner.op, Max) else []
+        flags += [~pt.all(x.owner.inputs[1] <= x.owner.inputs[2])] if name == "Clip" else []
         # Its terms then cancel, where we differentiate a stable form.
         flags += [pt.any(x > 1e6)] if name == "Exp" else []
     function = pytensor.function(symbols, flags, mode=UNCOMPILED, on_unused_input="ignore")
