@@ -1,6 +1,7 @@
 """Models with an exact likelihood, each beside the same model written out in plain PyMC."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import weighted_models
@@ -94,6 +95,24 @@ def regimes():
     return model, plain
 
 
+def decay():
+    y = pd.Series([0.8, 0.5, 0.1], [1.0, 2.0, 5.0])
+    with pm.Model() as model:
+        rate = pm.HalfNormal("rate", 1)
+        ssm.StateSpace(
+            "decay",
+            lambda: {"x": 1.0},
+            lambda x, dt: {"x": x * pt.exp(-rate * dt)},
+            lambda x: pm.StudentT("y", nu=4, mu=x, sigma=0.2),
+            data=y,
+            t0=0,
+        )
+    with pm.Model() as plain:
+        curve = pt.exp(-pm.HalfNormal("rate", 1) * y.index.to_numpy())
+        pm.StudentT("y", nu=4, mu=curve, sigma=0.2, observed=y.to_numpy())
+    return model, plain
+
+
 def fixed_by_do():
     return [pm.do(one_series(add), {"sigma": 0.3}) for add in (as_series, as_joint_normal)]
 
@@ -121,6 +140,7 @@ PAIRS = {
     "random effects": random_effects,
     "weighted units": weighted_units,
     "regimes": regimes,
+    "no noise": decay,
     "pm.do": fixed_by_do,
     "pymc.dims": named_dims,
     "with_data": other_rows,

@@ -7,11 +7,13 @@ import pytensor.tensor as pt
 import pytest
 from mcmc.exact_models import PAIRS, Y, as_joint_normal, as_series, many_parts, one_series
 from oracles import ar_data, ar_exact, ar_model, kalman
+from pymc.pytensorf import gradient
+from pytensor.graph.traversal import ancestors
 from scipy import stats
 from weighted_models import panel, tables
 
 import ssm_gpo as ssm
-from ssm_gpo.mcmc.exact.loglik import SeriesLoglik
+from ssm_gpo.mcmc.exact.loglik import ModelLogliks
 
 UNCOMPILED = {"mode": "FAST_COMPILE"}
 POINT = {"phi_interval__": 0.4, "sigma_log__": -0.3}
@@ -89,7 +91,7 @@ def test_an_invalid_point_has_no_density():
 
 
 def test_value_and_gradient_together_run_the_filter_once(monkeypatch):
-    calls, original = [], SeriesLoglik.__call__
+    calls, original = [], ModelLogliks.__call__
 
     def counted(loglik, parameters, data, with_gradient):
         calls.append(with_gradient)
@@ -98,7 +100,7 @@ def test_value_and_gradient_together_run_the_filter_once(monkeypatch):
     model = one_series(as_series)
     function = model.logp_dlogp_function(ravel_inputs=True, **UNCOMPILED)
     function.set_extra_values({})
-    monkeypatch.setattr(SeriesLoglik, "__call__", counted)
+    monkeypatch.setattr(ModelLogliks, "__call__", counted)
     function(np.array([0.4, -0.3]))
     assert calls == [True]
     density(model)(POINT)
@@ -123,6 +125,25 @@ def test_a_series_is_a_term_of_its_own():
     point = model.initial_point() | {"phi_interval__": 0.0, "is_rough": 1}
     second = model.compile_logp(model["second"], **UNCOMPILED)
     assert second(point) == pytest.approx(stats.norm.logpdf(Y[:5], 0, 8**0.5).sum())
+
+
+def test_the_terms_add_up_to_the_whole():
+    model = many_parts(as_series)
+    total = pt.sum([term.sum() for term in model.logp(sum=False)])
+    outputs = pt.concatenate([total[None], gradient(total, model.continuous_value_vars)])
+    by_terms, point = model.compile_fn(outputs, **UNCOMPILED), next(random_points(model, 1))
+    np.testing.assert_allclose(by_terms(point), density(model)(point))
+
+
+def test_the_graph_does_not_grow_with_the_number_of_series():
+    def n_nodes(n_series):
+        with pm.Model() as model:
+            sigma = pm.HalfNormal("sigma")
+            for number in range(n_series):
+                as_series(f"series {number}", Y, 0.5, sigma)
+        return len(list(ancestors([model.logp()])))
+
+    assert n_nodes(5) == n_nodes(2)
 
 
 def test_weighted_units_cannot_have_effects_of_their_own():

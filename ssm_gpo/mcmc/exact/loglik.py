@@ -1,13 +1,11 @@
-"""The exact log-likelihood of one series and its gradient, as functions of two flat vectors.
+"""The exact log-likelihoods of a model's series, as functions of two flat vectors.
 
 One vector has the parameters on their natural scale. The other has the model's `pm.Data`, which a
 user may set after PyMC has compiled its functions.
 """
 
-import math
 import threading
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,42 +15,36 @@ from pytensor.graph.traversal import ancestors
 
 from ssm_gpo._errors import warn
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.compiler.ir.derivatives import differenced
 from ssm_gpo.compiler.model import compile_model, shared_data
 from ssm_gpo.compiler.numpy_code import NumpyFunction
-from ssm_gpo.compiler.program import Program, RowKinds, Values
-from ssm_gpo.filters.base import Filter, RowGradient, Settings
-from ssm_gpo.filters.selection import choose
+from ssm_gpo.compiler.program import RowKinds
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.shipping import packed, unpacked
-from ssm_gpo.likelihood.shortfall import Watch
-from ssm_gpo.likelihood.weights import is_weighted, row_weights, weighted_sum
+from ssm_gpo.likelihood.weights import is_weighted
+from ssm_gpo.mcmc.exact.series import SeriesLoglik
 from ssm_gpo.mcmc.weights import refuse_weighted_effects
 from ssm_gpo.spec.graphs.named_dims import unnamed
 from ssm_gpo.spec.graphs.questions import is_discrete
-from ssm_gpo.spec.series import Series, check_starts, find_series, refusal
-
-# About as many runs as four chains of NUTS make. It decides whether a kernel is compiled.
-_EXPECTED_RUNS = 100_000
+from ssm_gpo.spec.series import check_starts, find_series
 
 
-class SeriesLoglik:
-    """Of the series at the position `number` in the model. It can be pickled, and threads share it.
+class ModelLogliks:
+    """Of the series at the positions `numbers` in the model. It can be pickled.
 
     Raises
     ------
     RuntimeError
-        If the likelihood is not exact.
+        If the likelihood of one is not exact.
     """
 
-    def __init__(self, model: pm.Model, number: int) -> None:
-        self._model, self._number = model, number
-        series, outer = find_series(model)[number]
-        self.name = series.name
-        used = set(ancestors(outer, blockers=model.basic_RVs))
-        self._parameters = [variable for variable in model.free_RVs if variable in used]
+    def __init__(self, model: pm.Model, numbers: Sequence[int]) -> None:
+        self._model, self._numbers, self.n_series = model, numbers, len(numbers)
+        found = find_series(model)
+        used = [set(ancestors(found[number][1], blockers=model.basic_RVs)) for number in numbers]
+        self._own_names = [[x.name for x in model.free_RVs if x in own] for own in used]
+        self._parameters = [x for x in model.free_RVs if any(x in own for own in used)]
         self._data = shared_data(model)
-        self._lock = threading.Lock()
+        self._lock, self._has_warned = threading.Lock(), False
         self._use(model, self._data)
 
     def inputs(self) -> tuple[Tensor, Tensor]:
@@ -61,7 +53,7 @@ class SeriesLoglik:
         return _joined([unnamed(x) for x in self._parameters]), _joined(data)
 
     def __call__(self, parameters: Array, data: Array, with_gradient: bool) -> Array:
-        """A vector of the log-likelihood and then, if `with_gradient`, its gradient."""
+        """A row for each series: its log-likelihood and then, if `with_gradient`, its gradient."""
         with self._lock:
             if data.tobytes() != self._data_bytes:
                 self._follow(data)
@@ -69,11 +61,20 @@ class SeriesLoglik:
         return at_data.evaluate(parameters, with_gradient)
 
     def warn_of_differences(self) -> None:
-        self._at_data.warn_of_differences()
+        """Once, though PyMC asks for the gradient's graph many times."""
+        if not self._has_warned and (operations := self._at_data.differenced()):
+            warn(
+                f"PyTensor has no gradient for {'; '.join(operations)}, so that part is taken by "
+                "differences, which is slower and less precise. Give the operation a gradient if "
+                "you can."
+            )
+        self._has_warned = True
 
     def _use(self, model: pm.Model, data: Sequence[Tensor]) -> None:
         names = [variable.name for variable in self._parameters]
-        self._at_data = _AtFixedData(model, self._number, names)
+        self._at_data = _AtFixedData(
+            model, names, dict(zip(self._numbers, self._own_names, strict=True))
+        )
         self._data_bytes = _present_values(data).tobytes()
 
     def _follow(self, values: Array) -> None:
@@ -86,29 +87,36 @@ class SeriesLoglik:
 
     def __reduce__(self) -> tuple[Any, ...]:
         row_kinds = [program.row_kinds for program in compile_model(self._model).programs]
-        return _restore, (packed(self._model), self._number, row_kinds)
+        return _restore, (packed(self._model), self._numbers, row_kinds)
 
 
-def _restore(payload: bytes, number: int, row_kinds: Sequence[RowKinds]) -> SeriesLoglik:
+def _restore(payload: bytes, numbers: Sequence[int], row_kinds: Sequence[RowKinds]) -> ModelLogliks:
     model = unpacked(payload)
     compile_model(model, row_kinds)
-    return SeriesLoglik(model, number)
+    return ModelLogliks(model, numbers)
 
 
 class _AtFixedData:
-    """For the data that the model has now. `names` are the parameters in the vector, in order."""
+    """For the data that the model has now.
 
-    def __init__(self, model: pm.Model, number: int, names: Sequence[str]) -> None:
+    Parameters
+    ----------
+    names : the parameters in the vector, in order.
+    own_names : by the position of each series in the model, the parameters that it uses.
+    """
+
+    def __init__(
+        self, model: pm.Model, names: Sequence[str], own_names: Mapping[int, Sequence[str]]
+    ) -> None:
         compiled = compile_model(model)
-        series, self._program = compiled.series[number], compiled.programs[number]
-        self._data = compiled.data()
-        self._filter = _exact_filter(series, self._program, self._data)
-        self._watch = Watch(self._filter, self._program)
-        check_starts([series])
-        self._counts = row_weights(self._program)[None]
-        self._weights = self._counts[0] if is_weighted(self._program) else None
-        if self._weights is not None and series.reads_unit:
-            refuse_weighted_effects(Likelihood(model, backend="numpy"), "PyMC")
+        self._data, self._series = compiled.data(), []
+        for number, own in own_names.items():
+            series, program = compiled.series[number], compiled.programs[number]
+            parameters = [compiled.parameters[name] for name in own]
+            self._series.append(SeriesLoglik(series, program, self._data, parameters))
+            check_starts([series])
+            if is_weighted(program) and series.reads_unit:
+                refuse_weighted_effects(Likelihood(model, backend="numpy"), "PyMC")
         self._is_valid = NumpyFunction([compiled.outer_validity], n_spread=0)
         nodes = [compiled.parameters[name] for name in names]
         ends = np.cumsum([node.size for node in nodes], dtype=int).tolist()
@@ -118,52 +126,22 @@ class _AtFixedData:
         ]
 
     def evaluate(self, parameters: Array, with_gradient: bool) -> Array:
-        """An impossible point has the log-likelihood -inf and the gradient zero."""
-        result = np.zeros(1 + len(parameters) if with_gradient else 1)
-        result[0] = -np.inf
+        """At an impossible point, a series has the log-likelihood -inf and the gradient zero."""
+        table = np.zeros((len(self._series), 1 + len(parameters) if with_gradient else 1))
         point = {node: parameters[own].reshape(node.shape) for node, own in self._slices.items()}
         values = {**self._data, **point}
         if not (np.isfinite(parameters).all() and self._is_valid(values, 1)[0]):
-            return result
-        if with_gradient:
-            points = {node: x[None] for node, x in point.items()}
-            (rows,), gradients = self._gradient(points, self._counts)
-        else:
-            rows, gradients = self._filter.run_series(self._program, values, Settings()).rows, {}
-        loglik = weighted_sum(rows, self._weights)
-        if math.isfinite(loglik):
-            self._watch.see(values)
-            result[0] = loglik
+            table[:, 0] = -np.inf
+            return table
+        for row, series in zip(table, self._series, strict=True):
+            row[0], gradients = series(values, with_gradient)
             for node, gradient in gradients.items():
-                result[1:][self._slices[node]] = gradient.ravel()
-        return result
+                row[1:][self._slices[node]] = gradient.ravel()
+        return table
 
-    @cached_property
-    def _gradient(self) -> RowGradient:
-        return self._filter.gradient(self._program, self._data, list(self._slices))
-
-    def warn_of_differences(self) -> None:
-        """Once for a model, though PyMC asks for the gradient's graph many times."""
-
-        def announce() -> None:
-            if operations := differenced(self._program.graphs(), self._continuous):
-                warn(
-                    f"In {self._program.name!r}, PyTensor has no gradient for "
-                    f"{'; '.join(operations)}, so that part is taken by differences, which is "
-                    "slower and less precise. Give the operation a gradient if you can."
-                )
-
-        self._program.once("warning of differences to PyMC", announce, given=())
-
-
-def _exact_filter(series: Series, program: Program, data: Values) -> Filter:
-    """The filter that "auto" takes, if its likelihood is exact."""
-    work = {"n_particles": 1, "n_runs": _EXPECTED_RUNS}
-    # In NumPy first, so that no kernel is compiled for a model that is refused.
-    choice = choose(program, data, "auto", "numpy", **work)
-    if not choice.traits.is_deterministic:
-        raise refusal(series, "It is not exact, and needs particles.")
-    return choose(program, data, "auto", "auto", **work).filter
+    def differenced(self) -> list[str]:
+        found = (x for series in self._series for x in series.differenced(self._continuous))
+        return list(dict.fromkeys(found))
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:

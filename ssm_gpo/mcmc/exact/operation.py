@@ -1,4 +1,7 @@
-"""A `SeriesLoglik` as an operation of PyTensor, for its Python, C and Numba backends."""
+"""`ModelLogliks` as an operation of PyTensor, for its Python, C and Numba backends.
+
+One operation serves all the series, since PyTensor takes minutes to compile hundreds.
+"""
 
 from typing import Any
 
@@ -12,49 +15,47 @@ from pytensor.link.numba.dispatch import numba_funcify
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_specialize
 
 from ssm_gpo._types import Array, Tensor
-from ssm_gpo.mcmc.exact.loglik import SeriesLoglik
+from ssm_gpo.mcmc.exact.loglik import ModelLogliks
 
 
-def loglik_graph(loglik: SeriesLoglik) -> Tensor:
-    """A scalar, as a function of the model's random variables."""
-    graph = ExactLoglik(loglik, with_gradient=False)(*loglik.inputs())[0]
-    graph.name = loglik.name
-    return graph
+def logliks_graph(logliks: ModelLogliks) -> Tensor:
+    """A vector over the series, as a function of the model's random variables."""
+    return ExactLoglik(logliks, with_gradient=False)(*logliks.inputs())[:, 0]
 
 
 class ExactLoglik(Op):
-    """Its output is a vector of the log-likelihood and then, if `with_gradient`, the gradient."""
+    """Its output is the table that `logliks` gives."""
 
-    __props__ = ("loglik", "with_gradient")
+    __props__ = ("logliks", "with_gradient")
 
-    def __init__(self, loglik: SeriesLoglik, with_gradient: bool) -> None:
-        self.loglik, self.with_gradient = loglik, with_gradient
+    def __init__(self, logliks: ModelLogliks, with_gradient: bool) -> None:
+        self.logliks, self.with_gradient = logliks, with_gradient
 
     def __str__(self) -> str:
         """This is all that a backend shows of an operation that it cannot run."""
         return (
-            f"Likelihood of the StateSpace {self.loglik.name!r} (not for JAX: use "
-            "nuts_sampler='pymc' or 'nutpie', with the default backend)"
+            "Likelihood of a StateSpace (not for JAX: use nuts_sampler='pymc' or 'nutpie', with "
+            "the default backend)"
         )
 
     def make_node(self, parameters: Tensor, data: Tensor) -> Apply:
-        output = pt.tensor(dtype="float64", shape=(None if self.with_gradient else 1,))
-        return Apply(self, [parameters, data], [output])
+        shape = self.logliks.n_series, None if self.with_gradient else 1
+        return Apply(self, [parameters, data], [pt.tensor(dtype="float64", shape=shape)])
 
     def perform(self, _node: Apply, inputs: list[Array], outputs: list[list[Any]]) -> None:
         parameters, data = inputs
-        outputs[0][0] = self.loglik(parameters, data, self.with_gradient)
+        outputs[0][0] = self.logliks(parameters, data, self.with_gradient)
 
     def pullback(self, inputs: list[Tensor], _outputs: Any, cotangents: list[Tensor]) -> Any:
         if self.with_gradient:
             raise NotImplementedError(
-                f"PyMC has no second derivatives of the StateSpace {self.loglik.name!r}. For the "
-                "posterior's mode and its curvature, use ssm.fit(use_prior=True)."
+                "PyMC has no second derivatives of a StateSpace. For the posterior's mode and its "
+                "curvature, use ssm.fit(use_prior=True)."
             )
-        self.loglik.warn_of_differences()
-        gradient = ExactLoglik(self.loglik, with_gradient=True)(*inputs)[1:]
+        self.logliks.warn_of_differences()
+        gradients = ExactLoglik(self.logliks, with_gradient=True)(*inputs)[:, 1:]
         by_data = grad_not_implemented(self, 1, inputs[1], "Make that pm.Data a parameter.")
-        return [cotangents[0][0] * gradient, by_data]
+        return [(cotangents[0] * gradients).sum(axis=0), by_data]
 
     # Its name in PyTensor 2.
     L_op = pullback
@@ -67,16 +68,16 @@ def value_from_the_gradients_pass(fgraph: Any, node: Apply) -> list[Tensor] | No
     """A function that needs both the value and the gradient runs the filter once."""
     if node.op.with_gradient:
         return None
-    both = ExactLoglik(node.op.loglik, with_gradient=True)
+    both = ExactLoglik(node.op.logliks, with_gradient=True)
     for other, _ in fgraph.clients[node.inputs[0]]:
         if other.op == both and list(other.inputs) == list(node.inputs):
-            return [pt.specify_shape(other.outputs[0][:1], (1,))]
+            return [pt.specify_shape(other.outputs[0][:, :1], node.outputs[0].type.shape)]
     return None
 
 
 # Numba would work on a pickled copy of an object that its code names, so that code gets a key. No
 # entry is removed, since machine code can outlive the graph that it came from.
-_BY_KEY: dict[int, SeriesLoglik] = {}
+_BY_KEY: dict[int, ModelLogliks] = {}
 
 
 def _evaluate(key: int, parameters: Array, data: Array, with_gradient: bool) -> Array:
@@ -85,15 +86,15 @@ def _evaluate(key: int, parameters: Array, data: Array, with_gradient: bool) -> 
 
 @numba.njit
 def _call_python(key: int, parameters: Array, data: Array, with_gradient: bool) -> Array:
-    with numba.objmode(result="float64[::1]"):
+    with numba.objmode(result="float64[:, ::1]"):
         result = _evaluate(key, parameters, data, with_gradient)
     return result
 
 
 @numba_funcify.register(ExactLoglik)
 def _for_numba(op: ExactLoglik, **_: Any) -> Any:
-    key, with_gradient = id(op.loglik), op.with_gradient
-    _BY_KEY[key] = op.loglik
+    key, with_gradient = id(op.logliks), op.with_gradient
+    _BY_KEY[key] = op.logliks
 
     @numba.njit
     def exact_loglik(parameters: Array, data: Array) -> Array:
