@@ -35,7 +35,7 @@ _LONGEST_RUN, _LOWEST_LIMIT = 2**28, 1024
 _QUASI_DECAY = 1.4
 _RUNS_PER_CORE_BETWEEN_SAVES = 32
 # What takes some seconds: particle-steps; and steps of a gradient, with a least for each call.
-_CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**23, 200
+_CHEAP_PARTICLE_STEPS, _CHEAP_EXACT_STEPS, _LEAST_EXACT_STEPS = 2**32, 2**23, 400
 # The second difference over a unit, as a share of the first, from which a coordinate is warped.
 _BENT = 1e-3
 

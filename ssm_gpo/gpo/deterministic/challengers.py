@@ -19,6 +19,8 @@ BEYOND, _SCAN_POINTS = 6.0, 12
 # In nats: a scan that changes by less is level. It then goes on to these distances, which are
 # units of a log or a logit, and otherwise logs of reaches.
 _LEVEL, _FAR_OUT = 0.5, np.arange(2.5, 41.0, 2.5)
+# In widths of the region: how far from its middle a coordinate is put back.
+_INSIDE = 0.25
 # In lengths of an axis: the points along a direction in which the function curves upwards.
 _UPWARDS = np.array([1.0, 2.0, 4.0, 6.0, 8.0, 11.0, 14.0, 18.0])
 # In conditional standard errors: where a ripple is looked for. The fall at the first distance is
@@ -70,6 +72,20 @@ def plateau(problem: Problem, summit: Summit) -> list[Array]:
                 yield _tried(block, top, block.along(index, further * is_open))
 
     return [point for block in blocks(problem) for point in _higher(block, top, scans(block))]
+
+
+def interior(problem: Problem, summit: Summit) -> list[Array]:
+    """With one log or logit that has run off to a bound put back well inside, for each of those.
+
+    A maximum on a bound often has a higher one beside it, which needs the others to move too.
+    """
+    region, offsets = problem.region, summit.point - problem.region.middle
+    has_run_off = (
+        region.warped & loosely_held(problem, summit) & (np.abs(offsets) > region.width / 2)
+    )
+    inside = region.middle + np.sign(offsets) * _INSIDE * region.width
+    positions = np.arange(len(offsets))
+    return [np.where(positions == i, inside, summit.point) for i in np.flatnonzero(has_run_off)]
 
 
 def loosely_held(problem: Problem, summit: Summit) -> Flags:

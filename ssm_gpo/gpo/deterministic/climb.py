@@ -44,7 +44,7 @@ _LAST_DIGITS = 1e-12
 _STILL_RISING = 0.5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Summit:
     """Where a climb ended.
 

@@ -1,13 +1,12 @@
 """The global stage: climbs from many starts, until enough of them agree on the highest summit."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, Challenger, ripple, saddle
-from ssm_gpo.gpo.deterministic.climb import Summit, climb
+from ssm_gpo.gpo.deterministic.challengers import Challenger, interior, ripple, saddle
+from ssm_gpo.gpo.deterministic.climb import TOLERANCE, Summit, climb
 from ssm_gpo.gpo.deterministic.curvature import Frame
 from ssm_gpo.gpo.deterministic.problem import Evaluation, Problem
 from ssm_gpo.gpo.region import Region
@@ -20,6 +19,8 @@ _FEWEST_ARRIVALS, _MOST_ARRIVALS = 6, 8
 _FEWEST_CLIMBS = 3
 # In nats: summits that differ by less are as high as each other.
 _SAME_HEIGHT = 0.05
+# In nats below the highest: a summit that is worth a climb from inside each of its bounds.
+_CONTENDER = 3.0
 # Points that are drawn for each start. Too fine a choice would put all in the widest basin.
 _DRAWS_PER_START = 3
 # While every value is -inf: the factors by which the region grows, and the points that each try
@@ -65,15 +66,25 @@ def challenged(
 ) -> Summit:
     """Climb on for as long as a challenger leads higher."""
     for _ in range(MOST_ATTEMPTS):
-        if summit.runaway is not None or any(summit is other for other in known):
+        if summit.runaway is not None or summit in known:
             break
-        starts = (problem.at(x) for challenger in challengers for x in challenger(problem, summit))
-        ends = (climb(problem, x, summit.frame, known) for x in starts if x.height > -np.inf)
-        higher = next((end for end in ends if end.height > summit.height + AS_HIGH), None)
+        ends = _ends(problem, summit, challengers, known)
+        higher = next((end for end in ends if end.height > summit.height + TOLERANCE), None)
         if higher is None:
             break
         summit = higher
     return summit
+
+
+def _ends(
+    problem: Problem, summit: Summit, challengers: Sequence[Challenger], known: Sequence[Summit]
+) -> Iterator[Summit]:
+    for challenger in challengers:
+        for start in map(problem.at, challenger(problem, summit)):
+            if start.height > summit.height:
+                yield climb(problem, start, summit.frame, known)
+            elif start.height > -np.inf:
+                yield climb(problem, start, summit.frame, [*known, summit])
 
 
 def survey(
@@ -87,29 +98,39 @@ def survey(
     rng : draws the other starts.
     is_spent : says when no further climb can be afforded.
     """
-    summits: list[Summit] = []
-    challengers: list[Challenger] = [saddle]
-    arrivals, n_at_top = Counter[int](), 0
-    for n_climbs, start in enumerate(_starts(problem, given, summits, rng), 1):
-        problem.set_stage("rivals" if n_climbs > _FEWEST_ARRIVALS else "climb")
-        known = [x for x in summits if x.runaway is None]
-        summit = challenged(problem, climb_from(problem, start, known), challengers, known)
-        if not arrivals[id(summit)]:
-            summits.append(summit)
-        arrivals[id(summit)] += 1
-        regular = [x for x in summits if x.runaway is None] or summits
-        best = max(regular, key=lambda x: x.height)
-        n_at_top = sum(arrivals[id(x)] for x in regular if x.height > best.height - _SAME_HEIGHT)
-        needed = min(_FEWEST_ARRIVALS + n_climbs - n_at_top, _MOST_ARRIVALS)
-        if n_climbs >= _FEWEST_CLIMBS and is_spent():
+    # Each place where a climb has ended, and the summit that the challengers led to from there.
+    leads_to: dict[Summit, Summit] = {}
+    arrivals: list[Summit] = []
+    has_ripples, highest_so_far = False, -np.inf
+    for start in _starts(problem, given, arrivals, rng):
+        problem.set_stage("climb" if len(arrivals) < _FEWEST_ARRIVALS else "rivals")
+        known = [summit for summit in leads_to if summit.runaway is None]
+        end = climb_from(problem, start, known)
+        if end not in leads_to:
+            is_contender = end.height > highest_so_far - _CONTENDER and not is_spent()
+            challengers = [saddle, *[interior] * is_contender, *[ripple] * has_ripples]
+            last = challenged(problem, end, challengers, known)
+            leads_to[end] = leads_to.setdefault(last, last)
+        arrivals.append(leads_to[end])
+
+        regular = [summit for summit in arrivals if summit.runaway is None]
+        highest_so_far = max((summit.height for summit in regular), default=-np.inf)
+        at_top = [summit for summit in regular if summit.height > highest_so_far - _SAME_HEIGHT]
+        if _is_settled(len(arrivals), len(regular), len(at_top)):
             break
-        n_runaways = sum(x.runaway is not None for x in summits)
-        if n_at_top >= needed or n_runaways >= max(_FEWEST_ARRIVALS, n_climbs / 2):
+        if len(arrivals) >= _FEWEST_CLIMBS and is_spent():
             break
         # Among ripples, climbs alone would hardly ever agree.
-        if n_climbs == _MOST_ARRIVALS and n_at_top < _FEWEST_CLIMBS and ripple(problem, best):
-            challengers.append(ripple)
-    return Survey(sorted(summits, key=lambda x: -x.height), n_at_top > 1 or len(summits) == 1)
+        if len(arrivals) == _MOST_ARRIVALS and 0 < len(at_top) < _FEWEST_CLIMBS:
+            has_ripples = bool(ripple(problem, at_top[0]))
+    summits = sorted(dict.fromkeys(arrivals), key=lambda summit: -summit.height)
+    return Survey(summits, len(at_top) > 1 or len(regular) == len(at_top))
+
+
+def _is_settled(n_climbs: int, n_regular: int, n_at_top: int) -> bool:
+    """Whether enough climbs have reached the highest summit, or found that there is no maximum."""
+    needed = min(_FEWEST_ARRIVALS + n_climbs - n_at_top, _MOST_ARRIVALS)
+    return n_at_top >= needed or n_climbs - n_regular >= max(_FEWEST_ARRIVALS, n_regular)
 
 
 def _starts(
