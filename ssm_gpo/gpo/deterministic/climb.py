@@ -68,13 +68,14 @@ class Summit:
         """Whether a climb from there would end here.
 
         On a plateau the curvature calls any point near. So one that is far along a log or a logit
-        must be as high already, since it may be on its way to a higher summit.
+        must be as high and have no slope, since it may be on its way to a higher summit.
         """
         gap = self.top.height - other.height
         if not -TOLERANCE < gap < _ARRIVED:
             return False
         offset = other.point - self.point
-        is_near = gap < _AS_HIGH or np.abs(offset * warped).max() < 1
+        is_level = gap < _AS_HIGH and promise(self.frame, other) < TOLERANCE
+        is_near = is_level or np.abs(offset * warped).max() < 1
         return bool(is_near and self.frame.fall(offset) < _ARRIVED)
 
 
