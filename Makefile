@@ -54,7 +54,7 @@ paper: $(VENV)/.with-examples
 docs: $(VENV)/.with-docs
 	$(BIN)/mkdocs build --strict
 
-BENCHMARKS ?= kalman gradients filter_speed filter_choice optimisers mcmc optimiser_overhead search_stages many_parameters panels interval_coverage published_models
+BENCHMARKS ?= kalman gradients filter_speed filter_choice optimisers mcmc nuts optimiser_overhead search_stages many_parameters panels interval_coverage published_models
 bench: $(VENV)/.with-bench
 	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit; done
 

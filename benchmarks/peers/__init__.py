@@ -8,8 +8,12 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
-# `particles` needs NumPy 1, and `pypomp` brings JAX.
-REQUIREMENTS = {"particles": "particles==0.4", "pypomp": "pypomp==1.2.0"}
+# `particles` needs NumPy 1, `pypomp` brings JAX, and pymc-extras pins PyMC.
+REQUIREMENTS = {
+    "particles": "particles==0.4",
+    "pypomp": "pypomp==1.2.0",
+    "pymc_extras": "pymc-extras==0.15.1",
+}
 
 
 def ask(peer, script=None, **job):
