@@ -8,6 +8,7 @@ import pytest
 from mcmc.exact_models import PAIRS, Y, as_joint_normal, as_series, many_parts, one_series
 from oracles import ar_data, ar_exact, ar_model, kalman
 from pymc.pytensorf import gradient
+from pytensor.compile.ops import wrap_py
 from pytensor.graph.traversal import ancestors
 from scipy import stats
 from weighted_models import panel, tables
@@ -149,6 +150,17 @@ def test_the_graph_does_not_grow_with_the_number_of_series():
 def test_weighted_units_cannot_have_effects_of_their_own():
     with pytest.raises(ValueError, match="PyMC cannot take the weights of 'panel', since 'level'"):
         panel(tables()[0], effects=True).logp()
+
+
+def test_an_operation_with_no_gradient_is_differenced_with_a_warning():
+    squashed = wrap_py(itypes=[pt.dscalar], otypes=[pt.dscalar])(lambda x: np.asarray(np.tanh(x)))
+    with pm.Model() as model:
+        as_series("ar", Y, squashed(pm.Normal("z")), 0.8)
+    with pm.Model() as plain:
+        as_joint_normal("ar", Y, pt.tanh(pm.Normal("z")), 0.8)
+    with pytest.warns(ssm.SSMWarning, match="taken by differences"):
+        ours = density(model)
+    np.testing.assert_allclose(ours({"z": 0.4}), density(plain)({"z": 0.4}), rtol=1e-5)
 
 
 def test_second_derivatives_are_refused():
