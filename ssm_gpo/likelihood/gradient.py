@@ -9,33 +9,31 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.algebra import flatten, reduce
+from ssm_gpo.compiler.ir.algebra import reduce
 from ssm_gpo.compiler.ir.derivatives import differenced
-from ssm_gpo.compiler.ir.graph import Level, Node, placeholder, substitute
+from ssm_gpo.compiler.ir.graph import Level, placeholder, substitute
 from ssm_gpo.compiler.ir.grid_reverse import ReversibleFunction
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.weights import row_weights
 
-# For each parameter space and each `extra`. The copies from `Likelihood.with_data` share a space.
-_DERIVED: WeakKeyDictionary[Any, dict[Node | None, "_Outside"]] = WeakKeyDictionary()
+# For each parameter space. The copies from `Likelihood.with_data` share one.
+_DERIVED: WeakKeyDictionary[Any, "_Outside"] = WeakKeyDictionary()
 
 
 class _Outside:
     """All that lies outside the filters, as a function of a point.
 
-    Its outputs are whether the point is in the priors' support, the exact terms with the extra one,
-    and the natural value of each parameter.
+    Its outputs are whether the point is in the priors' support, the exact terms, and the natural
+    value of each parameter.
     """
 
-    def __init__(self, likelihood: Likelihood, extra: Node | None) -> None:
+    def __init__(self, likelihood: Likelihood) -> None:
         compiled, space = likelihood.compiled, likelihood.space
         self.point = placeholder(space.point.shape, Level.PARAMETER)
-        extras = [] if extra is None else [reduce("add", extra, None)]
-        terms = flatten([compiled.exact_graph, *extras])
         natural = dict(zip(compiled.parameters.values(), space.natural_graphs, strict=True))
         is_inside = reduce("add", space.prior_graph(space.shapes, ()), None) > -np.inf
-        outputs = [is_inside, *substitute([terms], natural), *space.natural_graphs]
+        outputs = [is_inside, *substitute([compiled.exact_graph], natural), *space.natural_graphs]
         self.outputs = simplify(substitute(outputs, {space.point: self.point}))
         self.function = ReversibleFunction(self.outputs, [self.point])
 
@@ -46,15 +44,13 @@ class Gradient:
     Parameters
     ----------
     likelihood : one whose filters are all deterministic.
-    extra : one more term, such as a log prior: the sum of the elements of this graph. Its inputs
-        are `likelihood.space.point` or the compiled model's parameters.
 
     Attributes
     ----------
     weights : how many times each term counts, unless a call says otherwise.
     """
 
-    def __init__(self, likelihood: Likelihood, extra: Node | None = None) -> None:
+    def __init__(self, likelihood: Likelihood) -> None:
         if not likelihood.is_exact:
             raise ValueError("Only a likelihood with no Monte Carlo error has a gradient.")
         self._programs = programs = likelihood.compiled.programs
@@ -63,10 +59,9 @@ class Gradient:
             choice.filter.gradient(program, likelihood.data, self._parameters)
             for choice, program in zip(likelihood.choices, programs, strict=True)
         ]
-        derived = _DERIVED.setdefault(likelihood.space, {})
-        if extra not in derived:
-            derived[extra] = _Outside(likelihood, extra)
-        self._outside = derived[extra]
+        if likelihood.space not in _DERIVED:
+            _DERIVED[likelihood.space] = _Outside(likelihood)
+        self._outside = _DERIVED[likelihood.space]
         self._function = self._outside.function.bind(likelihood.data)
 
         # The columns are the rows of each series and then the exact terms. A term sums some.
@@ -74,8 +69,7 @@ class Gradient:
         self._rows, self._exact = list(map(slice, edges, edges[1:])), slice(edges[-1], None)
         exact_weights = np.ones(self._outside.outputs[1].size)
         self._column_weights = np.concatenate([*map(row_weights, programs), exact_weights])
-        n_columns, starts = len(self._column_weights), likelihood.term_starts
-        self._starts = starts if extra is None else np.append(starts, n_columns - 1)
+        self._starts = likelihood.term_starts
         self.weights = self._column_weights[self._starts]
         self._has_panel = any(program.panel is not None for program in programs)
 
@@ -96,7 +90,7 @@ class Gradient:
 
         Returns
         -------
-        terms : as `Likelihood.terms` gives them, with a last column for `extra` if there is one.
+        terms : as `Likelihood.terms` gives them.
         gradients : over points and coordinates. One is zero where the weighted sum is -inf. But a
             panel with `weights` leaves out what is impossible, and the other units keep their part.
         """

@@ -77,47 +77,49 @@ def test_starts_where_most_points_are_impossible():
     assert is_clean(result) and hill(result.point).sum() > -0.1
 
 
-@pytest.mark.parametrize("variance", [20.0])
-class TestFindings:
-    def test_edge(self, variance):
-        function = squares(lambda x: [np.sqrt(10 * np.exp(x[0])), 10 * x[1]])
-        result = search(function, 2, variance=variance, warped=True)
-        assert list(result.edges) == [-1, 0] and list(result.undetermined) == [True, False]
-        assert std_errors(result)[1] == pytest.approx(0.1, rel=0.25)
+def test_edge():
+    function = squares(lambda x: [np.sqrt(10 * np.exp(x[0])), 10 * x[1]])
+    result = search(function, 2, variance=20.0, warped=True)
+    assert list(result.edges) == [-1, 0] and list(result.undetermined) == [True, False]
+    assert std_errors(result)[1] == pytest.approx(0.1, rel=0.25)
 
-    @pytest.mark.parametrize("warped", [False, True])
-    def test_unused_coordinate(self, variance, warped):
-        result = search(squares(lambda x: 10 * x[1]), 2, variance=variance, warped=warped)
-        assert list(result.undetermined) == [True, False] and not result.edges.any()
 
-    def test_straight_ridge(self, variance):
-        result = search(
-            squares(lambda x: [10 * (x[0] + x[1] - 1), 10 * x[2]]), 3, variance=variance
-        )
-        assert list(result.undetermined) == [True, True, False]
+@pytest.mark.parametrize("warped", [False, True])
+def test_unused_coordinate(warped):
+    result = search(squares(lambda x: 10 * x[1]), 2, variance=20.0, warped=warped)
+    assert list(result.undetermined) == [True, False] and not result.edges.any()
 
-    @pytest.mark.parametrize("seed", range(3))
-    def test_bent_ridge(self, variance, seed):
-        function = squares(lambda x: 20 * np.log(5 * expit(x[0]) * expit(x[1])))
-        result = search(function, 2, variance=variance, warped=True, seed=seed)
-        named = np.any([result.undetermined, *(rival.differs for rival in result.rivals)], axis=0)
-        assert named.all() and function(result.point).sum() > -0.2
 
-    def test_rival_mode(self, variance):
-        function = squares(lambda x: [6 * (abs(x[0]) - 1), 10 * x[1]])
-        result = search(function, 2, variance=variance)
-        (rival,) = result.rivals
-        assert list(rival.differs) == [True, False] and rival.distance < 2
-        assert rival.point[0] == pytest.approx(-result.point[0], abs=0.15)
+def test_straight_ridge():
+    result = search(squares(lambda x: [10 * (x[0] + x[1] - 1), 10 * x[2]]), 3, variance=20.0)
+    assert list(result.undetermined) == [True, True, False]
 
-    def test_lopsided(self, variance):
-        function = squares(lambda x: 1 - np.exp(3 * x[0]))
-        result = search(function, 1, variance=variance)
-        assert not is_clean(result) and function(result.point).sum() > -0.1
 
-    def test_cliff(self, variance):
-        result = search(lambda x: 10 * x[0] if x[0] < 1 else -np.inf, 1, variance=variance)
-        assert not is_clean(result) and 0.9 < result.point[0] < 1
+@pytest.mark.parametrize("seed", range(3))
+def test_bent_ridge(seed):
+    function = squares(lambda x: 20 * np.log(5 * expit(x[0]) * expit(x[1])))
+    result = search(function, 2, variance=20.0, warped=True, seed=seed)
+    named = np.any([result.undetermined, *(rival.differs for rival in result.rivals)], axis=0)
+    assert named.all() and function(result.point).sum() > -0.2
+
+
+def test_rival_mode():
+    function = squares(lambda x: [6 * (abs(x[0]) - 1), 10 * x[1]])
+    result = search(function, 2, variance=20.0)
+    (rival,) = result.rivals
+    assert list(rival.differs) == [True, False] and rival.distance < 2
+    assert rival.point[0] == pytest.approx(-result.point[0], abs=0.15)
+
+
+def test_lopsided():
+    function = squares(lambda x: 1 - np.exp(3 * x[0]))
+    result = search(function, 1, variance=20.0)
+    assert not is_clean(result) and function(result.point).sum() > -0.1
+
+
+def test_cliff():
+    result = search(lambda x: 10 * x[0] if x[0] < 1 else -np.inf, 1, variance=20.0)
+    assert not is_clean(result) and 0.9 < result.point[0] < 1
 
 
 def test_totals_alone_will_do_for_a_few_coordinates():

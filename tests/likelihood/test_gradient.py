@@ -51,11 +51,10 @@ def likelihood():
 
 
 def parts(point, y=Y):
-    """The two series, the exact terms, and the prior of `sd` with its Jacobian."""
+    """The two series, and the exact terms."""
     phi, sd = 2 * special.expit(point[0]) - 1, np.exp(point[1:])
     exact = stats.norm.logpdf(MORE, phi, sd[0]).sum() - sd[1] ** 3
-    prior = (stats.halfnorm.logpdf(sd) + point[1:]).sum()
-    return np.array([dense(y, phi, sd[0]), dense(OTHER, -phi, sd[1]), exact, prior])
+    return np.array([dense(y, phi, sd[0]), dense(OTHER, -phi, sd[1]), exact])
 
 
 POINTS = RNG.normal(0, 0.5, (3, 3))
@@ -64,17 +63,14 @@ POINTS = RNG.normal(0, 0.5, (3, 3))
 def test_the_terms_are_the_likelihoods_and_the_gradient_is_their_sums(likelihood):
     terms, gradients = Gradient(likelihood)(POINTS)
     np.testing.assert_allclose(terms, likelihood.terms(POINTS, 1, [0] * 3), atol=1e-12)
-    expected = [differences(lambda x: parts(x)[:3].sum(), point) for point in POINTS]
+    expected = [differences(lambda x: parts(x).sum(), point) for point in POINTS]
     np.testing.assert_allclose(gradients, expected, atol=1e-8)
 
 
-def test_an_extra_term_and_a_weight_for_each_series(likelihood):
-    gradient = Gradient(likelihood, likelihood.space.prior_graph(["sd"], ["sd"]))
-    counts = np.array([[1, 1, 1, 1], [0, 2, 0.5, -1], [0, 0, 0, 0]])
-    weights = counts.repeat([len(Y), len(OTHER), len(MORE) + 2, 1], axis=1)
-    terms, gradients = gradient(POINTS, weights)
-    for point, own, own_terms, found in zip(POINTS, counts, terms, gradients, strict=True):
-        assert own_terms[-1] == pytest.approx(parts(point)[-1])
+def test_a_weight_for_each_series(likelihood):
+    gradient, counts = Gradient(likelihood), np.array([[1, 1, 1], [0, 2, 0.5], [0, 0, 0]])
+    weights = counts.repeat([len(Y), len(OTHER), len(MORE) + 2], axis=1)
+    for point, own, found in zip(POINTS, counts, gradient(POINTS, weights)[1], strict=True):
         np.testing.assert_allclose(found, differences(parts_of(own), point), atol=1e-8)
     weights[0, 3] = 2
     with pytest.raises(ValueError, match="same weight"):
