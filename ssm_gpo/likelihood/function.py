@@ -17,6 +17,7 @@ from ssm_gpo.compiler.model import compile_model
 from ssm_gpo.compiler.program import Values
 from ssm_gpo.filters.base import RESAMPLERS, Resampling, Run, Settings
 from ssm_gpo.filters.selection import choose, settings_of
+from ssm_gpo.likelihood.kept_space import default_space
 from ssm_gpo.likelihood.memory import check_particles
 from ssm_gpo.likelihood.parameter_checks import Bounds
 from ssm_gpo.likelihood.shipping import packed, unpacked
@@ -97,6 +98,8 @@ class Likelihood:
     @functools.cached_property
     def space(self) -> ParameterSpace:
         bounds, finds_edges = self.options["bounds"], self.options["finds_edges"]
+        if finds_edges and not bounds:
+            return default_space(self.model, self.compiled, self.data)
         labels = Labels(self.model)
         return ParameterSpace(self.compiled, self.data, labels, bounds, finds_edges=finds_edges)
 

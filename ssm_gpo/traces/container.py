@@ -1,6 +1,7 @@
 """Build a trace, and read one back."""
 
 import datetime
+import functools
 import json
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -17,16 +18,18 @@ FORMAT_VERSION = 2
 # After the name of a group that was cut to the rows with an observation: the whole of it.
 ALL_ROWS = "_all_rows"
 _PACKAGES = ("ssm_gpo", "pymc", "pytensor", "arviz", "numpy", "scipy", "numba", "scikit-optimize")
+# Each look at a package's metadata reads a file.
+_version = functools.cache(version)
 
 
 def build_trace(groups: Mapping[str, xr.Dataset], settings: Mapping[str, Any]) -> Trace:
     """`settings` become attributes of the trace and of each group that is not data."""
     attrs = {
         "inference_library": "ssm_gpo",
-        "inference_library_version": version("ssm_gpo"),
+        "inference_library_version": _version("ssm_gpo"),
         "format_version": FORMAT_VERSION,
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
-        **{f"{name.replace('-', '_')}_version": version(name) for name in _PACKAGES},
+        **{f"{name.replace('-', '_')}_version": _version(name) for name in _PACKAGES},
         # The record of the data's clock must come with a single group too.
         **groups.get("observed_data", xr.Dataset()).attrs,
         **{key: plain(value) for key, value in settings.items() if value is not None},
