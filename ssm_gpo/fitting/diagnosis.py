@@ -73,6 +73,9 @@ class Diagnosis:
             return [self.unfinished()]
         if result.status == "unbounded":
             return self._unbounded()
+        # Without noise, differences that reach over a cliff measure nothing.
+        if result.status == "cliff" and not result.noise:
+            return [self._cliff()]
         is_imprecise = result.regret > max(NEGLIGIBLE, TOLERATED_REGRET * self.n_parameters)
         noise = float(np.sqrt((noise**2 + result.noise**2) / 2))
         is_lost = is_imprecise or result.status == "rising" or result.undetermined.any()
@@ -350,8 +353,9 @@ class Diagnosis:
     def _cliff(self) -> Doubt:
         message = (
             "The likelihood is zero right beside the estimate, which is thus on a bound that the "
-            f"priors do not state; {self.names(self.everything)} get no standard error. State the "
-            "constraint in the priors or in bounds, or raise n_particles if the filter only failed."
+            f"priors do not state; {self.names(self.everything)} get no standard error, and may "
+            "not be the best values along that bound. State the constraint in the priors or in "
+            "bounds, or raise n_particles if the filter only failed."
         )
         return Doubt("cliff", message, self.everything)
 

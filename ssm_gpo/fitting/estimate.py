@@ -3,14 +3,22 @@
 from collections import Counter
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 from scipy.special import ndtr
 
 from ssm_gpo._seeds import child_seed
 from ssm_gpo._types import Array
 from ssm_gpo.filters.base import Run
-from ssm_gpo.fitting.near_bounds import coordinates_behind, element_limits, split_elements
+from ssm_gpo.fitting.near_bounds import (
+    coordinates_behind,
+    element_limits,
+    linear_bounds,
+    split_elements,
+    within_bounds,
+)
 from ssm_gpo.fitting.objective import FRESH_STREAM, flat_natural, natural_near
 from ssm_gpo.gpo.covariance import SHARED, Covariance, delta_variances
 from ssm_gpo.gpo.differences import jacobian
@@ -103,7 +111,8 @@ class NormalApproximation:
         self.withheld = self.flat | self.lost
         self.firm_covariance = covariance.without(is_fixed)
         self.error_covariance = result.whole_error_covariance().without(is_fixed)
-        self._is_linear = space.elements_behind((result.near_edges != 0) & ~self.withheld)
+        self._near_edges = result.near_edges * ~self.withheld
+        self._is_linear = space.elements_behind(self._near_edges != 0)
         self.scales = np.sqrt(result.search_covariance().diagonal())
 
         def natural(points: Array) -> Array:
@@ -157,17 +166,22 @@ class NormalApproximation:
         """The points at these offsets from the estimate, which are normal under the covariance.
 
         Near a bound they are offsets of the natural values, by the slopes at the estimate. One that
-        would cross the bound stays an offset of the coordinate, and so ends just inside.
+        would cross the bound stops just inside, and the others go with it.
         """
-        space, points = self.space, self.point + offsets
         if not self._is_linear.any():
-            return points
+            return self.point + offsets
+        space, offsets = self.space, within_bounds(offsets, self._bounds, self.firm_covariance)
+        points = self.point + offsets
         linear = flat_natural(space, self.point[None]) + offsets @ self._jacobian.T
         with np.errstate(all="ignore"):
             natural = np.where(self._is_linear, linear, flat_natural(space, points))
             straightened = space.to_unconstrained(split_elements(space, natural))
         is_changed = coordinates_behind(space, self._is_linear) & np.isfinite(straightened)
         return np.where(is_changed, straightened, points)
+
+    @cached_property
+    def _bounds(self) -> sparse.csr_array:
+        return linear_bounds(self.space, self.point, self._jacobian, self._near_edges)
 
     def natural(self, points: Array) -> dict[str, Array]:
         return self._split(flat_natural(self.space, points))

@@ -7,14 +7,18 @@ an interval that spans many powers of ten.
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.objective import flat_natural
+from ssm_gpo.gpo.covariance import Covariance, delta_variances
 from ssm_gpo.gpo.result import SearchResult
 from ssm_gpo.likelihood.space import ParameterSpace
 
 # In units of a log or a logit: a step over which a value has come close to any finite bound.
 _FAR = 5.0
+# The share of the way to a bound at which an offset stops, and the rounds of stopping at several.
+_STOP, _ROUNDS = 0.999, 4
 
 
 def with_finite_edges(space: ParameterSpace, result: SearchResult) -> SearchResult:
@@ -29,6 +33,36 @@ def with_finite_edges(space: ParameterSpace, result: SearchResult) -> SearchResu
         near_edges=np.where(is_infinite, 0, sides),
         lopsided=result.lopsided | (is_infinite & (sides != 0)),
     )
+
+
+def linear_bounds(
+    space: ParameterSpace, point: Array, jacobian: sparse.csr_array, near_edges: Array
+) -> sparse.csr_array:
+    """A row for each bound. Times an offset, it gives the share of the way there that is gone.
+
+    `jacobian` has the slopes of the natural elements in the coordinates.
+    """
+    (estimate,), is_near = flat_natural(space, point[None]), space.elements_behind(near_edges != 0)
+    rows, has_limit = [], np.zeros(len(estimate), bool)
+    for limit in element_limits(space):
+        chosen = np.flatnonzero(is_near & np.isfinite(limit) & (limit != estimate))
+        rows.append(sparse.diags_array(1 / (limit - estimate)[chosen]) @ jacobian[chosen])
+        has_limit[chosen] = True
+    # Another parameter sets the bound. The distance to it is the exponential of the coordinate.
+    chosen = np.flatnonzero(near_edges * ~coordinates_behind(space, has_limit))
+    rows.append(sparse.diags_array(1.0 * near_edges, format="csr")[chosen])
+    return sparse.csr_array(sparse.vstack(rows))
+
+
+def within_bounds(offsets: Array, bounds: sparse.csr_array, covariance: Covariance) -> Array:
+    """Each offset that crosses a bound is taken back to it, by regression on the excess."""
+    (variances,) = delta_variances([bounds], [covariance])
+    for _ in range(_ROUNDS):
+        excess = np.maximum(offsets @ bounds.T - _STOP, 0.0)
+        offsets = offsets - covariance.times(
+            excess / np.where(variances > 0, variances, 1) @ bounds
+        )
+    return offsets
 
 
 def coordinates_behind(space: ParameterSpace, elements: Array) -> Array:

@@ -60,6 +60,26 @@ def test_a_top_just_inside_a_bound_keeps_every_error(model):
     assert draws.max() <= upper and abs(np.quantile(draws, 0.16) - (top - error)) < 0.2 * error
 
 
+@pytest.mark.parametrize("distance", [0.03, 0.5])
+@pytest.mark.parametrize("form", ["bound", "constraint"])
+def test_what_is_well_determined_stays_so_near_a_bound(form, distance):
+    """A slope is `distance` standard errors above zero. The mean at u = 2 is independent of it."""
+    u, noise = np.tile([1.0, 1, 3, 3], 25), np.tile([1.0, -1], 50)
+    with pm.Model():
+        a = pm.Normal("a")
+        b = pm.HalfNormal("b") if form == "bound" else pm.TruncatedNormal("c", lower=a) - a
+        pm.Deterministic("slope", b), pm.Deterministic("middle", a + 2 * b)
+        still(
+            lambda u: pm.Normal("y", a + b * u), {"y": 1 + 0.1 * distance * (u - 2) + noise, "u": u}
+        )
+        idata = fit()
+    ends = ssm.summary(idata, var_names=["slope", "middle"])[["lower", "upper"]]
+    np.testing.assert_allclose(ends, [[0, 0.1 * (distance + 1.96)], [0.804, 1.196]], atol=0.002)
+    draws = idata["posterior"]
+    assert draws["slope"].min() > 0 and draws["slope"].max() < 0.5
+    np.testing.assert_allclose([draws["middle"].mean(), draws["middle"].std()], [1, 0.1], atol=0.01)
+
+
 def test_a_top_almost_as_high_at_infinity_is_lopsided():
     y = stats.t.ppf((np.arange(100) + 0.5) / 100, 15)
     with pm.Model():

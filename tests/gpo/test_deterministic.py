@@ -81,6 +81,29 @@ def test_a_direction_that_is_weak_only_beside_the_others_has_its_error():
     np.testing.assert_allclose(std_errors(result), exact, rtol=1e-3)
 
 
+@pytest.mark.parametrize("extent", ["global", "local"])
+def test_a_weak_direction_does_not_hide_a_flat_one(extent):
+    years = 2015 + np.arange(20) / 4
+    design = np.column_stack([np.ones(20), np.tile(np.eye(4), (5, 1)), years])
+    result = search(squares(lambda x: design @ x - np.sin(years)), 6, extent=extent)
+    assert list(result.undetermined) == [True] * 5 + [False]
+    exact = np.linalg.inv(design[:, 1:].T @ design[:, 1:])[-1, -1] ** 0.5
+    assert std_errors(result)[-1] == pytest.approx(exact, rel=1e-3)
+
+
+def test_a_cubic_in_calendar_years_gets_no_false_errors():
+    design = np.vander(1990 + np.arange(30.0), 4)
+    result = search(squares(lambda x: design @ x - np.sin(np.arange(30))), 4, extent="local")
+    assert result.undetermined.all()
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(1e9, 0.01), (1.7e12, 10.0)])
+def test_an_error_far_smaller_than_its_estimate_is_no_sign_of_a_spike(mean, sd):
+    result = search(regression(np.array([mean]), np.log(sd), 200), 2, warped=[False, True])
+    assert is_clean(result)
+    np.testing.assert_allclose(std_errors(result), [sd / 200**0.5, 0.05], rtol=0.01)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_leaves_a_plateau_and_a_wide_lower_mode(seed):
     def function(x):
@@ -110,7 +133,7 @@ def test_starts_where_most_points_are_impossible():
     np.testing.assert_allclose(result.point, [2.2, -2.2], atol=1e-5)
 
 
-@pytest.mark.parametrize("distance", [-1, 0.002, 0.05, 0.3, 0.9])
+@pytest.mark.parametrize("distance", [-1, 0.002, 0.03, 0.05, 0.3, 0.9, 1.05])
 def test_a_top_near_an_edge_keeps_every_error(distance):
     """`distance` is in standard errors, of which the natural values have a correlation of 0.8."""
     hill = gaussian(np.array([distance, 0.0]), np.array([[1, 0.8], [0.8, 1]]))

@@ -13,12 +13,12 @@ Challenger = Callable[[Problem, Summit], list[Array]]
 # In nats: a point that is higher by less is only as high.
 AS_HIGH = 1e-4
 # In reaches: a standard error from which the data hold a coordinate only loosely.
-_LOOSE = 0.5
+LOOSE = 0.5
 # In reaches: how far a scan goes past the region and the summit. It has so many points.
 BEYOND, _SCAN_POINTS = 6.0, 12
 # In nats: a scan that changes by less is level. It then goes on to these distances, which are
 # units of a log or a logit, and otherwise logs of reaches.
-_LEVEL, _FAR_OUT = 0.5, np.arange(2.5, 41.0, 2.5)
+_NO_CHANGE, _FAR_OUT = 0.5, np.arange(2.5, 41.0, 2.5)
 # In widths of the region: how far from its middle a coordinate is put back.
 _INSIDE = 0.25
 # In lengths of an axis: the points along a direction in which the function curves upwards.
@@ -65,7 +65,7 @@ def plateau(problem: Problem, summit: Summit) -> list[Array]:
             across = np.linspace(low[own], high[own], _SCAN_POINTS)
             offsets, gains = _tried(block, top, block.along(index, across * is_open))
             yield offsets, gains
-            is_open = is_open & (np.abs(gains) < _LEVEL).all(axis=0)
+            is_open = is_open & (np.abs(gains) < _NO_CHANGE).all(axis=0)
             if is_open.any():
                 far = np.where(region.warped[own], _FAR_OUT[:, None], np.exp(_FAR_OUT)[:, None])
                 further = np.vstack([low[own] - far * reach[own], high[own] + far * reach[own]])
@@ -91,7 +91,7 @@ def interior(problem: Problem, summit: Summit) -> list[Array]:
 def loosely_held(problem: Problem, summit: Summit) -> Flags:
     frame, reach = summit.frame, problem.reach(summit.point)
     errors = problem.layout.points(*(np.linalg.norm(x, axis=-1) for x in (frame.shared, frame.own)))
-    return np.where(problem.region.warped, errors, frame.scales) >= _LOOSE * reach
+    return np.where(problem.region.warped, errors, frame.scales) >= LOOSE * reach
 
 
 def ripple(problem: Problem, summit: Summit) -> list[Array]:

@@ -21,7 +21,7 @@ _HOPELESS = 0.005
 # In nats: a climb that is this near a known summit, by value and by place, has arrived there.
 _ARRIVED = 0.5
 # In nats: two ends on one summit differ by less.
-_AS_HIGH = 10 * TOLERANCE
+_SAME_SUMMIT = 10 * TOLERANCE
 # In units of a log or a logit: how far one run may go. Much further, it could end on a plateau.
 _LONGEST_RUN = 4.0
 # That many runs cross 70 powers of ten.
@@ -39,7 +39,7 @@ _NO_LIMIT = 1e-100
 # In nats: a smaller change may be rounding.
 ROUNDING = 1e-9
 # A standard error of this share of its coordinate is lost in the coordinate's last digits.
-_LAST_DIGITS = 1e-12
+_LAST_DIGITS = 1e-15
 # In nats: a last run that gains more shows that the function has no maximum.
 _STILL_RISING = 0.5
 
@@ -74,7 +74,7 @@ class Summit:
         if not -TOLERANCE < gap < _ARRIVED:
             return False
         offset = other.point - self.point
-        is_level = gap < _AS_HIGH and promise(self.frame, other) < TOLERANCE
+        is_level = gap < _SAME_SUMMIT and promise(self.frame, other) < TOLERANCE
         is_near = is_level or np.abs(offset * warped).max() < 1
         return bool(is_near and self.frame.fall(offset) < _ARRIVED)
 

@@ -35,8 +35,8 @@ FORWARD, CENTRAL = Differences(1e-5, False, 300.0), Differences(1e-3, True, 10.0
 SECANT = Differences(1.0, True, 1.3)
 # A scale that has not settled in so many rounds belongs to a coordinate with no curvature.
 _MOST_ROUNDS = 8
-# A step is at least this share of its coordinate, which leaves it a few digits.
-_LEAST_STEP = 1e-13
+# A step is at least this share of its coordinate, a few units of its last digit.
+_LEAST_STEP = 1e-15
 # As a share of a coordinate's own curvature: the least that a climb takes a direction to have.
 _LEAST_CURVATURE = 1e-6
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, BEYOND
+from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, BEYOND, LOOSE
 from ssm_gpo.gpo.deterministic.curvature import Spectrum
 from ssm_gpo.gpo.deterministic.problem import Block, Evaluation, Problem
 from ssm_gpo.gpo.surrogate import Array, Flags
@@ -14,9 +14,13 @@ from ssm_gpo.gpo.surrogate import Array, Flags
 _WEAK, _NONE = 1e-5, 1e-14
 # In nats: the fall over one standard error that confirms it. A normal shape has 1/2.
 _CONFIRMING = (0.25, 1.0)
-# A coordinate is undetermined if flat directions, at the curvature `_WEAK`, would add this many
-# times its variance.
-_SWAMPED = 2.0
+# A coordinate is undetermined if the flat directions would add this many times its variance. For
+# that, their curvature is taken as this share of the weakest other one, and at most as `_WEAK`.
+_SWAMPED, _FLATTER = 2.0, 1e-3
+# The standard error of a log or a logit from which a bound is less than about one error away.
+_WIDE = 0.8
+# A shape is skewed if one side falls by less than this share of the other.
+_SKEWED = 0.25
 # In units of a log or a logit: the least step towards an edge, which takes most of the way there.
 _TO_THE_EDGE = 2.0
 # In standard errors: where each coordinate is tried. A normal shape has fallen by 4.5 there.
@@ -59,7 +63,7 @@ def errors_of(block: Block, top: Evaluation, information: Array, scales: Array) 
     reach = ridge_steps(block.problem, top.point, scales)[block.coordinates]
     scales = scales[block.coordinates]
     spreads = np.linalg.norm(Spectrum.of(information, scales).axes(block.warped), axis=-1)
-    edges = _edges(block, top, block.warped & (spreads > 1 / 2))
+    edges = _edges(block, top, block.warped & (spreads > LOOSE))
     is_free = edges == 0
     spectrum = Spectrum.of(information * is_free[..., None] * is_free[:, None], scales)
     is_firm = _firm(block, top, spectrum)[:, None]
@@ -70,7 +74,9 @@ def errors_of(block: Block, top: Evaluation, information: Array, scales: Array) 
     lengths = np.max(np.abs(directions) / reach[..., None], axis=1, keepdims=True, initial=0.0)
     flat = ~is_firm * directions / lengths
     variances = np.square(root).sum(axis=-1)
-    is_swamped = np.square(~is_firm * directions).sum(axis=-1) / _WEAK > _SWAMPED * variances
+    weakest = np.min(np.where(is_firm, spectrum.curvatures[:, None], 1.0), axis=-1, initial=1.0)
+    along_flat = np.square(~is_firm * directions).sum(axis=-1)
+    is_swamped = along_flat / np.minimum(_FLATTER * weakest, _WEAK) > _SWAMPED * variances
 
     falls, higher = _outskirts(block, top, root, ~is_swamped)
     near_edges, level, lopsided = _shapes(falls, np.sqrt(variances), block.warped, ~is_swamped)
@@ -120,13 +126,13 @@ def _outskirts(
     """
     covariance, falls = root @ root.mT, np.full((2, *is_tried.shape), np.inf)
     variances = np.where(is_tried, np.diagonal(covariance, axis1=1, axis2=2), np.inf)
-    is_loose = block.warped & (np.square(root).sum(axis=-1) > 1)
+    is_wide = block.warped & (np.linalg.norm(root, axis=-1) > _WIDE)
     chosen = np.tile(np.flatnonzero(is_tried.any(axis=0)), 2)
     if not chosen.size:
         return falls, None
 
     def natural(offsets: Array) -> Array:
-        return np.where(is_loose, np.copysign(np.log1p(np.abs(offsets)), offsets), offsets)
+        return np.where(is_wide, np.copysign(np.log1p(np.abs(offsets)), offsets), offsets)
 
     # Over trials and cases: how the coordinates go with the one that is tried, and its variance.
     lines, own = np.moveaxis(covariance[..., chosen], -1, 0), variances.T[chosen][..., None]
@@ -134,7 +140,7 @@ def _outskirts(
     offsets = natural(signs * lines / np.sqrt(own))
     gains, slopes = block.gains(top, offsets)
     for _ in range(_CORRECTIONS):
-        is_off = np.isfinite(gains) & ((gains < -(_OUT**2)) | is_loose.T[chosen])
+        is_off = np.isfinite(gains) & ((gains < -(_OUT**2)) | is_wide.T[chosen])
         (again,) = np.nonzero((is_off & is_tried.T[chosen]).any(axis=1))
         if not again.size:
             break
@@ -156,13 +162,22 @@ def _outskirts(
 def _shapes(
     falls: Array, errors: Array, warped: Flags, is_tried: Flags
 ) -> tuple[Array, Flags, Flags]:
-    """From the falls of `_outskirts`: the near edges, and what is level or lopsided."""
+    """From the falls of `_outskirts`: the near edges, and what is level or lopsided.
+
+    | Coordinate            | Its falls                                  | It is        |
+    | any but a wide log    | one is under `_LEVEL`                      | level        |
+    |                       | one is under `_LOPSIDED`                   | lopsided     |
+    | a wide log or logit   | both are as a normal shape's would be      | ordinary     |
+    |                       | otherwise, if both are under `_LOPSIDED`   | level        |
+    |                       | otherwise                                  | near an edge |
+    """
     least, most = falls.min(axis=0), falls.max(axis=0)
-    is_loose = warped & (errors > 1) & is_tried
-    # What a shape that is normal in the coordinate itself would have fallen by.
-    if_normal = np.square(np.log1p(_OUT * errors) / np.maximum(errors, 1)) / 2
-    is_odd = is_tried & (least < np.where(is_loose, if_normal / 2, _LOPSIDED))
-    is_near_edge = is_odd & is_loose & (most >= _LOPSIDED)
-    is_level = is_odd & np.where(is_loose, most < _LOPSIDED, least < _LEVEL)
-    near_edges = is_near_edge * np.where(falls[0] < falls[1], -1, 1)
-    return near_edges, is_level, is_odd & ~is_near_edge & ~is_level
+    is_wide = is_tried & warped & (errors > _WIDE)
+    is_narrow = is_tried & ~is_wide
+    if_normal = np.square(np.log1p(_OUT * errors) / np.maximum(errors, _WIDE)) / 2
+    is_not_normal = is_wide & ((least < if_normal / 2) | (least < _SKEWED * most))
+
+    is_level = (is_narrow & (least < _LEVEL)) | (is_not_normal & (most < _LOPSIDED))
+    is_lopsided = is_narrow & (least < _LOPSIDED) & ~is_level
+    near_edges = (is_not_normal & ~is_level) * np.where(falls[0] < falls[1], -1, 1)
+    return near_edges, is_level, is_lopsided

@@ -112,7 +112,7 @@ def maximise(
             status = "interrupted"
         except NoFiniteValue:
             status = "no finite value"
-    return _unmeasured(problem, ledger, status)
+    return _without_errors(problem, ledger, status)
 
 
 def _survey(
@@ -138,7 +138,7 @@ def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -
     for attempts_left in reversed(range(MOST_ATTEMPTS)):
         regular = [summit for summit in summits if summit.runaway is None]
         if not regular:
-            result = _unmeasured(problem, ledger, "unbounded", summits[0])
+            result = _without_errors(problem, ledger, "unbounded", summits[0])
             return replace(result, runaway=summits[0].runaway)
         others = [summit for summit in summits if summit is not regular[0]]
         problem.set_stage("probe")
@@ -146,7 +146,7 @@ def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -
         if rough.runaway is not None:
             rough, others = regular[0], [rough, *others]
         if extent == "warm":
-            return _unmeasured(problem, ledger, "converged", rough)
+            return _without_errors(problem, ledger, "converged", rough)
 
         problem.set_stage("refine")
         best, information = polished(problem, rough)
@@ -155,14 +155,15 @@ def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -
             continue
 
         problem.set_stage("probe")
-        bare = _unmeasured(problem, ledger, "converged", best)
+        bare = _without_errors(problem, ledger, "converged", best)
         result, higher = described(problem, best, information, bare)
         if extent == "global":
             result = replace(result, rivals=rivals_of(problem, best, result, regular[1:]))
             higher += [x.point for x in result.rivals if x.height > best.height + AS_HIGH]
         ends = [climb(problem, problem.at(point), best.frame) for point in higher]
         summits = sorted([*ends, best, *others], key=_depth)
-        if all(end.runaway is not None for end in ends):
+        has_higher_summit = any(end.runaway is None for end in ends)
+        if not has_higher_summit:
             break
     else:
         result = replace(result, status="rising", promise=summits[0].height - best.height)
@@ -177,7 +178,7 @@ def _depth(summit: Summit) -> float:
     return -summit.height
 
 
-def _unmeasured(
+def _without_errors(
     problem: Problem, ledger: Ledger, status: Status, summit: Summit | None = None
 ) -> SearchResult:
     """The summit or else the highest point so far, with nothing known of its errors."""

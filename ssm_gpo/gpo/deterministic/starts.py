@@ -185,8 +185,8 @@ def _region_by_data(problem: Problem, summit: Summit) -> Region:
     region, weights = problem.region, problem.weights
     has_curvature = np.abs(summit.frame.spectra[0].diagonal(summit.frame.scales)[0]) > 1 / 2
     scales = np.where(has_curvature, summit.frame.scales, np.inf)
-    models = _models(region, scales)
-    point, scales = summit.point[models], scales[models]
+    stand_ins = _stand_ins(region, scales)
+    point, scales = summit.point[stand_ins], scales[stand_ins]
     n_rows = len(summit.top.terms) if weights is None else weights.sum()
     is_known = np.isfinite(scales)
     keeps_middle = region.warped & (np.abs(point - region.middle) < region.width)
@@ -197,7 +197,7 @@ def _region_by_data(problem: Problem, summit: Summit) -> Region:
     return replace(region, lower=middle - width / 2, upper=middle + width / 2)
 
 
-def _models(region: Region, scales: Array) -> Array:
+def _stand_ins(region: Region, scales: Array) -> Array:
     """For each coordinate, the one that tells where it belongs. That is mostly itself.
 
     The data say nothing of a regime that explains no row. But the other regimes have its prior.
