@@ -16,6 +16,7 @@ from ssm_gpo.fitting.near_bounds import (
     coordinates_behind,
     element_limits,
     linear_bounds,
+    linear_in_distance,
     split_elements,
     within_bounds,
 )
@@ -177,6 +178,10 @@ class NormalApproximation:
             natural = np.where(self._is_linear, linear, flat_natural(space, points))
             straightened = space.to_unconstrained(split_elements(space, natural))
         is_changed = coordinates_behind(space, self._is_linear) & np.isfinite(straightened)
+        # A bound that another parameter sets can still be crossed, since that one is not linear.
+        points = np.where(
+            self._near_edges, self.point + linear_in_distance(offsets, self._near_edges), points
+        )
         return np.where(is_changed, straightened, points)
 
     @cached_property

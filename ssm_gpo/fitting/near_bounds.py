@@ -65,6 +65,11 @@ def within_bounds(offsets: Array, bounds: sparse.csr_array, covariance: Covarian
     return offsets
 
 
+def linear_in_distance(offsets: Array, near_edges: Array) -> Array:
+    """The offsets of logs that change the distances to their bounds by these shares."""
+    return -near_edges * np.log1p(-np.minimum(near_edges * offsets, _STOP))
+
+
 def coordinates_behind(space: ParameterSpace, elements: Array) -> Array:
     """Flags over the coordinates, from flags over the elements. Tied elements go together."""
     flags = np.zeros(space.size, bool)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssm_gpo.gpo.deterministic import maximise as deterministic
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.search.maximise import maximise
 from ssm_gpo.gpo.search.setting import Effort
@@ -27,8 +28,22 @@ def noisy(function, variance, seed):
     return objective
 
 
+def differenced(function, step=1e-5):
+    """With no noise, and with a gradient by central differences."""
+    objective = noisy(function, 0.0, 0)
+
+    def differentiable(points):
+        steps = step * np.eye(points.shape[1])
+        sums = [[objective(points + x, 1).sum(axis=1) for x in side] for side in (steps, -steps)]
+        return objective(points, 1), np.subtract(*sums).T / (2 * step)
+
+    return differentiable
+
+
 def search(function, size, *, variance=50.0, warped=False, seed=0, **options):
     region = Region(np.full(size, -3.0), np.full(size, 3.0), np.broadcast_to(warped, size))
+    if variance == 0:
+        return deterministic.maximise(differenced(function), region, random_seed=seed, **options)
     options.setdefault("effort", Effort())
     return maximise(noisy(function, variance, seed), region, random_seed=seed, **options)
 

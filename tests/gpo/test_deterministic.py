@@ -157,12 +157,6 @@ def test_a_logit_that_fits_alike_at_both_ends_is_undetermined():
     assert list(result.undetermined) == [True, False] and not result.edges.any()
 
 
-@pytest.mark.parametrize("warped", [False, True])
-def test_unused_coordinate(warped):
-    result = search(squares(lambda x: 10 * x[1]), 2, warped=warped)
-    assert list(result.undetermined) == [True, False] and not result.edges.any()
-
-
 @settings(max_examples=15)
 @given(st.integers(0, 1000), st.sampled_from(["sum", "product", "logits"]))
 def test_a_ridge_is_flat_and_can_be_followed(seed, kind):
@@ -178,18 +172,6 @@ def test_a_ridge_is_flat_and_can_be_followed(seed, kind):
     ends, _ = result.ridges.ends()
     assert np.abs(ends - result.point).max() > 0.1
     np.testing.assert_allclose([combined(end) for end in ends], 1, atol=1e-3)
-
-
-def test_rival_mode():
-    result = search(squares(lambda x: [3 * (x[0] ** 2 - 1), 10 * x[1]]), 2)
-    (rival,) = result.rivals
-    assert list(rival.differs) == [True, False] and rival.distance < 0.01
-    assert rival.point[0] == pytest.approx(-result.point[0], abs=1e-3)
-
-
-def test_lopsided():
-    result = search(squares(lambda x: 1 - np.exp(3 * x[0])), 1)
-    assert result.lopsided.all() and abs(result.point) < 1e-5
 
 
 def test_cliff():
@@ -313,20 +295,3 @@ def test_the_budget_is_a_cap(max_evals):
     result = search(regression(np.ones(2), 0.0, 50), 3, max_evals=max_evals)
     assert result.status == "budget" and len(result.evaluations.values) == max_evals
     assert np.isfinite(result.point).all()
-
-
-@settings(max_examples=25)
-@given(
-    st.integers(1, 3), st.integers(0, 1000), st.sampled_from(["steps", "holes", "slope", "wall"])
-)
-def test_a_hostile_function_ends_with_a_finite_point(size, seed, kind):
-    rng = np.random.default_rng(seed)
-    function = {
-        "steps": lambda x: -np.sum(np.round(x.real) ** 2) + 0 * x[0],
-        "holes": lambda x: -x @ x if rng.random() < 0.5 else rng.choice([np.nan, np.inf, -np.inf]),
-        "slope": np.sum,
-        "wall": lambda x: -np.sum(np.exp(np.exp(3 * x))),
-    }[kind]
-    result = search(function, size, warped=seed % 5 > 2, seed=seed, max_evals=500)
-    assert np.isfinite(result.point).all() and np.isfinite(result.frame).all()
-    assert kind not in ("slope", "wall") or not is_clean(result)

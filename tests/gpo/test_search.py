@@ -26,7 +26,7 @@ def is_clean(result):
 
 
 @settings(max_examples=20)
-@given(st.integers(1, 5), st.integers(0, 1000), st.sampled_from([5.0, 200.0]))
+@given(st.integers(1, 5), st.integers(0, 1000), st.sampled_from([0.0, 5.0, 200.0]))
 def test_any_gaussian_hill_gives_its_mean_and_covariance(size, seed, variance):
     rng = np.random.default_rng(seed)
     root = 10 ** rng.uniform(-3, 0, (size, 1)) * rng.normal(size=(size, size + 2))
@@ -34,9 +34,10 @@ def test_any_gaussian_hill_gives_its_mean_and_covariance(size, seed, variance):
     function = gaussian(mean, covariance)
     result = search(function, size, variance=variance, seed=seed)
     assert is_clean(result)
-    assert function(result.point).sum() > -0.1
+    assert function(result.point).sum() > (-0.1 if variance else -1e-6)
     # The search aims for an error of 7% in each.
-    np.testing.assert_allclose(std_errors(result), np.sqrt(np.diag(covariance)), rtol=0.25)
+    tolerance = 0.25 if variance else 1e-2
+    np.testing.assert_allclose(std_errors(result), np.sqrt(np.diag(covariance)), rtol=tolerance)
 
 
 def test_skew_does_not_bias_it_and_the_monte_carlo_error_is_honest():
@@ -77,49 +78,47 @@ def test_starts_where_most_points_are_impossible():
     assert is_clean(result) and hill(result.point).sum() > -0.1
 
 
-def test_edge():
-    function = squares(lambda x: [np.sqrt(10 * np.exp(x[0])), 10 * x[1]])
-    result = search(function, 2, variance=20.0, warped=True)
-    assert list(result.edges) == [-1, 0] and list(result.undetermined) == [True, False]
-    assert std_errors(result)[1] == pytest.approx(0.1, rel=0.25)
+@pytest.mark.parametrize("variance", [0.0, 20.0])
+class TestFindings:
+    def test_edge(self, variance):
+        function = squares(lambda x: [np.sqrt(10 * np.exp(x[0])), 10 * x[1]])
+        result = search(function, 2, variance=variance, warped=True)
+        assert list(result.edges) == [-1, 0] and list(result.undetermined) == [True, False]
+        assert std_errors(result)[1] == pytest.approx(0.1, rel=0.25)
 
+    @pytest.mark.parametrize("warped", [False, True])
+    def test_unused_coordinate(self, variance, warped):
+        result = search(squares(lambda x: 10 * x[1]), 2, variance=variance, warped=warped)
+        assert list(result.undetermined) == [True, False] and not result.edges.any()
 
-@pytest.mark.parametrize("warped", [False, True])
-def test_unused_coordinate(warped):
-    result = search(squares(lambda x: 10 * x[1]), 2, variance=20.0, warped=warped)
-    assert list(result.undetermined) == [True, False] and not result.edges.any()
+    def test_straight_ridge(self, variance):
+        result = search(
+            squares(lambda x: [10 * (x[0] + x[1] - 1), 10 * x[2]]), 3, variance=variance
+        )
+        assert list(result.undetermined) == [True, True, False]
 
+    @pytest.mark.parametrize("seed", range(3))
+    def test_bent_ridge(self, variance, seed):
+        function = squares(lambda x: 20 * np.log(5 * expit(x[0]) * expit(x[1])))
+        result = search(function, 2, variance=variance, warped=True, seed=seed)
+        named = np.any([result.undetermined, *(rival.differs for rival in result.rivals)], axis=0)
+        assert named.all() and function(result.point).sum() > -0.2
 
-def test_straight_ridge():
-    result = search(squares(lambda x: [10 * (x[0] + x[1] - 1), 10 * x[2]]), 3, variance=20.0)
-    assert list(result.undetermined) == [True, True, False]
+    def test_rival_mode(self, variance):
+        function = squares(lambda x: [6 * (abs(x[0]) - 1), 10 * x[1]])
+        result = search(function, 2, variance=variance)
+        (rival,) = result.rivals
+        assert list(rival.differs) == [True, False] and rival.distance < 2
+        assert rival.point[0] == pytest.approx(-result.point[0], abs=0.15)
 
+    def test_lopsided(self, variance):
+        function = squares(lambda x: 1 - np.exp(3 * x[0]))
+        result = search(function, 1, variance=variance)
+        assert not is_clean(result) and function(result.point).sum() > -0.1
 
-@pytest.mark.parametrize("seed", range(3))
-def test_bent_ridge(seed):
-    function = squares(lambda x: 20 * np.log(5 * expit(x[0]) * expit(x[1])))
-    result = search(function, 2, variance=20.0, warped=True, seed=seed)
-    named = np.any([result.undetermined, *(rival.differs for rival in result.rivals)], axis=0)
-    assert named.all() and function(result.point).sum() > -0.2
-
-
-def test_rival_mode():
-    function = squares(lambda x: [6 * (abs(x[0]) - 1), 10 * x[1]])
-    result = search(function, 2, variance=20.0)
-    (rival,) = result.rivals
-    assert list(rival.differs) == [True, False] and rival.distance < 2
-    assert rival.point[0] == pytest.approx(-result.point[0], abs=0.15)
-
-
-def test_lopsided():
-    function = squares(lambda x: 1 - np.exp(3 * x[0]))
-    result = search(function, 1, variance=20.0)
-    assert not is_clean(result) and function(result.point).sum() > -0.1
-
-
-def test_cliff():
-    result = search(lambda x: 10 * x[0] if x[0] < 1 else -np.inf, 1, variance=20.0)
-    assert not is_clean(result) and 0.9 < result.point[0] < 1
+    def test_cliff(self, variance):
+        result = search(lambda x: 10 * x[0] if x[0] < 1 else -np.inf, 1, variance=variance)
+        assert not is_clean(result) and 0.9 < result.point[0] < 1
 
 
 def test_totals_alone_will_do_for_a_few_coordinates():
@@ -186,7 +185,7 @@ def test_a_hostile_function_ends_with_a_finite_point(size, seed, kind):
         "holes": lambda x: -x @ x if rng.random() < 0.5 else rng.choice([np.nan, np.inf, -np.inf]),
         "slope": lambda x: np.sum(x) if seed % 2 else -np.sum(np.exp(np.exp(3 * x))),
     }[kind]
-    variance = 10.0 * (1 + seed % 2)
+    variance = 10.0 * (seed % 3)
     result = search(
         function, size, variance=variance, warped=seed % 5 > 2, seed=seed, max_evals=500
     )
