@@ -14,7 +14,11 @@ from ssm_gpo.gpo.surrogate import Array
 
 # How many climbs must reach the top if it is the only summit, and at most. After k, a higher summit
 # with half as wide a basin has been missed with a chance of (2/3)^k.
-_FEWEST_ARRIVALS, _MOST_ARRIVALS = 6, 8
+_FEWEST_ARRIVALS, _MOST_ARRIVALS = 6, 16
+# Many summits speak of narrow basins, so one more arrival is needed for so many lower ones.
+_SUMMITS_PER_ARRIVAL = 2
+# If few of so many climbs agree, the search looks for ripples.
+_CLIMBS_BEFORE_RIPPLES = 8
 # So many climbs are made whatever they cost.
 _FEWEST_CLIMBS = 3
 # In nats: summits that differ by less are as high as each other.
@@ -116,21 +120,23 @@ def survey(
         regular = [summit for summit in arrivals if summit.runaway is None]
         highest_so_far = max((summit.height for summit in regular), default=-np.inf)
         at_top = [summit for summit in regular if summit.height > highest_so_far - _SAME_HEIGHT]
-        if _is_settled(len(arrivals), len(regular), len(at_top)):
+        if _is_settled(arrivals, regular, at_top):
             break
         if len(arrivals) >= _FEWEST_CLIMBS and is_spent():
             break
         # Among ripples, climbs alone would hardly ever agree.
-        if len(arrivals) == _MOST_ARRIVALS and 0 < len(at_top) < _FEWEST_CLIMBS:
+        if len(arrivals) == _CLIMBS_BEFORE_RIPPLES and 0 < len(at_top) < _FEWEST_CLIMBS:
             has_ripples = bool(ripple(problem, at_top[0]))
     summits = sorted(dict.fromkeys(arrivals), key=lambda summit: -summit.height)
     return Survey(summits, len(at_top) > 1 or len(regular) == len(at_top))
 
 
-def _is_settled(n_climbs: int, n_regular: int, n_at_top: int) -> bool:
+def _is_settled(arrivals: list[Summit], regular: list[Summit], at_top: list[Summit]) -> bool:
     """Whether enough climbs have reached the highest summit, or found that there is no maximum."""
-    needed = min(_FEWEST_ARRIVALS + n_climbs - n_at_top, _MOST_ARRIVALS)
-    return n_at_top >= needed or n_climbs - n_regular >= max(_FEWEST_ARRIVALS, n_regular)
+    n_lower = len(set(regular) - set(at_top))
+    needed = min(_FEWEST_ARRIVALS + n_lower / _SUMMITS_PER_ARRIVAL, _MOST_ARRIVALS)
+    n_runaways = len(arrivals) - len(regular)
+    return len(at_top) >= needed or n_runaways >= max(_FEWEST_ARRIVALS, len(regular))
 
 
 def _starts(
