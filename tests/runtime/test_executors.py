@@ -57,6 +57,8 @@ def client():
         "host": "127.0.0.1",
         "dashboard_address": None,
         "worker_dashboard_address": None,
+        # With no dashboard it still serves on one fixed port, which parallel tests would share.
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
         "silence_logs": 50,
     }
     with (
