@@ -4,7 +4,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import statsmodels.api as sm
-from peers.nuts_problems import MATURITIES, yields_data, yields_priors
+from nuts import yields
+from peers.nuts_problems import MATURITIES, yields_data
 from scipy import signal
 
 import ssm_gpo as ssm
@@ -43,14 +44,7 @@ def yield_curve(rows=None):
     """Three factors behind 17 yields over 348 months: 36 parameters."""
     rows = yields_data() if rows is None else rows
     with pm.Model() as model:
-        mean, transition, factor, stationary, design, sd = yields_priors()
-        ssm.StateSpace(
-            "curve",
-            lambda: pm.MvNormal("f", mean, stationary),
-            lambda f: pm.MvNormal("f", mean + transition @ (f - mean), chol=factor),
-            lambda f: pm.Normal("y", design @ f, sd),
-            data={"y": rows},
-        )
+        yields(rows)
     return model, climbed(YieldCurve(rows))
 
 

@@ -3,13 +3,18 @@
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, placeholder, substitute, toposort
+from ssm_gpo.compiler.ir.graph import (
+    Level,
+    Node,
+    placeholder_like,
+    substitute,
+    toposort,
+)
 from ssm_gpo.compiler.ir.grid_reverse import Axes, BoundFunction, ReversibleFunction, Slots
 from ssm_gpo.compiler.program import Graphs, Inputs, Program, Values
 from ssm_gpo.filters.exact import Chunk, ExactFilter
@@ -40,7 +45,7 @@ class ReversibleTables:
                 group.update([] if group.isdisjoint(node.inputs) else [node])
         used = [*tables.outputs, *(x for node in nodes if node in on_grid for x in node.inputs)]
         self.hoisted = [x for x in dict.fromkeys(used) if x in on_parameters and x not in on_grid]
-        symbols = [replace(placeholder(x.shape, x.level), is_bool=x.is_bool) for x in self.hoisted]
+        symbols = [placeholder_like(x) for x in self.hoisted]
         outputs = substitute(tables.outputs, dict(zip(self.hoisted, symbols, strict=True)))
         self._tables, self._function = tables, ReversibleFunction(outputs, symbols, axes, _N_AXES)
         self.is_active = self._function.is_active

@@ -1,13 +1,18 @@
 """The values of graphs over points, units, steps and cases, which a recursion then reads."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, placeholder, substitute, toposort
+from ssm_gpo.compiler.ir.graph import (
+    Level,
+    Node,
+    placeholder_like,
+    substitute,
+    toposort,
+)
 from ssm_gpo.compiler.ir.grid import GridFunction
 from ssm_gpo.compiler.ir.simplify import simplify
 from ssm_gpo.compiler.numpy_code import NumpyFunction
@@ -90,7 +95,7 @@ class Tables:
         later = [node for node in toposort(self.outputs) if node.level > Level.PARAMETER]
         used = dict.fromkeys([*self.outputs, *(x for node in later for x in node.inputs)])
         hoisted = [node for node in used if node.level == Level.PARAMETER]
-        symbols = [replace(placeholder(x.shape, x.level), is_bool=x.is_bool) for x in hoisted]
+        symbols = [placeholder_like(x) for x in hoisted]
         rest = substitute(self.outputs, dict(zip(hoisted, symbols, strict=True)))
         return symbols, NumpyFunction(hoisted, n_spread=0), GridFunction(rest, _N_AXES, self.cases)
 

@@ -19,6 +19,7 @@ from ssm_gpo.checkpoints.checkpoint import Checkpoint, in_stored_coordinates, la
 from ssm_gpo.fitting.job import COVARIANCES, METHODS, SEARCHES, FitJob, Options
 from ssm_gpo.fitting.objective import Objective, including, prior_region
 from ssm_gpo.fitting.target import Target
+from ssm_gpo.gpo.acquisition import ZETA
 from ssm_gpo.gpo.optimizer import FLOOR
 from ssm_gpo.likelihood.function import Likelihood
 from ssm_gpo.likelihood.memory import check_memory
@@ -33,8 +34,6 @@ from ssm_gpo.traces.labels import Labels
 
 # The work that a default fit usually takes, from which backend="auto" decides whether to compile.
 _TYPICAL_PARTICLES, _TYPICAL_RUNS = 2000, 400
-# The paper's margin for expected improvement, in nats.
-_ZETA = 0.01
 # In steps times parameters: a fit that is long enough for differences to be worth a warning.
 _LONG_JOB = 2000
 
@@ -45,7 +44,7 @@ def fit(
     search: str = "global",
     n_particles: int | None = None,
     max_evals: int | None = None,
-    zeta: float = _ZETA,
+    zeta: float = ZETA,
     initvals: Mapping[str, Any] | Trace | None = None,
     bounds: Bounds | None = None,
     use_prior: bool = False,
@@ -258,12 +257,12 @@ def _warn_of_differences(objective: Objective) -> None:
 
 
 def _warn_of_unused(method: str, has_gradients: bool, *, zeta: float, floor: float | None) -> None:
-    if has_gradients and zeta != _ZETA:
+    if has_gradients and zeta != ZETA:
         warn(
             "zeta has no effect on an exact likelihood, which is climbed by its gradient. It is "
             "for particle filters, and for method='gpo-paper'."
         )
-    if method == "spsa" and zeta != _ZETA:
+    if method == "spsa" and zeta != ZETA:
         warn("zeta has no effect on method='spsa', which has no expected improvement.")
     if method != "gpo-paper" and floor != FLOOR:
         warn(f"floor has no effect on method={method!r}. It is for method='gpo-paper'.")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ssm_gpo._types import Array
 from ssm_gpo.fitting.target import Function, Target
+from ssm_gpo.gpo.acquisition import ZETA
 from ssm_gpo.gpo.covariance import Covariance
 from ssm_gpo.gpo.deterministic import maximise as deterministic
 from ssm_gpo.gpo.ledger import Inherited
@@ -33,7 +34,7 @@ def search(
     weights: Array | None = None,
     inherited: Inherited | None = None,
     max_evals: int | None = None,
-    zeta: float = 0.01,
+    zeta: float = ZETA,
     tolerance: float = 1.0,
     report: Callable[[int, str, Array, float], None] | None = None,
 ) -> SearchResult:
@@ -59,9 +60,10 @@ def search(
 
     # A unit keeps a held coordinate, and finds it flat.
     free = np.setdiff1d(np.arange(size), [held] if held in shared else [])
-    embedded = _Embedding(start, free, held)
+    embedded = None
     if held is not None:
-        assert start is not None and matrix is not None
+        assert start is not None
+        embedded = _Embedding(start, free, held)
         function, region, start = embedded.function(function), region.part(free), start[free]
     if held in shared:
         assert matrix is not None and held is not None
@@ -114,17 +116,16 @@ def search(
             tolerance=tolerance,
             report=report,
         )
-    return result if held is None else replace(result, point=embedded(result.point[None])[0])
+    return result if embedded is None else replace(result, point=embedded(result.point[None])[0])
 
 
 class _Embedding:
     """From points over the `free` coordinates to whole ones, in which `held` is as in `start`."""
 
-    def __init__(self, start: Array | None, free: Array, held: int | None) -> None:
+    def __init__(self, start: Array, free: Array, held: int) -> None:
         self._start, self._free, self._held = start, free, held
 
     def __call__(self, points: Array) -> Array:
-        assert self._start is not None
         whole = np.tile(self._start, (len(points), 1))
         whole[:, self._free], whole[:, self._held] = points, self._start[self._held]
         return whole

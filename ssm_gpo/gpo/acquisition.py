@@ -11,6 +11,8 @@ from scipy import optimize, special
 
 from ssm_gpo.gpo.surrogate import Array
 
+# The paper's margin for expected improvement, in nats.
+ZETA = 0.01
 TINY = 1e-150
 # Beyond this the normal density underflows.
 _LAST_SCORE = 40.0

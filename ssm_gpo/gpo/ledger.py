@@ -25,6 +25,10 @@ class BudgetSpent(Exception):
     """The search asked for more evaluations than it may have."""
 
 
+class NoFiniteValue(Exception):
+    """The function was -inf wherever it was tried."""
+
+
 @dataclass(frozen=True)
 class Evaluations:
     """One row per evaluation, in order. `estimates` is the best guess once its round was in."""

@@ -13,6 +13,9 @@ from ssm_gpo.gpo.surrogate import Array
 TAIL = 0.04
 # In widths of the region: a standard error that is safe to start from.
 _VAGUE = 0.1
+# A function keeps its shape over about one unit of a log or a logit. For another coordinate all
+# that is known is the region, and it is trusted over this share of that.
+_FREE_REACH = 0.25
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,14 @@ class Region:
     def vague_frame(self) -> Array:
         return np.diag(self.vague_errors)
 
+    def reach(self, point: Array, lengths: Array) -> Array:
+        """For each coordinate, how far what is seen at `point` may be taken to hold.
+
+        One that is not warped goes by its length, or by its distance from the middle if longer.
+        """
+        longer = np.maximum(lengths, np.abs(point - self.middle))
+        return np.where(self.warped, 1.0, _FREE_REACH * longer)
+
     def part(self, coordinates: Array) -> "Region":
         fields = self.lower, self.upper, self.warped, self.early
         return Region(*(x if x is None else x[coordinates] for x in fields))  # type: ignore[arg-type]
@@ -60,6 +71,15 @@ class Region:
         """With one coordinate for each column of these, which covers all in that column."""
         own = self.part(coordinates)
         return Region(own.lower.min(axis=0), own.upper.max(axis=0), own.warped.max(axis=0))
+
+    def pooled(self, shared: Array, own: Array) -> "Region":
+        """Over the `shared` coordinates, and then one for each column of the units' `own`."""
+        first, second = self.part(shared), self.spanning(own)
+        return Region(
+            np.append(first.lower, second.lower),
+            np.append(first.upper, second.upper),
+            np.append(first.warped, second.warped),
+        )
 
     def quantiles(self, shares: Array) -> Array:
         """Of a logistic law. Under a logit, that is even on a uniform prior's natural scale."""

@@ -161,6 +161,10 @@ def placeholder(shape: Shape, level: Level) -> Node:
     return Node("input", (), None, tuple(shape), False, level)
 
 
+def placeholder_like(node: Node) -> Node:
+    return Node("input", (), None, tuple(node.shape), node.is_bool, node.level)
+
+
 def as_float(node: Node) -> Node:
     return make("float", [node], None, node.shape) if node.is_bool else node
 

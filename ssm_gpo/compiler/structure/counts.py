@@ -19,7 +19,7 @@ import numpy as np
 from ssm_gpo._errors import NotApplicableError
 from ssm_gpo._types import Array
 from ssm_gpo.compiler.ir.algebra import flatten, where
-from ssm_gpo.compiler.ir.graph import Node, placeholder, substitute, toposort
+from ssm_gpo.compiler.ir.graph import Node, placeholder_like, substitute, toposort
 from ssm_gpo.compiler.ir.grid import certain_values
 from ssm_gpo.compiler.program import Fork, Graphs, Sampler
 from ssm_gpo.compiler.structure.elimination import in_stages
@@ -164,7 +164,7 @@ class _Listing:
 
         used = set(toposort([fork.mass], stop=branches.__contains__))
         inputs, entries = _distinct({x: own for x, own in branches.items() if x in used}, sources)
-        symbols = {x: replace(placeholder(x.shape, x.level), is_bool=x.is_bool) for x in inputs}
+        symbols = {x: placeholder_like(x) for x in inputs}
         (mass,) = substitute([fork.mass], symbols)
         inputs = {symbols[x]: own != 0 if x.is_bool else own for x, own in inputs.items()}
         mass = where(mass > 0.0, mass, 0.0)

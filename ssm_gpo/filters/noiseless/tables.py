@@ -5,13 +5,18 @@ The second is over points and the entries of one stage in one chunk.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ssm_gpo._types import Array
-from ssm_gpo.compiler.ir.graph import Level, Node, placeholder, substitute, toposort
+from ssm_gpo.compiler.ir.graph import (
+    Level,
+    Node,
+    placeholder_like,
+    substitute,
+    toposort,
+)
 from ssm_gpo.compiler.ir.grid_reverse import Axes, BoundFunction, ReversibleFunction, Slots
 from ssm_gpo.compiler.program import Graphs, Values
 from ssm_gpo.filters.noiseless.recursion import Recursion
@@ -102,7 +107,7 @@ class Tables:
             by_row = (node for node in toposort(stage.tables) if node.level == Level.ROW)
             used = dict.fromkeys([*stage.tables, *(x for node in by_row for x in node.inputs)])
             read = [x for x in used if x.level == Level.PARAMETER and x in on_parameters]
-            symbols = {x: replace(placeholder(x.shape, x.level), is_bool=x.is_bool) for x in read}
+            symbols = {x: placeholder_like(x) for x in read}
             sources = {symbols[x]: _BY_ENTRY if x in varying else _BY_POINT for x in read}
             self.later.append(Round(program, substitute(stage.tables, symbols), sources))
             self._reads.append([(hoisted.setdefault(x, len(hoisted)), x in varying) for x in read])

@@ -45,7 +45,9 @@ def saddle(problem: Problem, summit: Summit) -> list[Array]:
     both = zip(blocks(problem), frame.spectra, (frame.shared[None], frame.own), strict=True)
     for block, spectrum, axes in both:
         if offsets := list(lines(block, spectrum.curvatures, axes)):
-            found += _higher(block, summit.top, [_tried(block, summit.top, np.vstack(offsets))])
+            found += higher_ground(
+                block, summit.top, [_tried(block, summit.top, np.vstack(offsets))]
+            )
     return found
 
 
@@ -71,7 +73,7 @@ def plateau(problem: Problem, summit: Summit) -> list[Array]:
                 further = np.vstack([low[own] - far * reach[own], high[own] + far * reach[own]])
                 yield _tried(block, top, block.along(index, further * is_open))
 
-    return [point for block in blocks(problem) for point in _higher(block, top, scans(block))]
+    return [point for block in blocks(problem) for point in higher_ground(block, top, scans(block))]
 
 
 def interior(problem: Problem, summit: Summit) -> list[Array]:
@@ -139,7 +141,9 @@ def _tried(block: Block, top: Evaluation, offsets: Array) -> tuple[Array, Array]
     return offsets, block.gains(top, offsets)[0]
 
 
-def _higher(block: Block, top: Evaluation, trials: Iterable[tuple[Array, Array]]) -> list[Array]:
+def higher_ground(
+    block: Block, top: Evaluation, trials: Iterable[tuple[Array, Array]]
+) -> list[Array]:
     """The point at which every case has taken its best offset, if any of those is higher."""
     trials = list(trials)
     if not trials:

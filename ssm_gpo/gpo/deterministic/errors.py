@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, BEYOND, LOOSE
+from ssm_gpo.gpo.deterministic.challengers import AS_HIGH, BEYOND, LOOSE, higher_ground
 from ssm_gpo.gpo.deterministic.curvature import Spectrum
 from ssm_gpo.gpo.deterministic.problem import Block, Evaluation, Problem
 from ssm_gpo.gpo.surrogate import Array, Flags
@@ -44,7 +44,7 @@ class Errors:
     axes : of full rank: `root` with its columns at most one unit of a log long, and `flat`.
     edges, near_edges, undetermined, lopsided : as in `SearchResult`.
     level : the undetermined coordinates that have a curvature, which values do not bear out.
-    higher : offsets to higher ground, if any was seen.
+    higher : a point on higher ground, if any was seen.
     """
 
     root: Array
@@ -55,7 +55,7 @@ class Errors:
     undetermined: Flags
     lopsided: Flags
     level: Flags
-    higher: Array | None
+    higher: list[Array]
 
 
 def errors_of(block: Block, top: Evaluation, information: Array, scales: Array) -> Errors:
@@ -118,7 +118,7 @@ def _firm(block: Block, top: Evaluation, spectrum: Spectrum) -> Flags:
 
 def _outskirts(
     block: Block, top: Evaluation, root: Array, is_tried: Flags
-) -> tuple[Array, Array | None]:
+) -> tuple[Array, list[Array]]:
     """The profile's fall three standard errors below and above each coordinate; and higher ground.
 
     Near a bound, a natural value is the exponential of its coordinate. So a step of t standard
@@ -129,7 +129,7 @@ def _outskirts(
     is_wide = block.warped & (np.linalg.norm(root, axis=-1) > _WIDE)
     chosen = np.tile(np.flatnonzero(is_tried.any(axis=0)), 2)
     if not chosen.size:
-        return falls, None
+        return falls, []
 
     def natural(offsets: Array) -> Array:
         return np.where(is_wide, np.copysign(np.log1p(np.abs(offsets)), offsets), offsets)
@@ -154,9 +154,7 @@ def _outskirts(
         gains[again] = np.maximum(new_gains, gains[again])
 
     falls[..., chosen[: len(chosen) // 2]] = -gains.reshape(2, -1, len(root)).mT
-    best = gains.argmax(axis=0), np.arange(len(root))
-    is_higher = gains[best] > AS_HIGH
-    return falls, offsets[best] * is_higher[:, None] if is_higher.any() else None
+    return falls, higher_ground(block, top, [(offsets, gains)])
 
 
 def _shapes(

@@ -14,14 +14,14 @@ from ssm_gpo.gpo.deterministic.problem import Differentiable, Problem
 from ssm_gpo.gpo.deterministic.rivals import rivals_of
 from ssm_gpo.gpo.deterministic.starts import (
     MOST_ATTEMPTS,
-    NoFiniteValue,
     Survey,
     challenged,
     climb_from,
+    highest_first,
     survey,
 )
 from ssm_gpo.gpo.deterministic.top import NO_TOP, by_unit, described, polished
-from ssm_gpo.gpo.ledger import BudgetSpent, Inherited, Ledger
+from ssm_gpo.gpo.ledger import BudgetSpent, Inherited, Ledger, NoFiniteValue
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.surrogate import Array
@@ -151,7 +151,7 @@ def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -
         problem.set_stage("refine")
         best, information = polished(problem, rough)
         if best.height > rough.height + NO_TOP and attempts_left:
-            summits = sorted([climb(problem, best.top, best.frame), *others], key=_depth)
+            summits = highest_first([climb(problem, best.top, best.frame), *others])
             continue
 
         problem.set_stage("probe")
@@ -161,7 +161,7 @@ def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -
             result = replace(result, rivals=rivals_of(problem, best, result, regular[1:]))
             higher += [x.point for x in result.rivals if x.height > best.height + AS_HIGH]
         ends = [climb(problem, problem.at(point), best.frame) for point in higher]
-        summits = sorted([*ends, best, *others], key=_depth)
+        summits = highest_first([*ends, best, *others])
         has_higher_summit = any(end.runaway is None for end in ends)
         if not has_higher_summit:
             break
@@ -172,10 +172,6 @@ def _examined(problem: Problem, ledger: Ledger, found: Survey, extent: Extent) -
     ledger.believe(best.point, best.height)
     # Every mixture of scales has a spike at each row. One counts only if it got above the estimate.
     return replace(result, evaluations=ledger.evaluations(), runaway=summits[0].runaway)
-
-
-def _depth(summit: Summit) -> float:
-    return -summit.height
 
 
 def _without_errors(

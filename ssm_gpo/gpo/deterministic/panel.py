@@ -9,8 +9,8 @@ from ssm_gpo.gpo.deterministic.challengers import AS_HIGH
 from ssm_gpo.gpo.deterministic.climb import TOLERANCE, Summit, climb
 from ssm_gpo.gpo.deterministic.curvature import FORWARD, Frame, measure
 from ssm_gpo.gpo.deterministic.problem import Evaluation, Problem
-from ssm_gpo.gpo.deterministic.starts import NoFiniteValue, Survey, challenged, survey
-from ssm_gpo.gpo.region import Region
+from ssm_gpo.gpo.deterministic.starts import Survey, challenged, highest_first, survey
+from ssm_gpo.gpo.ledger import NoFiniteValue
 from ssm_gpo.gpo.surrogate import Array
 from ssm_gpo.gpo.units.layout import Layout
 
@@ -34,7 +34,7 @@ def survey_by_unit(
     starts_at = [x for x in map(problem.at, [*given, *starts]) if x.height > -np.inf]
     if not starts_at:
         raise NoFiniteValue
-    summits = sorted((climb_by_newton(problem, x) for x in starts_at), key=lambda x: -x.height)
+    summits = highest_first(climb_by_newton(problem, x) for x in starts_at)
 
     def other_tops(problem: Problem, summit: Summit) -> list[Array]:
         return _other_tops(problem, summit, rng)
@@ -63,12 +63,7 @@ def _pooled_tops(
         of_units = found.gradient[:, layout.own].sum(axis=1)
         return found.terms, np.hstack([found.gradient[:, layout.others], of_units])
 
-    parts = problem.region.part(layout.others), problem.region.spanning(layout.own)
-    region = Region(
-        np.concatenate([part.lower for part in parts]),
-        np.concatenate([part.upper for part in parts]),
-        np.concatenate([part.warped for part in parts]),
-    )
+    region = problem.region.pooled(layout.others, layout.own)
     problem.set_stage("pooled")
     small = Problem(pooled, region, Layout.without_units(len(region.lower)), problem.weights, None)
     summits = survey(small, [], rng, is_spent).summits

@@ -19,8 +19,6 @@ Differentiable = Callable[[Array], tuple[Array, Array]]
 _LARGEST = 1e150
 # For a slope that the function gives as NaN: the step of a difference, as a share of the point.
 _STEP = 1e-6
-# In widths of the region: the distance over which a coordinate with no unit is taken to matter.
-_REACH = 0.25
 
 
 class Evaluation(NamedTuple):
@@ -88,13 +86,8 @@ class Problem:
         return slope if abs(slope) < _LARGEST else 0.0
 
     def reach(self, point: Array) -> Array:
-        """For each coordinate, a long step that says nothing of the curvature.
-
-        A function keeps its shape over about one unit of a log or a logit. For another coordinate
-        the only lengths that are known are the region's width and the distance from it.
-        """
-        lengths = np.maximum(self.region.width, np.abs(point - self.region.middle))
-        return np.where(self.region.warped, 1.0, _REACH * lengths)
+        """For each coordinate, a long step that says nothing of the curvature."""
+        return self.region.reach(point, self.region.width)
 
     def set_stage(self, stage: str) -> None:
         if self.ledger:

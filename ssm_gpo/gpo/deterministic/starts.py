@@ -1,6 +1,6 @@
 """The global stage: climbs from many starts, until enough of them agree on the highest summit."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +9,7 @@ from ssm_gpo.gpo.deterministic.challengers import Challenger, interior, ripple, 
 from ssm_gpo.gpo.deterministic.climb import TOLERANCE, Summit, climb
 from ssm_gpo.gpo.deterministic.curvature import Frame
 from ssm_gpo.gpo.deterministic.problem import Evaluation, Problem
+from ssm_gpo.gpo.ledger import NoFiniteValue
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.surrogate import Array
 
@@ -42,16 +43,16 @@ _NEAR_ZERO = 0.05
 MOST_ATTEMPTS = 12
 
 
-class NoFiniteValue(Exception):
-    """The function was -inf wherever it was tried."""
-
-
 @dataclass(frozen=True)
 class Survey:
     """The `summits`, highest first, and whether more than one lucky climb speaks for the first."""
 
     summits: list[Summit]
     is_confirmed: bool = True
+
+
+def highest_first(summits: Iterable[Summit]) -> list[Summit]:
+    return sorted(summits, key=lambda summit: -summit.height)
 
 
 def climb_from(problem: Problem, start: Evaluation, known: Sequence[Summit] = ()) -> Summit:
@@ -127,7 +128,7 @@ def survey(
         # Among ripples, climbs alone would hardly ever agree.
         if len(arrivals) == _CLIMBS_BEFORE_RIPPLES and 0 < len(at_top) < _FEWEST_CLIMBS:
             has_ripples = bool(ripple(problem, at_top[0]))
-    summits = sorted(dict.fromkeys(arrivals), key=lambda summit: -summit.height)
+    summits = highest_first(dict.fromkeys(arrivals))
     return Survey(summits, len(at_top) > 1 or len(regular) == len(at_top))
 
 
@@ -147,7 +148,8 @@ def _starts(
     # Regimes that start alike make the first summit a fit of all the data by each of them.
     middle = np.where(np.abs(region.middle) < _NEAR_ZERO * region.width, 0.0, region.middle)
     problem.set_stage("global")
-    yield from highest(problem, np.array([*given, middle]), len(given) + 1, in_order=True)
+    first = problem.evaluate(np.array([*given, middle]))
+    yield from map(first.row, np.flatnonzero(first.height > -np.inf).tolist())
     if not summits:
         yield from _first_possible(problem, rng)
     while True:
@@ -156,15 +158,13 @@ def _starts(
         problem.set_stage("global")
         count = _FEWEST_ARRIVALS // 2
         designs = [x.design(_DRAWS_PER_START * count, rng) for x in (by_data, region)]
-        found = [x for design in designs for x in highest(problem, design, count)]
+        found = [x for design in designs for x in _highest(problem, design, count)]
         yield from found or _first_possible(problem, rng, summits[0].top)
 
 
-def highest(
-    problem: Problem, points: Array, count: int, *, in_order: bool = False
-) -> list[Evaluation]:
+def _highest(problem: Problem, points: Array, count: int) -> list[Evaluation]:
     found = problem.evaluate(points)
-    order = np.arange(count) if in_order else np.argsort(-found.height, kind="stable")[:count]
+    order = np.argsort(-found.height, kind="stable")[:count]
     return [found.row(i) for i in order.tolist() if found.height[i] > -np.inf]
 
 
@@ -175,7 +175,7 @@ def _first_possible(
     for widening in _WIDENINGS:
         design = region.design(_RETRY_DRAWS * (len(region.lower) + 1), rng)
         points = region.middle + widening * (design - region.middle)
-        if found := highest(problem, points, _FEWEST_CLIMBS):
+        if found := _highest(problem, points, _FEWEST_CLIMBS):
             return found
     if otherwise is None:
         raise NoFiniteValue

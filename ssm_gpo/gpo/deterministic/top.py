@@ -67,11 +67,7 @@ def described(
     following, profiled = eliminate_units(information, own.root)
     shared_block = blocks(problem, following)[0]
     shared = errors_of(shared_block, top, profiled, scales)
-    higher = [
-        block.moved(top.point, errors.higher)
-        for block, errors in ((shared_block, shared), (own_block, own))
-        if errors.higher is not None
-    ]
+    higher = [*shared.higher, *own.higher]
 
     def joined(of_shared: Array, of_units: Array) -> Array:
         return layout.points(of_shared[0], of_units).astype(of_shared.dtype)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ssm_gpo.gpo.ledger import NoFiniteValue
 from ssm_gpo.gpo.search.setting import Setting, Summit, foothold
 from ssm_gpo.gpo.surrogate import Array
 
@@ -15,10 +16,6 @@ _RETRY_DRAWS = 12
 # In nats for each row. A filter that is this far off is all noise, as when a state explodes, so no
 # climb starts there if anywhere is higher.
 _ABYSS = 1e6
-
-
-class NoFiniteValue(Exception):
-    """The function was -inf wherever it was tried."""
 
 
 def first_starts(setting: Setting, start: Array | None, count: int) -> list[Summit]:

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ssm_gpo.gpo.ledger import BudgetSpent, Inherited, Ledger, Objective
+from ssm_gpo.gpo.acquisition import ZETA
+from ssm_gpo.gpo.ledger import BudgetSpent, Inherited, Ledger, NoFiniteValue, Objective
 from ssm_gpo.gpo.optimizer import Optimizer
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.search import probes, scans
-from ssm_gpo.gpo.search.explore import NoFiniteValue
 from ssm_gpo.gpo.search.first_rows import refined
 from ssm_gpo.gpo.search.peak import NEGLIGIBLE, Peak
 from ssm_gpo.gpo.search.race import OUT_OF_THE_RUNNING, Race
@@ -49,7 +49,7 @@ def maximise(
     weights: Array | None = None,
     inherited: Inherited | None = None,
     max_evals: int | None = None,
-    zeta: float = 0.01,
+    zeta: float = ZETA,
     tolerance: float = 1.0,
     report: Callable[[int, str, Array, float], None] | None = None,
 ) -> SearchResult:

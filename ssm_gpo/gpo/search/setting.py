@@ -11,9 +11,6 @@ from ssm_gpo.gpo.optimizer import Optimizer
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.surrogate import Array
 
-# A function keeps its shape over about one unit of a log or a logit. For another coordinate all
-# that is known is the region, and it is trusted over this share of that.
-FREE_REACH = 0.25
 # A frame's axes are at most one reach long along a log or a logit. Along another coordinate they
 # may be this many, since a prior that is too narrow must not make a parameter look flat.
 FREE_REACHES = 100.0
@@ -98,9 +95,7 @@ class Setting:
         return self.affordable(_SLIGHT_RUNS)
 
     def reach(self, point: Array) -> Array:
-        """For each coordinate, how far what is seen at `point` may be taken to hold."""
-        scales = np.maximum(self.scales, np.abs(point - self.region.middle))
-        return np.where(self.region.warped, 1.0, FREE_REACH * scales)
+        return self.region.reach(point, self.scales)
 
     def capped(self, frame: Array, point: Array, reaches: Array | float = 1.0) -> Array:
         return frame @ within_reach(frame, reaches * self.reach(point))

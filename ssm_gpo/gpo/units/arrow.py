@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ssm_gpo.gpo.ledger import BudgetSpent, Ledger, Objective
+from ssm_gpo.gpo.ledger import BudgetSpent, Ledger, NoFiniteValue, Objective
 from ssm_gpo.gpo.region import Region
 from ssm_gpo.gpo.result import SearchResult, Status, bare_result
 from ssm_gpo.gpo.search.maximise import default_max_evals, maximise
@@ -78,7 +78,7 @@ def maximise_by_unit(
             status = "budget"
         except KeyboardInterrupt:
             status = "interrupted"
-        except _NoFiniteValue:
+        except NoFiniteValue:
             status = "cliff" if ledger.height > -np.inf else "no finite value"
     nothing = Ledger(objective, len(layout.others), 0)
     shared = bare_result(status, nothing, region.part(layout.others).vague_frame, effort.least)
@@ -90,10 +90,6 @@ def maximise_by_unit(
         evaluations=ledger.evaluations(),
         effort=ledger.rounds[-1].effort if ledger.rounds else effort.least,
     )
-
-
-class _NoFiniteValue(Exception):
-    pass
 
 
 class _Arrow:
@@ -148,7 +144,7 @@ class _Arrow:
         own |= {"effort": self._limits, "random_seed": self._rng}
         result = maximise(objective, region, **own, **self._options)
         endings = {"budget": BudgetSpent, "interrupted": KeyboardInterrupt}
-        if ending := (endings | {"no finite value": _NoFiniteValue}).get(result.status):
+        if ending := (endings | {"no finite value": NoFiniteValue}).get(result.status):
             raise ending
         self._ledger.believe(points_of(result.point), result.height)
         return result
@@ -159,12 +155,7 @@ class _Arrow:
         self._ledger.stage = "pooled"
         base = region.middle if start is None else start
         offsets = base[layout.own] - base[layout.own].mean(axis=0)
-        pooled = Region(
-            *(
-                np.append(getattr(region, name)[layout.others], getattr(self._own_region, name))
-                for name in ("lower", "upper", "warped")
-            )
-        )
+        pooled = region.pooled(layout.others, layout.own)
 
         def points_of(points: Array) -> Array:
             return layout.points(points[..., :count], points[..., None, count:] + offsets)
@@ -172,7 +163,7 @@ class _Arrow:
         first = None if start is None else np.append(base[layout.others], base[layout.own].mean(0))
         try:
             result = self._search(points_of, pooled, start=first, tolerance=_ROUGH)
-        except _NoFiniteValue:
+        except NoFiniteValue:
             # No one value may suit all units, as with the sizes of populations.
             return base[layout.others], base[layout.own], pooled.vague_frame[:count, :count]
         point, spread = points_of(result.point), result.frame[:count]
@@ -212,7 +203,7 @@ class _Arrow:
             own, frames = both.next_points[best], both.frames[best]
         units = climbed(own[None], frames, tolerance, _REPEATS if is_last else 1)
         if np.isinf(units.heights).any():
-            raise _NoFiniteValue
+            raise NoFiniteValue
         wanted = (_FAR_NOISE if is_far else _FINAL_NOISE) * self._tolerance
         factor = (np.sqrt(np.mean(units.noise**2)) / wanted) ** (2 / self._limits.decay)
         most = max(_MOST_EFFORT, self._limits.least)

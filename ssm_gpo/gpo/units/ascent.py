@@ -7,7 +7,7 @@ import numpy as np
 
 from ssm_gpo.gpo.geometry import trust_region_step
 from ssm_gpo.gpo.region import Region
-from ssm_gpo.gpo.search.setting import FREE_REACH, FREE_REACHES
+from ssm_gpo.gpo.search.setting import FREE_REACHES
 from ssm_gpo.gpo.surrogate import Array, Flags
 
 Evaluate = Callable[[Array, Flags], Array]
@@ -37,7 +37,7 @@ class Ascent:
 
     def __init__(self, region: Region, points: Array, frames: Array | None) -> None:
         self._region, shape = region, points.shape
-        self._reach = np.where(region.warped, 1.0, FREE_REACH * region.width)
+        self._reach = region.reach(region.middle, region.width)
         self._longest = np.where(region.warped, 1.0, FREE_REACHES * self._reach)
         frames = np.diag(self._reach) / 2 if frames is None else frames
         self.points, self.frames = (

@@ -150,7 +150,7 @@ def _joined(tensors: Sequence[Tensor]) -> Tensor:
 
 
 def _present_values(data: Sequence[Tensor]) -> Array:
-    """The vector that `SeriesLoglik.inputs` gives for these `pm.Data` now."""
+    """The vector that `ModelLogliks.inputs` gives for these `pm.Data` now."""
     values = [np.asarray(variable.get_value(borrow=True)) for variable in data]
     return np.concatenate([np.empty(0), *(part for x in values for part in (x.shape, x.ravel()))])
 
